@@ -1,9 +1,13 @@
 """What the server was asked to do, in a form that travels to its workers."""
 
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
 import uvicorn
+
+from ._errors import StartupError
+from ._log_config import read_log_config
 
 
 @dataclass(frozen=True)
@@ -14,11 +18,34 @@ class Settings:
     reload: bool = False
     refresh: bool = False
     preload: bool = True
-    debug_token: str | None = None
+    debug_token: str | None = field(default=None, repr=False)
     debug_path: str = "/debug/locks"
+    readiness_path: str | None = None
+    timeout_request: float | None = None
+    limit_max_memory: int | None = None
     # Keyword arguments of uvicorn.Config, other than app, workers and reload.
-    uvicorn_options: dict[str, Any] = field(default_factory=dict)
+    uvicorn_options: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def uvicorn_config(self, app: Any, **overrides: Any) -> uvicorn.Config:
         """Making a Config also sets up this process's logging, as uvicorn's options say."""
-        return uvicorn.Config(app, **{**self.uvicorn_options, "workers": 1, **overrides})
+        # Watching files and loading the environment are our jobs, not uvicorn's.
+        options = {
+            name: value
+            for name, value in self.uvicorn_options.items()
+            if not name.startswith("reload_") and name != "env_file"
+        }
+        options |= {"workers": 1, **overrides}
+        log_config = options.get("log_config")
+        if not isinstance(log_config, str | os.PathLike):
+            return uvicorn.Config(app, **options)
+
+        # uvicorn applies use_colors to a dictionary, but never to a file.
+        options |= {"log_config": read_log_config(log_config), "use_colors": None}
+        try:
+            return uvicorn.Config(app, **options)
+        except Exception as error:
+            cause = f" ({error.__cause__})" if error.__cause__ else ""
+            raise StartupError(
+                f"Cannot use --log-config {os.fspath(log_config)}:"
+                f" {type(error).__name__}: {error}{cause}"
+            ) from None

@@ -1,0 +1,96 @@
+"""The shunter command. Its flags are taken from uvicorn's own command, so they cannot drift."""
+
+import copy
+from typing import Any
+
+import click
+from click.core import ParameterSource
+from uvicorn.main import main as uvicorn_command
+
+from ._errors import OptionError
+from ._run import run
+
+# Where uvicorn's words would mislead.
+_HELP = {
+    "reload": "Serve each saved edit from the next request on.",
+    "workers": "Number of worker processes. Defaults to $WEB_CONCURRENCY, or 1.",
+    "limit_max_requests": "Replace a worker once it has served this many requests.",
+    "timeout_lame_duck": (
+        "Seconds to keep accepting connections after SIGTERM, while each one closes after its"
+        " next response and the readiness path fails. Defaults to 5 with --readiness-path."
+    ),
+    "timeout_worker_healthcheck": (
+        "Log the stack of a worker whose event loop is stuck for this many seconds, and replace"
+        " it. It is killed after three times as long. 0 turns the watchdog off."
+    ),
+}
+
+
+def _uvicorn_parameters() -> list[click.Parameter]:
+    parameters = [copy.copy(each) for each in uvicorn_command.params if each.name != "version"]
+    for parameter in parameters:
+        if isinstance(parameter, click.Option) and parameter.name in _HELP:
+            parameter.help = _HELP[parameter.name]
+    return parameters
+
+
+@click.command(
+    "shunter", params=_uvicorn_parameters(), context_settings=uvicorn_command.context_settings
+)
+@click.option(
+    "--refresh",
+    is_flag=True,
+    envvar="SHUNTER_REFRESH",
+    help="Refresh open browser pages after each reload. Needs --reload.",
+)
+@click.option(
+    "--preload/--no-preload",
+    default=True,
+    envvar="SHUNTER_PRELOAD",
+    help="Import the app's libraries once, for all workers to share. On by default.",
+)
+@click.option(
+    "--readiness-path",
+    metavar="PATH",
+    envvar="SHUNTER_READINESS_PATH",
+    help="Answer this path with 200, and with 503 from the moment the server is told to stop.",
+)
+@click.option(
+    "--timeout-request",
+    type=float,
+    metavar="SECONDS",
+    envvar="SHUNTER_TIMEOUT_REQUEST",
+    help="Cancel a request that takes longer than this, and answer it with 504.",
+)
+@click.option(
+    "--limit-max-memory",
+    type=int,
+    metavar="MIB",
+    envvar="SHUNTER_LIMIT_MAX_MEMORY",
+    help="Replace a worker once its resident memory is above this many mebibytes.",
+)
+@click.option(
+    "--debug-token",
+    envvar="SHUNTER_DEBUG_TOKEN",
+    help="Show the locks page to whoever sends this bearer token. Defaults to"
+    " $SHUNTER_DEBUG_TOKEN.",
+)
+@click.option(
+    "--debug-path",
+    metavar="PATH",
+    envvar="SHUNTER_DEBUG_PATH",
+    help="Where the locks page is. Defaults to /debug/locks.",
+)
+@click.version_option(package_name="shunter", prog_name="shunter", message="%(prog)s %(version)s")
+@click.pass_context
+def main(context: click.Context, /, app: str, **options: Any) -> None:
+    """Serve the ASGI application APP, given as module:attribute."""
+    given = {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in options.items()
+        if context.get_parameter_source(name) is not ParameterSource.DEFAULT
+    }
+    try:
+        run(app, **given)
+    except OptionError as error:
+        raise click.UsageError(str(error)) from None

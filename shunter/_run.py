@@ -1,0 +1,68 @@
+"""Start a server from Python."""
+
+import logging
+import ssl
+import sys
+from typing import Any
+
+from uvicorn.config import STARTUP_FAILURE
+from uvicorn.importer import ImportFromStringError
+
+from ._errors import StartupError
+from ._libraries import enter_project
+from ._options import make_settings
+from ._settings import Settings
+
+logger = logging.getLogger("uvicorn.error")
+
+
+def run(app: str, **options: Any) -> None:
+    """Serve `app`, an import string such as "main:app", until a signal stops the server.
+
+    Takes the keywords of uvicorn.run(), and Shunter's own flags with underscores for dashes.
+    Raises ValueError for a wrong option, and SystemExit if the server cannot start.
+    """
+    try:
+        status = _serve(make_settings(app, options))
+    except StartupError as error:
+        logger.error("%s", error)
+        status = STARTUP_FAILURE
+    except KeyboardInterrupt:  # It came before the server had handlers of its own.
+        status = 0
+    if status:
+        sys.exit(status)
+
+
+def _serve(settings: Settings) -> int:
+    # Each mode is imported only when it is used: production never loads a file watcher.
+    if settings.reload:
+        from ._development import serve
+    else:
+        from ._production import serve
+
+    # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
+    enter_project(settings.app_dir)
+    _rehearse(settings)
+    return serve(settings)
+
+
+def _rehearse(settings: Settings) -> None:
+    """Let uvicorn load all but the app, so that a wrong option is reported once, and by name."""
+
+    async def no_app(scope: Any, receive: Any, send: Any) -> None: ...
+
+    config = settings.uvicorn_config(no_app, factory=False, interface="asgi3")
+    try:
+        config.load()
+        config.get_loop_factory()
+    except (ssl.SSLError, OSError) as error:
+        raise StartupError(
+            f"Cannot set up TLS: {error}. Check that --ssl-certfile and --ssl-keyfile are readable"
+            " PEM files that belong together, and the other --ssl options."
+        ) from None
+    except (ImportError, ImportFromStringError) as error:
+        chosen = {name: getattr(config, name) for name in ("http", "ws", "loop")}
+        flags = " ".join(f"--{name} {value}" for name, value in chosen.items() if value != "auto")
+        raise StartupError(f"Cannot load {flags}: {error}") from None
+    except UnicodeEncodeError as error:
+        raise StartupError(f"--header must be Latin-1 text, unlike {error.object!r}.") from None
