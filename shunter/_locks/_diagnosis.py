@@ -1,0 +1,148 @@
+"""Says what is wrong in a worker, and what to do about it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ._graph import Group, find_cycles, fold
+from ._report import Frame, Stack, WorkerReport, telling_frame
+from ._waits import THREAD_POOL
+from ._words import count, some
+
+Kind = Literal["deadlock", "silent", "blocked-loop", "debugger", "full-pool", "waiting"]
+
+# From the worst to the mildest.
+_STATUS: dict[Kind, str] = {
+    "deadlock": "deadlocked",
+    "silent": "not answering",
+    "blocked-loop": "loop blocked",
+    "debugger": "in the debugger",
+    "full-pool": "thread pool full",
+    "waiting": "waiting",
+}
+_FAULTS = ("deadlock", "silent", "blocked-loop")
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: Kind
+    headline: str
+    advice: str
+    frame: Frame | None = None
+    # The stack behind `frame`, if no owner shows it.
+    stack: Stack = ()
+
+    @property
+    def is_fault(self) -> bool:
+        return self.kind in _FAULTS
+
+
+class Diagnosis:
+    def __init__(self, report: WorkerReport) -> None:
+        self.report = report
+        self.cycles = find_cycles(report.owners)
+        self.groups = fold(report.owners, self.cycles)
+        findings = [
+            *_about_process(report),
+            *_about_cycles(self.groups),
+            *_about_waits(self.groups),
+        ]
+        self.findings = sorted(findings, key=lambda finding: list(_STATUS).index(finding.kind))
+        self.rank = min((list(_STATUS).index(f.kind) for f in findings), default=len(_STATUS))
+        if self.findings:
+            self.status = _STATUS[self.findings[0].kind]
+        else:
+            self.status = "working" if report.owners else "idle"
+
+
+def _about_process(report: WorkerReport) -> list[Finding]:
+    stack = report.blocking_stack
+    frame = telling_frame(stack)
+    kind: Kind
+    if not report.answered:
+        kind, headline = "silent", "The worker did not answer"
+        advice = (
+            "No other thread can run while this line holds the GIL, as a runaway regular "
+            "expression does: bound the work, or move it to a ractor."
+            if stack
+            else "It is starting, ending, stopped or overloaded, or C code holds its GIL."
+        )
+    elif report.in_debugger:
+        kind, headline = "debugger", "The worker is stopped in the debugger"
+        advice = "Continue it in the terminal."
+    elif stack:
+        kind, headline = "blocked-loop", "The event loop is blocked"
+        advice = (
+            "No other request in this worker moves until this line returns: await an async "
+            "version of it, or run it with asyncio.to_thread."
+        )
+    else:
+        return []
+    return [Finding(kind, headline, advice, frame, stack)]
+
+
+def _about_cycles(groups: list[Group]) -> list[Finding]:
+    cycles: dict[int, list[Group]] = {}
+    for group in groups:
+        if group.cycle is not None:
+            cycles.setdefault(group.cycle, []).append(group)
+    findings = []
+    for members in cycles.values():
+        headline = f"Deadlock: {some([group.title for group in members])} wait for each other"
+        # The interlock's own waits are as they should be. The one to change is outside it.
+        culprits = [group for group in members if not group.awaits and _held_up(group)]
+        for group in culprits:
+            findings.append(Finding("deadlock", headline, _advice(group), group.frame))
+        if not culprits:
+            advice = "Remove one of these waits, or take the locks in the same order everywhere."
+            findings.append(Finding("deadlock", headline, advice, members[0].frame))
+    return findings
+
+
+def _about_waits(groups: list[Group]) -> list[Finding]:
+    findings = []
+    for group in groups:
+        if group.first.waits_in == THREAD_POOL:
+            headline = f"The thread pool is full, with {count(len(group.owners), 'call')} queued"
+            advice = (
+                "Every thread for sync endpoints is taken: shorten what they wait for, or raise "
+                "total_tokens of anyio's default thread limiter."
+            )
+            findings.append(Finding("full-pool", headline, advice))
+        elif group.cycle is None and not group.awaits and (waiters := _held_up(group)):
+            headline = f"Waiting for {group.title}: {some([waiter.title for waiter in waiters])}"
+            findings.append(Finding("waiting", headline, _advice(group), group.frame))
+    return findings
+
+
+def _held_up(group: Group) -> list[Group]:
+    """Those who await something that the group holds; if it is in a cycle, those in the cycle."""
+    waiters = [waiter for waiter in group.waiters if waiter.awaits]
+    return [waiter for waiter in waiters if group.cycle is None or waiter.cycle is not None]
+
+
+def _advice(group: Group) -> str:
+    """What to change in an owner that others wait for, and that awaits nothing in the interlock."""
+    wait = group.first.waits_in
+    wanted = {owner.awaits for waiter in _held_up(group) for owner in waiter.owners}
+    if locks := [held for held in group.holds if held.startswith("lock ") and held in wanted]:
+        held = some(locks)
+        remedy = "release the lock before waiting" if wait else "hold the lock for less of the work"
+    elif exclusive := [held for held in group.holds if held in ("loading", "unloading")]:
+        held = exclusive[-1]
+        remedy = "nothing else runs until that ends"
+        if wait:
+            remedy += ", so move the wait out of it"
+    else:
+        held = "running"
+        if "loading" in wanted and not group.first.permits_loads:
+            remedy = f"wrap {'it' if wait else 'any long wait'} in permit_concurrent_loads"
+        elif group.cycle is not None:
+            remedy = (
+                "no permit lets an unload in, so the child must use executor.wrap(), "
+                "not reloader.wrap() or unloading()"
+            )
+        else:
+            remedy = "the unload goes ahead when it has finished"
+    doing = f"waits in {wait}" if wait else "is at work"
+    subject = group.title if len(group.owners) == 1 else f"Each of {group.title}"
+    return f"{subject} {doing} while holding {held}: {remedy}."

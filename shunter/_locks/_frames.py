@@ -1,0 +1,73 @@
+"""Turns raw stacks into frames with short file names, and tells the application's from the rest."""
+
+import linecache
+import math
+import os
+import re
+import sys
+from collections.abc import Iterable
+
+from ._report import Frame, Stack
+
+# File, line and function.
+RawFrame = tuple[str, int, str]
+
+_STDLIB = os.path.dirname(os.__file__) + os.sep
+_HOME = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__)))) + os.sep
+_OURS = tuple(
+    f"{_HOME}{package}{os.sep}"
+    for package in ("shunter", "interlock", "executor", "reloader", "ractor_core")
+)
+_SCRIPTS = os.path.dirname(sys.executable or _STDLIB) + os.sep
+_INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\]")
+
+
+def _library_name(file: str) -> str | None:
+    if installed := _INSTALLED.match(file):
+        return file[installed.end() :]
+    if file.startswith(_OURS):
+        return file.removeprefix(_HOME)
+    for folder in (_STDLIB, _SCRIPTS):
+        if file.startswith(folder):
+            return file.removeprefix(folder)
+    # Cython's frames have relative names, such as uvloop/loop.pyx.
+    return file if file.startswith("<") or file.endswith(".pyx") else None
+
+
+def project_name(file: str) -> str:
+    """The file's name relative to the project, or else to where it was imported from."""
+    for entry in sys.path:
+        if isinstance(entry, str) and os.path.isabs(entry):
+            folder = os.path.join(entry, "")
+            if file.startswith(folder):
+                return file.removeprefix(folder)
+    return file
+
+
+class StackReader:
+    """Reads the stacks of one report. Equal frames are one object, read and pickled once."""
+
+    def __init__(self) -> None:
+        self._saved_at: dict[str, float] = {}
+        self._frames: dict[RawFrame, Frame] = {}
+
+    def read(self, raw: Iterable[RawFrame], running_since: float = math.inf) -> Stack:
+        stack = []
+        for place in raw:
+            frame = self._frames.get(place) or self._frames.setdefault(place, self._frame(*place))
+            if frame.is_app and self._saved_at[place[0]] > running_since:
+                frame = frame._replace(edited=True)
+            stack.append(frame)
+        return tuple(stack)
+
+    def _frame(self, file: str, line: int, function: str) -> Frame:
+        library_name = _library_name(file)
+        if library_name is None and file not in self._saved_at:
+            linecache.checkcache(file)
+            try:
+                self._saved_at[file] = os.stat(file).st_mtime
+            except (OSError, ValueError):
+                self._saved_at[file] = 0
+        source = linecache.getline(file, line).strip()
+        name = library_name or project_name(file)
+        return Frame(name, line, function, source, is_app=library_name is None)
