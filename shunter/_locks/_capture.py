@@ -1,14 +1,107 @@
-"""Makes this process's report."""
+"""Makes this process's report from the interlock's snapshot and from what the threads are doing."""
 
+import asyncio
+import dataclasses
+import math
 import os
 import time
+from collections.abc import Iterable
+from traceback import FrameSummary
+from typing import Any
 
 from .. import _process
-from ._frames import StackReader
-from ._report import Owner, WorkerReport
-from ._threads import in_debugger
-from ._waits import name_wait
+from ._frames import RawFrame, StackReader
+from ._report import Owner, Stack, WorkerReport
+from ._requests import Request, requests_in_flight
+from ._threads import Threads, in_debugger
+from ._waits import BLOCKED_LOOP, name_wait
 
 
-def capture() -> WorkerReport:
-    return WorkerReport(os.getpid(), (), in_debugger())
+def capture(
+    loop: asyncio.AbstractEventLoop, blocking_stack: Stack = (), loop_thread: int | None = None
+) -> WorkerReport:
+    census = _Census()
+    if _process.executor.interlock is None:
+        census.add_requests(requests_in_flight(loop), loop_thread)
+    census.link_threads(Threads(), blocked_loop_thread=loop_thread if blocking_stack else None)
+    owners = tuple(census.owners.values())
+    return WorkerReport(os.getpid(), owners, in_debugger(), blocking_stack=blocking_stack)
+
+
+class _Census:
+    def __init__(self) -> None:
+        self.owners: dict[int, Owner] = {}
+        self._thread_of: dict[int, int | None] = {}
+        self._innermost: dict[int, RawFrame] = {}
+        self._reader = StackReader()
+        snapshots = _process.interlock.snapshot()
+        now, wall_clock = time.monotonic(), time.time()
+        for snapshot in snapshots:
+            seconds = now - snapshot.since
+            owner = Owner(
+                id=snapshot.id,
+                name=snapshot.name,
+                label=snapshot.label,
+                holds=snapshot.holds,
+                awaits=snapshot.awaits,
+                permits_loads=snapshot.permits_loads,
+                seconds=seconds,
+                blocked_by=snapshot.blocked_by,
+            )
+            self._add(owner, snapshot.stack, snapshot.thread_id, wall_clock - seconds)
+
+    def _add(
+        self,
+        owner: Owner,
+        frames: Iterable[FrameSummary],
+        thread: int | None,
+        running_since: float = math.inf,
+    ) -> None:
+        raw = tuple((frame.filename, frame.lineno or 0, frame.name) for frame in frames)
+        stack = self._reader.read(raw, running_since)
+        waits_in = None if owner.awaits else name_wait(stack)
+        self.owners[owner.id] = dataclasses.replace(owner, stack=stack, waits_in=waits_in)
+        self._thread_of[owner.id] = thread
+        if raw:
+            self._innermost[owner.id] = raw[-1]
+
+    def _change(self, number: int, **changes: Any) -> None:
+        self.owners[number] = dataclasses.replace(self.owners[number], **changes)
+
+    def add_requests(self, requests: list[Request], loop_thread: int | None) -> None:
+        by_name = {owner.name: owner.id for owner in self.owners.values()}
+        by_thread = {thread: number for number, thread in self._thread_of.items() if thread}
+        for request in requests:
+            # A request that holds or awaits a Lock is in the snapshot already, without its label.
+            known = by_name.get(request.task_name, by_thread.get(request.pool_thread or 0))
+            if known is not None:
+                self._change(known, label=request.label)
+                continue
+            # The task's own number keeps the id the same from one report to the next.
+            digits = request.task_name.removeprefix("Task-")
+            number = int(digits) if digits.isdecimal() else 1
+            while number in self.owners:
+                number += 1
+            owner = Owner(number, request.task_name, request.label)
+            self._add(owner, request.stack, request.pool_thread or loop_thread)
+
+    def link_threads(self, threads: Threads, blocked_loop_thread: int | None) -> None:
+        """Add the edges that the interlock cannot know: joins, futures and a blocked loop."""
+        residents: dict[int | None, list[int]] = {}
+        occupants: dict[int | None, list[int]] = {}
+        for number, thread in self._thread_of.items():
+            residents.setdefault(thread, []).append(number)
+            # A loop's thread has many owners, and all but the one it is running are suspended.
+            if threads.is_at(thread, self._innermost.get(number)):
+                occupants.setdefault(thread, []).append(number)
+        for thread, numbers in occupants.items():
+            awaited = threads.awaited_by(thread, ends=residents)
+            waits_for = tuple(number for other in awaited for number in residents[other])
+            for number in numbers:
+                if not self.owners[number].awaits:
+                    self._change(number, waits_for=waits_for)
+        if blocked_loop_thread is not None and blocked_loop_thread in occupants:
+            blockers = tuple(occupants[blocked_loop_thread])
+            for number in residents[blocked_loop_thread]:
+                if number not in blockers:
+                    self._change(number, waits_in=BLOCKED_LOOP, waits_for=blockers)

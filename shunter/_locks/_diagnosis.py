@@ -5,7 +5,7 @@ from typing import Literal
 
 from ._graph import Group, find_cycles, fold
 from ._report import Frame, Stack, WorkerReport, telling_frame
-from ._waits import THREAD_POOL
+from ._waits import BLOCKED_LOOP, THREAD_POOL
 from ._words import count, some
 
 Kind = Literal["deadlock", "silent", "blocked-loop", "debugger", "full-pool", "waiting"]
@@ -143,6 +143,8 @@ def _advice(group: Group) -> str:
             )
         else:
             remedy = "the unload goes ahead when it has finished"
+    if wait == BLOCKED_LOOP:
+        remedy = "it cannot go on until the call that blocks the loop is moved to a thread"
     doing = f"waits in {wait}" if wait else "is at work"
     subject = group.title if len(group.owners) == 1 else f"Each of {group.title}"
     return f"{subject} {doing} while holding {held}: {remedy}."

@@ -1,5 +1,6 @@
 """Serves the report over ASGI, in front of an application."""
 
+import asyncio
 import os
 from collections.abc import Awaitable, Callable, MutableMapping, Sequence
 from typing import Any
@@ -110,4 +111,4 @@ class DebugLocksMiddleware(LocksEndpoint):
 
 
 async def _this_process() -> list[WorkerReport]:
-    return [capture()]
+    return [capture(asyncio.get_running_loop())]

@@ -34,7 +34,7 @@ def _library_name(file: str) -> str | None:
     return file if file.startswith("<") or file.endswith(".pyx") else None
 
 
-def project_name(file: str) -> str:
+def _project_name(file: str) -> str:
     """The file's name relative to the project, or else to where it was imported from."""
     for entry in sys.path:
         if isinstance(entry, str) and os.path.isabs(entry):
@@ -45,20 +45,22 @@ def project_name(file: str) -> str:
 
 
 class StackReader:
-    """Reads the stacks of one report. Equal frames are one object, read and pickled once."""
+    """Reads the stacks of one report. Equal frames and stacks are one object, pickled once."""
 
     def __init__(self) -> None:
         self._saved_at: dict[str, float] = {}
         self._frames: dict[RawFrame, Frame] = {}
+        self._stacks: dict[Stack, Stack] = {}
 
     def read(self, raw: Iterable[RawFrame], running_since: float = math.inf) -> Stack:
-        stack = []
+        frames = []
         for place in raw:
             frame = self._frames.get(place) or self._frames.setdefault(place, self._frame(*place))
             if frame.is_app and self._saved_at[place[0]] > running_since:
                 frame = frame._replace(edited=True)
-            stack.append(frame)
-        return tuple(stack)
+            frames.append(frame)
+        stack = tuple(frames)
+        return self._stacks.setdefault(stack, stack)
 
     def _frame(self, file: str, line: int, function: str) -> Frame:
         library_name = _library_name(file)
@@ -69,5 +71,5 @@ class StackReader:
             except (OSError, ValueError):
                 self._saved_at[file] = 0
         source = linecache.getline(file, line).strip()
-        name = library_name or project_name(file)
+        name = library_name or _project_name(file)
         return Frame(name, line, function, source, is_app=library_name is None)

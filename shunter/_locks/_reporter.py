@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import dataclasses
 import logging
 import threading
 import time
@@ -41,8 +40,7 @@ def _answer(reply: Port, loop: asyncio.AbstractEventLoop, loop_thread: int) -> N
     try:
         # A sign of life comes first, so that a long report is not taken for a frozen process.
         reply.send(None)
-        blocking_stack = _blocking_stack(loop, loop_thread)
-        reply.send(dataclasses.replace(capture(), blocking_stack=blocking_stack))
+        reply.send(capture(loop, _blocking_stack(loop, loop_thread), loop_thread))
     except ClosedError:
         pass
     except Exception:
@@ -69,7 +67,7 @@ async def ask(port: Port, pid: int, timeout: float = 0.7) -> WorkerReport:
     """The report of the worker that `port` came from. Silence is a report too, never an error."""
     deadline = time.monotonic() + timeout
     blocking_stack: Stack = ()
-    with contextlib.suppress(Exception), contextlib.closing(Port()) as reply:
+    with contextlib.suppress(Exception), Port() as reply:
         port.send((reply, deadline))
         try:
             await reply.areceive(timeout=timeout / 2)

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from collections.abc import Container
 from types import FrameType
 
 from ._frames import RawFrame
@@ -14,7 +15,14 @@ def _call(frame: FrameType) -> tuple[str, str]:
     return frame.f_globals.get("__name__", ""), frame.f_code.co_name
 
 
-def frames_to(innermost: FrameType | None) -> list[FrameType]:
+def _other_threads() -> dict[int, FrameType]:
+    threads = sys._current_frames()
+    # Our own frame would refer to itself, and keep all the others until the next collection.
+    del threads[threading.get_ident()]
+    return threads
+
+
+def _frames_to(innermost: FrameType | None) -> list[FrameType]:
     frames = []
     while innermost is not None:
         frames.append(innermost)
@@ -28,7 +36,7 @@ def raw_stack(frames: list[FrameType]) -> list[RawFrame]:
 
 def loop_callback(thread_id: int) -> list[FrameType]:
     """The frames of whatever a loop's thread is running, without those of the loop itself."""
-    frames = frames_to(sys._current_frames().get(thread_id))
+    frames = _frames_to(_other_threads().get(thread_id))
     # The first entry, since a blocked callback may be running a loop of its own.
     entry = next((i for i, frame in enumerate(frames) if _call(frame) in _LOOP_ENTRIES), -1)
     frames = frames[entry + 1 :]
@@ -38,12 +46,12 @@ def loop_callback(thread_id: int) -> list[FrameType]:
 
 
 def in_debugger() -> bool:
-    """Whether a thread of this process is stopped in pdb, or in another debugger built on bdb."""
+    """Whether another thread of this process is stopped in pdb, or any debugger built on bdb."""
     if "bdb" not in sys.modules:
         return False
-    for innermost in sys._current_frames().values():
+    for innermost in _other_threads().values():
         caller = ""
-        for module, function in map(_call, frames_to(innermost)):
+        for module, function in map(_call, _frames_to(innermost)):
             is_stop = caller == "bdb" and function in _DEBUGGER_STOPS
             if is_stop or (module, function) == ("pdb", "interaction"):
                 return True
@@ -55,26 +63,37 @@ class Threads:
     """Every thread's frames at one moment, and which thread waits for which."""
 
     def __init__(self) -> None:
-        self.frames = {
-            thread_id: frames_to(innermost)
-            for thread_id, innermost in sys._current_frames().items()
-            if thread_id != threading.get_ident()
+        self._frames: dict[int | None, list[FrameType]] = {
+            thread: _frames_to(innermost) for thread, innermost in _other_threads().items()
         }
-        self.names = {thread.ident: thread.name for thread in threading.enumerate()}
         self._future_runners = {
-            id(getattr(frame.f_locals.get("self"), "future", None)): thread_id
-            for thread_id, frames in self.frames.items()
+            id(getattr(frame.f_locals.get("self"), "future", None)): thread
+            for thread, frames in self._frames.items()
             for frame in frames
             if _call(frame) == ("concurrent.futures.thread", "run")
         }
 
-    def awaited_by(self, thread_id: int | None) -> list[int]:
-        """The threads that must get on before this one can."""
-        awaited: list[int | None] = []
-        for frame in self.frames.get(thread_id or 0, ()):
+    def is_at(self, thread: int | None, place: RawFrame | None) -> bool:
+        """Whether the thread is in this function, if perhaps on another line by now."""
+        if place is None or thread not in self._frames:
+            return False
+        code = self._frames[thread][-1].f_code
+        return (code.co_filename, code.co_name) == (place[0], place[2])
+
+    def awaited_by(self, thread: int | None, ends: Container[int | None]) -> list[int | None]:
+        """Those among `ends` that this thread waits for, also by way of other threads."""
+        reached = [thread]
+        for waiter in reached:
+            if waiter == thread or waiter not in ends:
+                reached += [other for other in self._targets(waiter) if other not in reached]
+        return [other for other in reached[1:] if other in ends]
+
+    def _targets(self, thread: int | None) -> set[int | None]:
+        targets = set()
+        for frame in self._frames[thread]:
             match _call(frame):
                 case "threading", "join":
-                    awaited.append(getattr(frame.f_locals.get("self"), "ident", None))
+                    targets.add(getattr(frame.f_locals.get("self"), "ident", None))
                 case "concurrent.futures._base", "result" | "exception":
-                    awaited.append(self._future_runners.get(id(frame.f_locals.get("self"))))
-        return [other for other in awaited if other is not None and other in self.frames]
+                    targets.add(self._future_runners.get(id(frame.f_locals.get("self"))))
+        return targets & self._frames.keys()

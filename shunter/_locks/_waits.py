@@ -4,6 +4,7 @@ import re
 
 from ._report import Stack
 
+BLOCKED_LOOP = "a blocked loop"
 THREAD_POOL = "the thread pool's queue"
 
 _CALLS = {
