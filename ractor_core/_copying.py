@@ -1,0 +1,252 @@
+"""Turning a message into bytes and back.
+
+Descriptors cannot go in a journal. They are left with the keeper in parcels, under the address
+that the message goes to, and the message begins with the parcels' numbers.
+"""
+
+from __future__ import annotations
+
+import io
+import marshal
+import os
+import pickle
+import socket
+import sys
+from collections.abc import Sequence
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import cloudpickle
+
+from . import _code
+from ._descriptors import Descriptor, new_file, read_from
+from ._errors import RactorError
+from ._journal import LARGEST_PAYLOAD
+from ._link import link
+from ._objects import attributes, is_standard, name_of, parts, set_attributes
+from ._wire import MOST_DESCRIPTORS
+
+PLAIN = pickle.PROTO[0]  # The first byte of a payload that has no parcels.
+_LARGEST_TO_REUSE_AFTER = 4096  # A pickler's memo never shrinks, and is cleared for each message.
+_NOT_COPIED = (io.BufferedReader, io.BufferedWriter, io.BufferedRandom, io.TextIOWrapper)
+
+
+class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
+    """A class can say how it travels with a `_reduce_in_message(encoder)` method."""
+
+    def __init__(self, moving: bool = False) -> None:
+        self._chunks: list[bytes] = []
+        super().__init__(SimpleNamespace(write=self._chunks.append), pickle.HIGHEST_PROTOCOL)
+        self.moving = moving
+        self.met: dict[int, object] = {}  # While moving: every object that is not a built-in.
+        self.attached: list[Any] = []
+
+    def attach(self, holder: Descriptor | socket.socket | io.FileIO) -> object:
+        """Something to pickle that the receiver gets as a `Descriptor` for the same file."""
+        self.attached.append(holder)
+        return _Attachment(len(self.attached) - 1)
+
+    def pickle(self, message: object) -> bytes:
+        try:
+            self.dump(message)
+        except (RactorError, MemoryError):
+            raise
+        except Exception as error:
+            raise TypeError(_explain(message, error)) from error
+        chunks = self._chunks
+        data = b"".join(chunks)
+        chunks.clear()
+        self.clear_memo()
+        self.globals_ref.clear()
+        return data
+
+    def pack(self, address: int | None, data: bytes) -> bytes:
+        """The payload for pickled `data`. What is attached is now the keeper's to hold."""
+        oversized = len(data) > LARGEST_PAYLOAD
+        if oversized:
+            self.attach(new_file(data))
+            data = b""
+        if not self.attached:
+            return data
+        if address is None:
+            raise TypeError("a socket, file, Buffer or Atomic cannot be part of this value")
+        fds = [each.fd if isinstance(each, Descriptor) else each.fileno() for each in self.attached]
+        parcels = []
+        for start in range(0, len(fds), MOST_DESCRIPTORS):
+            parcels.append(link.new_id())
+            link.tell("deposit", address, parcels[-1], fds=fds[start : start + MOST_DESCRIPTORS])
+        return b"\0" + marshal.dumps((address, parcels, len(fds), data))
+
+    def reducer_override(self, thing: Any) -> Any:
+        kind = type(thing)
+        if issubclass(kind, type):
+            _code.is_importable(thing.__module__)
+            reduced = super().reducer_override(thing)
+            return reduced if reduced is NotImplemented else _code.adjust_class(thing, reduced)
+        if kind is FunctionType:
+            _code.is_importable(thing.__module__)
+            reduced = super().reducer_override(thing)
+            return reduced if reduced is NotImplemented else _code.adjust_function(thing, reduced)
+        if self.moving:
+            self.met[id(thing)] = thing
+        if own_way := getattr(kind, "_reduce_in_message", None):
+            return own_way(thing, self)
+        if issubclass(kind, _SPECIAL) and (reduced := self._reduce_special(thing, kind)):
+            return reduced
+        return NotImplemented
+
+    def _reduce_special(self, thing: Any, kind: type) -> Any:
+        if kind is CodeType:
+            return _code.reduce_code(thing)
+        if kind is _code.CachedFunction:
+            return None if _code.goes_by_name(thing) else _code.reduce_cached_function(thing)
+        if kind is ModuleType:
+            _code.is_importable(thing.__name__)
+        elif kind in (MethodType, BuiltinMethodType):
+            if module := _code.exporting_module(thing):
+                return _code.import_attribute, (module, thing.__name__)
+        elif kind is socket.socket:
+            if thing.fileno() < 0:
+                raise TypeError("it is closed")
+            details = (thing.family, thing.type, thing.proto, thing.gettimeout())
+            return _adopt_socket, (self.attach(thing), *details)
+        elif kind is io.FileIO:
+            thing.fileno()  # Raises if it is closed.
+            return _adopt_file, (self.attach(thing), thing.mode)
+        elif issubclass(kind, _NOT_COPIED) and thing not in (sys.stdout, sys.stderr):
+            raise TypeError("send its path or its content, or open it with buffering=0")
+        elif issubclass(kind, BaseException) and _needs_rebuilding(kind):
+            return _reduce_exception(thing)
+        return None
+
+
+_SPECIAL = (
+    *(CodeType, _code.CachedFunction, ModuleType, MethodType, BuiltinMethodType),
+    *(socket.socket, io.FileIO, BaseException, *_NOT_COPIED),
+)
+# Taken out while in use, which makes reuse safe for threads and signal handlers alike.
+_idle_encoders: list[Encoder] = []
+
+
+def encode_for(address: int | None, message: object) -> bytes:
+    """With None for an address, the payload can be decoded many times but holds no descriptor."""
+    try:
+        encoder = _idle_encoders.pop()
+    except IndexError:
+        encoder = Encoder()
+    data = encoder.pickle(message)
+    if len(data) <= _LARGEST_TO_REUSE_AFTER and not encoder.attached:
+        _idle_encoders.append(encoder)
+        return data
+    return encoder.pack(address, data)
+
+
+def decode(payload: bytes) -> Any:
+    if payload[0] == PLAIN:
+        return pickle.loads(payload)
+    descriptors, expected, data = _collect(payload)
+    if len(descriptors) != expected:
+        raise RactorError("the descriptors that were sent with this message are gone")
+    return _Decoder(data or read_from(descriptors.pop()), descriptors).load()
+
+
+def discard(payload: bytes) -> None:
+    """For a payload that will never be decoded."""
+    if payload[0] != PLAIN:
+        _collect(payload)
+
+
+def _collect(payload: bytes) -> tuple[list[Descriptor], int, bytes]:
+    address, parcels, count, data = marshal.loads(memoryview(payload)[1:])
+    descriptors = [each for parcel in parcels for each in link.fetch("collect", address, parcel)[1]]
+    return descriptors, count, data
+
+
+class _Attachment:
+    def __init__(self, index: int) -> None:
+        self._index = index
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _attached, (self._index,)
+
+
+def _attached(index: int) -> Descriptor:
+    raise pickle.UnpicklingError("only a decoder that has the message's descriptors can load it")
+
+
+class _Decoder(pickle.Unpickler):
+    def __init__(self, data: bytes, descriptors: Sequence[Descriptor]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._descriptors = descriptors
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        return self._descriptors.__getitem__ if found is _attached else found
+
+
+def _adopt_socket(
+    descriptor: Descriptor, family: int, kind: int, protocol: int, timeout: float | None
+) -> socket.socket:
+    # All duplicates block or none does, and another ractor's loop may by now rely on the latter.
+    blocks = os.get_blocking(descriptor.fd)
+    adopted = socket.socket(family, kind, protocol, descriptor.detach())
+    adopted.settimeout(None if blocks else timeout or 0.0)
+    return adopted
+
+
+def _adopt_file(descriptor: Descriptor, mode: str) -> io.FileIO:
+    return io.FileIO(descriptor.detach(), mode)
+
+
+def _needs_rebuilding(kind: type[BaseException]) -> bool:
+    """Pickle calls the class with `args`, which is wrong for most that define `__init__`."""
+    return isinstance(kind.__init__, FunctionType) and not any(
+        isinstance(getattr(kind, name), FunctionType) for name in ("__reduce__", "__reduce_ex__")
+    )
+
+
+def _reduce_exception(error: BaseException) -> tuple[Any, ...]:
+    arguments = error.__reduce__()[1]
+    return _new_exception, (type(error), arguments), attributes(error), None, None, set_attributes
+
+
+def _new_exception(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseException:
+    native = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+    error: BaseException = native.__new__(kind, *arguments)  # type: ignore[call-overload]
+    native.__init__(error, *arguments)  # type: ignore[misc]
+    return error
+
+
+def _explain(message: object, error: Exception) -> str:
+    """Name the part that cannot be copied, and say where in the message it is."""
+    if isinstance(error.__cause__, RecursionError):
+        return f"cannot copy a {name_of(type(message))} to another ractor: it is nested too deeply"
+    culprit, path, seen = message, "", {id(message)}
+    while isinstance(culprit, dict | list | tuple | set | frozenset) or not is_standard(
+        type(culprit)
+    ):
+        for step, key, part in parts(culprit):
+            if id(part) not in seen and not _can_copy(part, without=seen):
+                culprit, path = part, path + step.format(key)
+                seen.add(id(part))
+                break
+        else:
+            break
+    place = f" (at {path.strip()} in the {name_of(type(message))})" if path else ""
+    return f"cannot copy a {name_of(type(culprit))}{place} to another ractor: {error}"
+
+
+def _can_copy(thing: object, without: set[int]) -> bool:
+    """`without` are its ancestors: a reference back to one of them is not its fault."""
+    if type(thing) in (int, float, str, bytes):
+        return True
+
+    class Trial(Encoder):
+        def persistent_id(self, part: object) -> int | None:
+            return 0 if id(part) in without else None
+
+    try:
+        Trial().dump(thing)
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,37 @@
+"""Who holds and who awaits each lock. A lock that nobody wants has no state anywhere."""
+
+from __future__ import annotations
+
+from .request import Request
+
+
+class Locks:
+    def __init__(self) -> None:
+        # For each lock, requests by ticket in order of arrival. The first is the holder's.
+        self._queues: dict[int, dict[int, Request]] = {}
+
+    def on_acquire(self, request: Request, lock: int, ticket: int) -> None:
+        queue = self._queues.setdefault(lock, {})
+        queue[ticket] = request
+        if len(queue) == 1:
+            request.answer()
+
+    def on_release(self, request: Request, lock: int, ticket: int) -> None:
+        """Give the lock up, or the wait for it: the same thing, so the two cannot race."""
+        self._remove(lock, ticket)
+
+    def on_locked(self, request: Request, lock: int) -> None:
+        request.answer(lock in self._queues)
+
+    def release_all_of(self, ractor: int) -> None:
+        for lock, queue in list(self._queues.items()):
+            for ticket in [ticket for ticket in queue if queue[ticket].sender == ractor]:
+                self._remove(lock, ticket)
+
+    def _remove(self, lock: int, ticket: int) -> None:
+        queue = self._queues.get(lock, {})
+        queue.pop(ticket, None)
+        if queue:
+            next(iter(queue.values())).answer()  # Only a request's first answer is sent.
+        else:
+            self._queues.pop(lock, None)

@@ -1,0 +1,123 @@
+"""The keeper's loop."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import resource
+import select
+import signal
+import socket
+import sys
+from collections.abc import Callable
+
+from .._descriptors import Descriptor
+from .._wire import GROUP_SIGNALS, HOTLINE_FD, INCOMING_FD, LIFELINE_FD, Line, do_nothing
+from .locks import Locks
+from .post import Post
+from .processes import adopt_orphans, send_signal
+from .ractors import Ractors
+from .request import Request
+from .templates import Templates
+from .timers import Timers
+
+
+class Keeper:
+    def __init__(self) -> None:
+        self._incoming = Line(INCOMING_FD, socket.SOCK_DGRAM)
+        self._timers = Timers()
+        self._locks = Locks()
+        post = Post()
+        self._ractors = Ractors(post, self._timers, self._pick_up_after)
+        self._templates = Templates(
+            post,
+            self._ractors,
+            self._timers,
+            Descriptor(HOTLINE_FD),
+            adopt_orphans(),
+            self._pick_up_after,
+        )
+        self._handlers: dict[str, Callable[..., None]] = {
+            name.removeprefix("on_"): getattr(part, name)
+            for part in (self, post, self._locks, self._ractors, self._templates)
+            for name in dir(part)
+            if name.startswith("on_")
+        }
+
+    def on_catch_up(self, request: Request) -> None:
+        request.answer()
+
+    def run_until_main_ends(self, main_pid: int) -> None:
+        signalled, wakeup = os.pipe()
+        os.set_blocking(wakeup, False)
+        signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
+        for number in (*GROUP_SIGNALS, signal.SIGQUIT, signal.SIGCHLD):
+            signal.signal(number, do_nothing)
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+        main_ended = {LIFELINE_FD}
+        if sys.platform == "linux":
+            # A fork made in C keeps the lifeline open, as it skips Python's fork handlers.
+            with contextlib.suppress(OSError, AttributeError):
+                main_ended.add(os.pidfd_open(main_pid))
+        poller = select.poll()
+        for fd in (INCOMING_FD, signalled, *main_ended):
+            poller.register(fd, select.POLLIN)
+        while True:
+            pause = self._timers.run_due()
+            ready = {fd for fd, _ in poller.poll(None if pause is None else pause * 1000)}
+            if ready & main_ended:
+                self._serve(1000)
+                return
+            if signalled in ready:
+                os.read(signalled, 4096)
+                self._reap()
+            self._serve(100)
+
+    def end_everything(self, main_pid: int) -> None:
+        self._ractors.report_unnoticed()
+        pids = [template.pid for template in self._templates.living.values()]
+        pids += [
+            each.pid for each in self._ractors.living.values() if each.pid and each.pid != main_pid
+        ]
+        for pid in pids:
+            send_signal(pid, signal.SIGKILL)
+        for pid in pids:  # Templates first: only then are their ractors our children.
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(pid, 0)
+
+    def _serve(self, most: int) -> None:
+        """Bounded, so that no flood of requests keeps the keeper from seeing a process end."""
+        for _ in range(most):
+            try:
+                (name, sender, wants_answer, arguments), sent = self._incoming.get(wait=False)
+                self._handlers[name](Request(sender, sent, wants_answer), *arguments)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                print(f"ractor_core: a request was lost: {error}", file=sys.stderr)
+
+    def _reap(self) -> None:
+        with contextlib.suppress(ChildProcessError):
+            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                self._serve(1000)  # Its last words are on the hotline, which holds fewer than this.
+                self._templates.child_ended(ended[0], os.waitstatus_to_exitcode(ended[1]))
+
+    def _pick_up_after(self, ractor: int) -> None:
+        self._locks.release_all_of(ractor)
+        self._templates.ractor_ended(ractor)
+
+
+def main(main_pid: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    os.closerange(INCOMING_FD + 1, min(max(soft, 1024), 1 << 20))
+    for fd in (HOTLINE_FD, LIFELINE_FD, INCOMING_FD):
+        os.set_inheritable(fd, False)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    keeper = Keeper()
+    try:
+        keeper.run_until_main_ends(main_pid)
+    finally:
+        keeper.end_everything(main_pid)
+    os._exit(0)

@@ -1,0 +1,253 @@
+"""Every ractor's life, from being asked for until nobody can ask about it any more."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+
+from .._descriptors import Descriptor
+from .._journal import Journal
+from .._wire import INTERRUPT_SIGNAL
+from .post import Post
+from .processes import describe_end, send_signal
+from .request import Request
+from .timers import Timers
+
+# A handle in an unread message is not counted as held, so the records of ractors that have
+# travelled are kept a while longer: the latest ones, within these bounds.
+_MOST_UNHELD = 4096
+_MOST_UNHELD_BYTES = 64 * 1024 * 1024
+_LARGEST_VALUE_KEPT_WHEN_TAKEN = 4096
+_SECONDS_TO_NOTICE_A_FAILURE = 1.0
+
+
+class Record:
+    def __init__(self, ractor: int) -> None:
+        self.id = ractor
+        self.pid: int | None = None
+        self.task: tuple[bytes, list[Descriptor]] | None = None
+        self.interruptible = True
+        self.interrupts: deque[bytes] = deque()
+        self.offers: dict[int, tuple[bytes, Journal]] = {}
+        self.watchers: dict[tuple[int, bool], Request] = {}
+        self.ended = False
+        self.how: str | None = None  # Empty if it returned.
+        self.returncode: int | None = None
+        self.error: bytes | None = None
+        self.value: bytes | None = None
+        self.taker: int | None = None
+        self.holds = 0
+        self.travelled = False
+
+    @property
+    def size(self) -> int:
+        return len(self.value or b"") + len(self.error or b"")
+
+
+class Ractors:
+    def __init__(self, post: Post, timers: Timers, when_ended: Callable[[int], None]) -> None:
+        self._post = post
+        self._timers = timers
+        self._when_ended = when_ended
+        self._records: dict[int, Record] = {}
+        self.living: dict[int, Record] = {}
+        self._holds: defaultdict[int, Counter[int]] = defaultdict(Counter)  # By holder.
+        self._unheld: dict[int, int] = {}  # Sizes, oldest first.
+        self._unheld_bytes = 0
+        self._unnoticed: dict[int, str] = {}
+
+    def add(self, ractor: int, holder: int, journal: Journal) -> Record:
+        record = self._records[ractor] = self.living[ractor] = Record(ractor)
+        self._post.add(ractor, ractor, journal)
+        self._hold(holder, record)
+        return record
+
+    def exited(self, ractor: int, returncode: int) -> None:
+        self.end(ractor, describe_end(returncode), returncode)
+
+    def end(self, ractor: int, how: str, returncode: int | None = None) -> None:
+        if (record := self.living.pop(ractor, None)) is None:
+            return
+        record.ended, record.returncode = True, returncode
+        if record.how is None:  # Otherwise it has said so itself, just before it exited.
+            record.how = how
+        record.task = None
+        record.offers.clear()
+        record.interrupts.clear()
+        # Before anyone is told, so that whoever has joined it finds its ports closed.
+        self._post.close_ports_of(ractor)
+        self._when_ended(ractor)
+        while record.watchers:
+            self._tell(record, record.watchers.popitem()[1])
+        self._retire(record)
+        self.release_all_of(ractor)
+
+    def release_all_of(self, holder: int) -> None:
+        for ractor, count in self._holds.pop(holder, Counter()).items():
+            self._release(ractor, count)
+
+    def report_unnoticed(self) -> None:
+        for ractor in list(self._unnoticed):
+            self._report(ractor)
+
+    # From the ractor's own process, and from its parent.
+
+    def on_main(self, request: Request, pid: int, interruptible: bool) -> None:
+        main = request.sender
+        record = self.add(main, main, Journal(main, *request.descriptors))
+        record.pid, record.interruptible = pid, interruptible
+
+    def on_return(self, request: Request, value: bytes) -> None:
+        if record := self.living.get(request.sender):
+            record.how, record.value = "", value
+
+    def on_fail(self, request: Request, how: str, error: bytes, report: str) -> None:
+        if record := self.living.get(request.sender):
+            record.how, record.error = how, error
+            if report:
+                self._unnoticed[ractor := record.id] = report
+                self._timers.after(_SECONDS_TO_NOTICE_A_FAILURE, lambda: self._report(ractor))
+
+    def on_reaped(self, request: Request, ractor: int, returncode: int) -> None:
+        self.exited(ractor, returncode)
+
+    # From whoever has a handle.
+
+    def on_count(self, request: Request) -> None:
+        request.answer(len(self.living))
+
+    def on_status(self, request: Request, ractor: int) -> None:
+        record = self._records.get(ractor)
+        request.answer((record and record.pid, ractor in self.living))
+
+    def on_kill(self, request: Request, ractor: int) -> None:
+        if record := self.living.get(ractor):
+            if record.pid is None:
+                self.end(ractor, "was killed by SIGKILL before it started", -int(signal.SIGKILL))
+            else:
+                send_signal(record.pid, signal.SIGKILL)
+
+    def on_watch(self, request: Request, ractor: int, for_offers: bool) -> None:
+        """Answered when it has ended or, if `for_offers`, when it has something to take."""
+        record = self._records.get(ractor)
+        if record is None:
+            request.answer("unknown")
+        elif record.ended:
+            self._tell(record, request)
+        elif for_offers and record.offers:
+            request.answer("offer")
+        else:
+            record.watchers[request.sender, for_offers] = request
+
+    def on_take_value(self, request: Request, ractor: int) -> None:
+        record = self._records.get(ractor)
+        if record is None or record.taker not in (None, request.sender):
+            request.answer(None)
+            return
+        record.taker = request.sender
+        request.answer(record.value)
+        if record.size > _LARGEST_VALUE_KEPT_WHEN_TAKEN:
+            record.value = None
+
+    def _tell(self, record: Record, watcher: Request) -> None:
+        self._unnoticed.pop(record.id, None)
+        watcher.answer((record.how, record.error, record.returncode, record.pid))
+
+    def _report(self, ractor: int) -> None:
+        if report := self._unnoticed.pop(ractor, None):
+            with contextlib.suppress(OSError):
+                os.write(2, report.encode(errors="backslashreplace"))
+
+    # yield_ and take.
+
+    def on_offer(self, request: Request, receipt_port: int, message: bytes) -> None:
+        if record := self.living.get(request.sender):
+            record.offers[receipt_port] = (message, Journal(receipt_port, *request.descriptors))
+            for key in [key for key in record.watchers if key[1]]:
+                record.watchers.pop(key).answer("offer")
+
+    def on_withdraw_offer(self, request: Request, receipt_port: int) -> None:
+        record = self.living.get(request.sender)
+        request.answer(bool(record and record.offers.pop(receipt_port, None)))
+
+    def on_take_offer(self, request: Request, ractor: int) -> None:
+        record = self.living.get(ractor)
+        if record is None or not record.offers:
+            request.answer(None)
+            return
+        message, receipts = record.offers.pop(next(iter(record.offers)))
+        request.answer(message)
+        receipts.append(b"")
+
+    # Interrupts.
+
+    def on_interrupt(self, request: Request, ractor: int, error: bytes) -> None:
+        record = self.living.get(ractor)
+        if record is None or not record.interruptible:
+            request.answer("deaf" if record else "ended")
+            return
+        record.interrupts.append(error)
+        if len(record.interrupts) == 1:
+            self._nudge(ractor, 0.001)
+        request.answer("queued")
+
+    def on_next_interrupt(self, request: Request) -> None:
+        record = self.living.get(request.sender)
+        request.answer(record.interrupts.popleft() if record and record.interrupts else None)
+
+    def _nudge(self, ractor: int, pause: float) -> None:
+        """Signal until it has fetched its interrupts: it lets a signal pass at a bad moment."""
+        record = self.living.get(ractor)
+        if record and record.interrupts:
+            if record.pid is not None:
+                send_signal(record.pid, INTERRUPT_SIGNAL)
+            self._timers.after(pause, lambda: self._nudge(ractor, min(pause * 1.05, 0.25)))
+
+    # How long a record is kept.
+
+    def on_hold(self, request: Request, ractor: int) -> None:
+        if record := self._records.get(ractor):
+            self._hold(request.sender, record)
+
+    def on_travel(self, request: Request, ractor: int) -> None:
+        if record := self._records.get(ractor):
+            record.travelled = True
+
+    def on_let_go(self, request: Request, ractor: int) -> None:
+        holds = self._holds.get(request.sender)
+        if holds and holds[ractor]:
+            holds[ractor] -= 1
+            if not holds[ractor]:
+                del holds[ractor]
+            self._release(ractor, 1)
+
+    def _hold(self, holder: int, record: Record) -> None:
+        self._holds[holder][record.id] += 1
+        record.holds += 1
+        self._unheld_bytes -= self._unheld.pop(record.id, 0)
+
+    def _release(self, ractor: int, count: int) -> None:
+        record = self._records[ractor]
+        record.holds -= count
+        self._retire(record)
+
+    def _retire(self, record: Record) -> None:
+        if record.holds or not record.ended:
+            return
+        if not record.travelled:
+            self._forget(record.id)
+            return
+        self._unheld[record.id] = record.size
+        self._unheld_bytes += record.size
+        while len(self._unheld) > _MOST_UNHELD or (
+            self._unheld_bytes > _MOST_UNHELD_BYTES and len(self._unheld) > 1
+        ):
+            self._forget(next(iter(self._unheld)))
+
+    def _forget(self, ractor: int) -> None:
+        del self._records[ractor]
+        self._unheld_bytes -= self._unheld.pop(ractor, 0)
+        self._post.drop_parcels(-ractor)  # The address of what a ractor yields and returns.

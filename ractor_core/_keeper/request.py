@@ -1,0 +1,23 @@
+"""One packet from the hotline."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+from .._descriptors import Descriptor
+from .._wire import Line
+
+
+class Request:
+    def __init__(self, sender: int, descriptors: list[Descriptor], wants_answer: bool) -> None:
+        self.sender = sender
+        self._answer_line = Line(descriptors.pop().detach()) if wants_answer else None
+        self.descriptors = descriptors
+
+    def answer(self, value: object = None, fds: Sequence[int] = ()) -> None:
+        """Never waits: each question brings a line of its own, which has room for one answer."""
+        if self._answer_line is not None:
+            with self._answer_line, contextlib.suppress(ConnectionError):
+                self._answer_line.put(value, fds)
+            self._answer_line = None

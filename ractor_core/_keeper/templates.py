@@ -1,0 +1,203 @@
+"""Starting templates, passing orders to them, and picking up after them."""
+
+from __future__ import annotations
+
+import marshal
+import os
+import resource
+import signal
+from collections.abc import Callable
+from typing import Any
+
+from .._descriptors import HEADROOM, Descriptor, spawn
+from .._journal import Journal
+from .._wire import BELL_FD, DEFAULT_TEMPLATE, HOTLINE_FD, JOURNAL_FD, LIFELINE_FD
+from .post import Post
+from .processes import describe_end, exists, send_signal
+from .ractors import Ractors
+from .request import Request
+from .timers import Timers
+
+_SECONDS_BETWEEN_LOOKS_AT_ORPHANS = 0.05
+
+
+class Template:
+    def __init__(self, template: int, owner: int | None, orders: Journal, pid: int) -> None:
+        self.id = template
+        self.owner = owner
+        self.orders = orders
+        self.pid = pid
+        self.unstarted: set[int] = set()
+        self.calls: dict[int, Request] = {}
+        self.closed = False
+
+    def order(self, *order: Any) -> None:
+        self.orders.append(marshal.dumps(order))
+
+
+class Templates:
+    def __init__(
+        self,
+        post: Post,
+        ractors: Ractors,
+        timers: Timers,
+        hotline: Descriptor,
+        adopts_orphans: bool,
+        when_ended: Callable[[int], None],
+    ) -> None:
+        self._post = post
+        self._ractors = ractors
+        self._timers = timers
+        self._hotline = hotline
+        self._adopts_orphans = adopts_orphans
+        self._when_ended = when_ended
+        # Never written to: templates see it close if the keeper is killed.
+        self._lifeline = [Descriptor(fd) for fd in os.pipe()]
+        self.living: dict[int, Template] = {}
+        self._default: Template | None = None
+        self._endings: dict[int, str] = {}  # Of those that ended unasked, until they are closed.
+        self._parents: dict[int, Template] = {}  # By ractor.
+        self._orphans: dict[int, int] = {}  # Ractors by pid.
+
+    def on_start_template(self, request: Request, recipe: bytes) -> None:
+        self._start(request.sender, request.descriptors, *marshal.loads(recipe))
+
+    def on_start_ractor(
+        self, request: Request, ractor: int, template: int, task: bytes, recipe: bytes | None
+    ) -> None:
+        """`recipe` starts the default template: at first use, and again if it has been killed."""
+        journal = Journal(ractor, *request.descriptors[:2])
+        if recipe and self._default is None:
+            self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
+        self._ractors.add(ractor, request.sender, journal).task = (task, request.descriptors)
+        parent = self._find(template)
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        if isinstance(parent, str):
+            self._ractors.end(ractor, f"could not start, as its template {parent}")
+        elif 0 < limit < journal.bell.fd + min(HEADROOM, limit // 4):
+            self._ractors.end(ractor, f"could not start: too many open files (limit {limit})")
+        else:
+            self._parents[ractor] = parent
+            parent.unstarted.add(ractor)
+            parent.order("fork", ractor)
+
+    def on_begin(self, request: Request, pid: int) -> None:
+        """A new process runs none of the user's code until the keeper knows its pid."""
+        record = self._ractors.living.get(request.sender)
+        if record is None or record.task is None:
+            request.answer(None)
+            return
+        (task, descriptors), record.task, record.pid = record.task, None, pid
+        request.answer(task, [descriptor.fd for descriptor in descriptors])
+        parent = self._parents[record.id]
+        parent.unstarted.discard(record.id)
+        self._stop_if_done(parent)
+
+    def on_fork_failed(self, request: Request, ractor: int, reason: str) -> None:
+        self._ractors.end(ractor, f"could not start: {reason}")
+
+    def on_call(self, request: Request, template: int, call: int, task: bytes) -> None:
+        found = self._find(template)
+        if isinstance(found, str):
+            self._post.drop_parcels(template)
+            request.answer((found, None))
+        else:
+            found.calls[call] = request
+            found.order("call", call, task)
+
+    def on_called(self, request: Request, call: int, how: str, result: bytes) -> None:
+        if template := self.living.get(request.sender):
+            template.calls.pop(call).answer((how, result))
+
+    def on_close_template(self, request: Request, template: int) -> None:
+        self._endings.pop(template, None)
+        if found := self.living.get(template):
+            self._close(found)
+
+    def ractor_ended(self, ractor: int) -> None:
+        if parent := self._parents.pop(ractor, None):
+            parent.unstarted.discard(ractor)
+            self._stop_if_done(parent)
+        for template in self.living.values():
+            if template.owner == ractor:
+                self._close(template)
+
+    def child_ended(self, pid: int, returncode: int) -> None:
+        if pid in self._orphans:
+            self._ractors.exited(self._orphans.pop(pid), returncode)
+        elif template := next((each for each in self.living.values() if each.pid == pid), None):
+            self._bury(template, describe_end(returncode))
+        else:  # A ractor that was handed to us before we heard of its template's end.
+            for record in list(self._ractors.living.values()):
+                if record.pid == pid:
+                    self._ractors.exited(record.id, returncode)
+
+    def _start(
+        self,
+        owner: int | None,
+        sent: list[Descriptor],
+        template: int,
+        command: list[str],
+        environment: dict[bytes, bytes],
+        surroundings: dict[str, Any],
+    ) -> Template | None:
+        descriptors = {fd: each.fd for fd, each in zip(surroundings["streams"], sent, strict=True)}
+        try:
+            orders = Journal.create(template)
+            descriptors[HOTLINE_FD] = self._hotline.fd
+            descriptors[LIFELINE_FD] = self._lifeline[0].fd
+            descriptors[JOURNAL_FD], descriptors[BELL_FD] = orders.fds
+            pid = spawn(command, environment, descriptors)
+        except OSError as error:
+            self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
+            return None
+        started = self.living[template] = Template(template, owner, orders, pid)
+        started.order(surroundings)
+        return started
+
+    def _find(self, template: int) -> Template | str:
+        """The template, or what became of it."""
+        found = self._default if template == DEFAULT_TEMPLATE else self.living.get(template)
+        return found if found and not found.closed else self._endings.get(template, "was closed")
+
+    def _close(self, template: Template) -> None:
+        template.closed = True
+        self._stop_if_done(template)
+
+    def _stop_if_done(self, template: Template) -> None:
+        """A closed template still starts the ractors it owes, but no call may keep it alive."""
+        if template.closed and not template.unstarted:
+            if template.calls:
+                send_signal(template.pid, signal.SIGKILL)
+            else:
+                template.order("close")
+
+    def _bury(self, template: Template, how: str) -> None:
+        del self.living[template.id]
+        if template is self._default:
+            self._default = None
+        elif template.closed:
+            how = "was closed"
+        else:
+            self._endings[template.id] = how
+        while template.calls:
+            template.calls.popitem()[1].answer((how, None))
+        for ractor in list(template.unstarted):
+            self._ractors.end(ractor, f"could not start, as its template {how}")
+        for ractor in [ractor for ractor, parent in self._parents.items() if parent is template]:
+            del self._parents[ractor]
+            if pid := self._ractors.living[ractor].pid:
+                self._orphans[pid] = ractor
+                self._look_at_orphan(pid)
+        self._post.drop_parcels(template.id)
+        self._post.close_ports_of(template.id)
+        self._ractors.release_all_of(template.id)
+        self._when_ended(template.id)
+
+    def _look_at_orphan(self, pid: int) -> None:
+        if pid not in self._orphans:
+            return
+        if not exists(pid):
+            self._ractors.end(self._orphans.pop(pid), "ended without a result")
+        elif not self._adopts_orphans:
+            self._timers.after(_SECONDS_BETWEEN_LOOKS_AT_ORPHANS, lambda: self._look_at_orphan(pid))

@@ -1,0 +1,152 @@
+"""Who this process is among the ractors, and its line to the keeper.
+
+Once the keeper is started nothing here takes a lock, so it can be used from any thread, from a
+signal handler and from a finalizer.
+"""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import errno
+import itertools
+import os
+import socket
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ._descriptors import Descriptor, spawn
+from ._errors import RactorError
+from ._wire import HOTLINE_FD, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
+
+PACKAGE_FOLDER = os.path.dirname(os.path.abspath(__file__))
+_KEEPER_GONE = "ractors cannot go on: their keeper process has ended, or is out of open files"
+_NOT_FOR_THE_KEEPER = (b"PYTHONPATH", b"PYTHONINSPECT")
+# A bare module stands in for the package, so that the keeper imports only what it uses.
+_KEEPER_PROGRAM = (
+    "import sys; p = sys.modules['ractor_core'] = type(sys)('ractor_core');"
+    " p.__path__ = sys.argv[1:2]; from ractor_core._keeper.main import main; main(int(sys.argv[2]))"
+)
+
+
+class Question:
+    """A request whose answer may take long. Its line is readable from the answer on, for good."""
+
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._lock = threading.RLock()
+        self.fd = line.fileno()
+        self.answered = False
+        self.answer: Any = None
+
+    def poll(self) -> bool:
+        with self._lock:
+            if not self.answered:
+                try:
+                    self.answer, _ = self._line.get(wait=False)
+                except BlockingIOError:
+                    return False
+                except (EOFError, ConnectionError):
+                    raise RactorError(_KEEPER_GONE) from None
+                self.answered = True
+        return True
+
+
+class Link:
+    def __init__(self) -> None:
+        self._hotline: Line | None = None
+        # Given by the modules that build on this one.
+        self.introduce_main: Callable[[], tuple[tuple[Any, ...], list[int]]]
+        self.on_new_identity: list[Callable[[], None]] = []
+        self.become(None)
+
+    def become(
+        self, ractor: int | None, main: int | None = None, hotline: Line | None = None
+    ) -> None:
+        """Be the given ractor from now on; with None, the main ractor of a family of its own."""
+        prefix = int.from_bytes(os.urandom(8)) | 1 << 64
+        self.new_id = itertools.count(prefix << SERIAL_BITS).__next__
+        self.me = ractor or self.new_id()
+        self.main = main or self.me
+        self._hotline = hotline
+        self._keeper: tuple[int, Descriptor] | None = None
+        self._starting = threading.RLock()
+        for reset in self.on_new_identity:
+            reset()
+
+    @property
+    def connected(self) -> bool:
+        return self._hotline is not None
+
+    def tell(self, name: str, *arguments: Any, fds: Sequence[int] = ()) -> None:
+        self._put((name, self.me, False, arguments), fds)
+
+    def tell_if_connected(self, name: str, *arguments: Any) -> None:
+        """For finalizers: what they give up is gone anyway if the keeper is."""
+        if self._hotline is not None:
+            with contextlib.suppress(OSError):
+                self._hotline.put((name, self.me, False, arguments))
+
+    def ask(self, name: str, *arguments: Any) -> Question:
+        return Question(self._open_line(name, arguments))
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """For what the keeper answers at once."""
+        return self.fetch(name, *arguments)[0]
+
+    def fetch(self, name: str, *arguments: Any) -> tuple[Any, list[Descriptor]]:
+        with self._open_line(name, arguments) as line:
+            try:
+                return line.get(wait=True)
+            except (EOFError, ConnectionError):
+                raise RactorError(_KEEPER_GONE) from None
+
+    def _open_line(self, name: str, arguments: tuple[Any, ...]) -> Line:
+        ours, theirs = Line.pair()
+        self._put((name, self.me, True, arguments), [theirs.fd])
+        return ours
+
+    def _put(self, request: tuple[Any, ...], fds: Sequence[int]) -> None:
+        try:
+            (self._hotline or self._start_keeper()).put(request, fds)
+        except OSError as error:
+            if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
+                raise RactorError(_KEEPER_GONE) from None
+            raise
+
+    def _start_keeper(self) -> Line:
+        with self._starting:
+            if self._hotline is None:
+                hotline, incoming = Line.pair(socket.SOCK_DGRAM)
+                watched, lifeline = map(Descriptor, os.pipe())
+                arguments, fds = self.introduce_main()
+                hotline.put(("main", self.me, False, arguments), fds)
+                command = [sys.executable, "-S", "-P", "-c", _KEEPER_PROGRAM]
+                pid = spawn(
+                    [*command, PACKAGE_FOLDER, str(os.getpid())],
+                    {k: v for k, v in os.environb.items() if k not in _NOT_FOR_THE_KEEPER},
+                    {
+                        HOTLINE_FD: hotline.fileno(),
+                        LIFELINE_FD: watched.fd,
+                        INCOMING_FD: incoming.fd,
+                    },
+                )
+                self._keeper, self._hotline = (pid, lifeline), hotline
+            return self._hotline
+
+    def end_the_others(self) -> None:
+        """The keeper would do so a moment after we exit. This way nothing outlasts us at all."""
+        if self._keeper is not None:
+            (pid, lifeline), self._keeper = self._keeper, None
+            with contextlib.suppress(BrokenPipeError):
+                os.write(lifeline.fd, b"x")
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(pid, 0)
+
+
+link = Link()
+atexit.register(link.end_the_others)
+# An application's own fork is no ractor. It must not speak for, or keep alive, the one it came from.
+os.register_at_fork(after_in_child=lambda: link.become(None))

@@ -1,0 +1,157 @@
+"""Looking inside objects, and changing their class, without running any of their own code."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from types import BuiltinFunctionType, MappingProxyType, MemberDescriptorType
+from typing import Any, Generic
+
+_HEAP_TYPE = 1 << 9
+_IMMUTABLE_TYPE = 1 << 8
+_set_class = object.__dict__["__class__"].__set__
+_subclassing = threading.RLock()
+
+
+def is_python_class(cls: type) -> bool:
+    mutable = cls.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) == _HEAP_TYPE
+    return mutable and not isinstance(vars(cls).get("__new__"), BuiltinFunctionType)
+
+
+def is_ordinary(cls: type) -> bool:
+    """Written in Python all the way down, so all of an instance's state is in its attributes."""
+    return cls is not object and all(
+        is_python_class(base) or base is Generic for base in cls.__mro__[:-1]
+    )
+
+
+def is_standard(cls: type) -> bool:
+    return str(cls.__module__).partition(".")[0] in sys.stdlib_module_names
+
+
+def instance_dict(thing: object) -> dict[str, Any]:
+    try:
+        found = object.__getattribute__(thing, "__dict__")
+    except AttributeError:
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
+def slots_of(cls: type) -> dict[str, MemberDescriptorType]:
+    return {
+        name: slot
+        for base in reversed(cls.__mro__)
+        if "__slots__" in vars(base)
+        for name, slot in vars(base).items()
+        if isinstance(slot, MemberDescriptorType)
+    }
+
+
+def attributes(thing: object) -> dict[str, Any]:
+    found = dict(instance_dict(thing))
+    for name, slot in slots_of(type(thing)).items():
+        try:
+            found[name] = slot.__get__(thing)
+        except AttributeError:
+            continue
+    return found
+
+
+def set_attributes(thing: object, values: dict[str, Any]) -> None:
+    slots = slots_of(type(thing))
+    for name, value in values.items():
+        if name in slots:
+            slots[name].__set__(thing, value)
+        else:
+            instance_dict(thing)[name] = value
+
+
+def clear_attributes(thing: object) -> None:
+    slots = slots_of(type(thing))
+    for name in attributes(thing).keys() & slots.keys():
+        slots[name].__delete__(thing)
+    instance_dict(thing).clear()
+
+
+def parts(thing: Any) -> Iterator[tuple[str, Any, Any]]:
+    """What it refers to, each after a format and a key that together say how to reach it."""
+    kind = type(thing)
+    if issubclass(kind, dict | MappingProxyType):
+        for key, value in list(thing.items()):
+            yield " (a key)", None, key
+            yield "[{!r}]", key, value
+    elif issubclass(kind, list | tuple | deque):
+        for index, value in enumerate(list(thing)):
+            yield "[{}]", index, value
+    elif issubclass(kind, set | frozenset):
+        for value in list(thing):
+            yield " (a member)", None, value
+    if kind not in (dict, list, tuple, set, frozenset):
+        for name, value in attributes(thing).items():
+            yield ".{}", name, value
+
+
+def name_of(cls: type) -> str:
+    module = cls.__module__
+    return (
+        cls.__qualname__ if module in ("builtins", "__main__") else f"{module}.{cls.__qualname__}"
+    )
+
+
+class StandIns:
+    """Subclasses that an existing instance can be switched to, one for each class."""
+
+    def __init__(self, name: str, members: Callable[[type], dict[str, Any]]) -> None:
+        self._key = f"_ractor_{name}_"
+        self._members = members
+
+    def original_of(self, cls: type) -> type | None:
+        original: type | None = vars(cls).get(self._key)
+        return original
+
+    def switch(self, thing: object) -> None:
+        cls = type(thing)
+        # Found among its subclasses, since a table of our own would keep unloaded classes alive.
+        for stand_in in type.__subclasses__(cls):
+            if self.original_of(stand_in) is cls:
+                return set_class(thing, stand_in)
+        members = {
+            "__slots__": (),
+            "__module__": cls.__module__,
+            "__qualname__": cls.__qualname__,
+            self._key: cls,
+            **self._members(cls),
+        }
+        with _without_subclass_hook(cls, self._key):
+            stand_in = type.__new__(type(cls), cls.__name__, (cls,), members)
+        set_class(thing, stand_in)
+
+
+@contextlib.contextmanager
+def _without_subclass_hook(cls: type, key: str) -> Iterator[None]:
+    """Keep a stand-in out of the registries that `__init_subclass__` methods fill."""
+    with _subclassing:
+        own = vars(cls).get("__init_subclass__")
+
+        def hook(subclass: Any, **options: Any) -> None:
+            if key not in vars(subclass):  # Another thread is defining a real one.
+                usual = (
+                    own.__get__(None, subclass) if own else super(cls, subclass).__init_subclass__
+                )  # type: ignore[arg-type]
+                usual(**options)
+
+        type.__setattr__(cls, "__init_subclass__", classmethod(hook))
+        try:
+            yield
+        finally:
+            if own:
+                type.__setattr__(cls, "__init_subclass__", own)
+            else:
+                type.__delattr__(cls, "__init_subclass__")
+
+
+def set_class(thing: object, cls: type) -> None:
+    _set_class(thing, cls)

@@ -1,0 +1,323 @@
+"""Ractors: functions that run in parallel, each in a process of its own."""
+
+from __future__ import annotations
+
+import contextlib
+import marshal
+import os
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+from . import _interrupts, _surroundings
+from ._copying import decode, discard, encode_for
+from ._errors import ClosedError, RactorError, RemoteError
+from ._failures import unpack_error
+from ._fate import Ending, Fate, Hold
+from ._interrupts import uninterruptible
+from ._journal import Journal
+from ._link import link
+from ._moving import Move
+from ._port import Inbox, Port, find_port, open_default_port, own_inbox, remember, short_id
+from ._selecting import Selection
+from ._shareable import Shareable, check_isolated
+from ._template import Template, recipe
+from ._waiting import await_, wait
+from ._wire import DEFAULT_TEMPLATE
+
+# One object for each ractor in a process, so that what is known of it is known once.
+_ractors: weakref.WeakValueDictionary[int, Ractor] = weakref.WeakValueDictionary()
+_current: Ractor | None = None
+_making_current = threading.RLock()
+
+
+class Ractor(Shareable):
+    """Starts `function(*args)` at once. The arguments are copied, as a message is."""
+
+    __slots__ = ("__weakref__", "_fate", "_hold", "_id", "_name", "_pid", "_port")
+
+    @uninterruptible
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        name: str | None = None,
+        template: Template | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"a ractor runs a function, not {function!r}")
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"a ractor's name must be a str or None, not {name!r}")
+        if template is not None and not isinstance(template, Template):
+            raise TypeError(f"template must be a Template or None, not {template!r}")
+        check_isolated(function)
+        ractor = link.new_id()
+        name = name and "".join(name)  # A plain str, even from a subclass.
+        journal = Journal.create(ractor)
+        task = encode_for(ractor, (function, args))
+        if template is None:
+            here = _surroundings.capture()
+            order, fds = marshal.dumps((name, here, task)), journal.fds + here["streams"]
+            start = recipe(link.new_id(), here)
+            link.tell("start_ractor", ractor, DEFAULT_TEMPLATE, order, start, fds=fds)
+        else:
+            order = marshal.dumps((name, None, task))
+            link.tell("start_ractor", ractor, template._id, order, None, fds=journal.fds)
+        remember(ractor, journal)  # So that the first `send` need not ask the keeper.
+        self._set_up(ractor, name, Hold(ractor, travelled=False))
+        _ractors[ractor] = self
+
+    def _set_up(self, ractor: int, name: str | None, hold: Hold) -> None:
+        self._id = ractor
+        self._name = name
+        self._hold = hold
+        self._pid: int | None = None
+        self._port = find_port(ractor, ractor)
+        self._fate = Fate(ractor)
+
+    @property
+    def name(self) -> str | None:
+        return self._name
+
+    @property
+    def default_port(self) -> Port:
+        """The port that `send` and `Ractor.receive` use."""
+        return self._port
+
+    @property
+    def pid(self) -> int | None:
+        """None until its template has forked it."""
+        if self._pid is None:
+            self._look_up()
+        return self._pid
+
+    @staticmethod
+    def current() -> Ractor:
+        if _current is None:
+            with _making_current:
+                if _current is None:
+                    become_current(None, Journal.create(link.me))
+        assert _current is not None
+        return _current
+
+    @staticmethod
+    def main() -> Ractor:
+        return Ractor.current() if link.me == link.main else _find_ractor(link.main, None)
+
+    @staticmethod
+    def count() -> int:
+        """How many ractors have not ended, main included."""
+        return int(link.call("count")) if link.connected else 1
+
+    def send(self, message: Any, move: bool = False) -> None:
+        self._port.send(message, move)
+
+    @staticmethod
+    def receive(timeout: float | None = None) -> Any:
+        return (_current or Ractor.current())._port.receive(timeout)
+
+    @staticmethod
+    async def areceive(timeout: float | None = None) -> Any:
+        return await (_current or Ractor.current())._port.areceive(timeout)
+
+    @uninterruptible
+    def join(self, timeout: float | None = None) -> Self:
+        """Wait until its process is gone. Raises RemoteError unless its function returned."""
+        self._check(wait(self._other().ended, timeout, f"{self._label} to end"))
+        return self
+
+    @uninterruptible
+    async def ajoin(self, timeout: float | None = None) -> Self:
+        self._check(await await_(self._other().ended, timeout, f"{self._label} to end"))
+        return self
+
+    @uninterruptible
+    def value(self, timeout: float | None = None) -> Any:
+        """Join, and give what its function returned. Only one ractor can have that."""
+        return self.join(timeout)._fate.value()
+
+    @uninterruptible
+    async def avalue(self, timeout: float | None = None) -> Any:
+        return (await self.ajoin(timeout))._fate.value()
+
+    @staticmethod
+    @uninterruptible
+    def select(*sources: Port | Ractor, timeout: float | None = None) -> tuple[Any, Any]:
+        """The first source to have something, and that: a message, a yielded thing or a value."""
+        return _selected(*wait(_selection(sources).attempt, timeout, "a port or ractor"))
+
+    @staticmethod
+    @uninterruptible
+    async def aselect(*sources: Port | Ractor, timeout: float | None = None) -> tuple[Any, Any]:
+        return _selected(*await await_(_selection(sources).attempt, timeout, "a port or ractor"))
+
+    @staticmethod
+    @uninterruptible
+    def yield_(message: Any, move: bool = False, timeout: float | None = None) -> None:
+        """Wait until some ractor takes `message`."""
+        with _offer(message, move) as receipts:
+            wait(receipts.take, timeout, "a ractor to take the message")
+
+    @staticmethod
+    @uninterruptible
+    async def ayield_(message: Any, move: bool = False, timeout: float | None = None) -> None:
+        with _offer(message, move) as receipts:
+            await await_(receipts.take, timeout, "a ractor to take the message")
+
+    @uninterruptible
+    def take(self, timeout: float | None = None) -> Any:
+        """What it yields next, and last of all its value. After that, ClosedError."""
+        return self._taken(wait(self._fate.offer_or_end, timeout, f"{self._label} to yield"))
+
+    @uninterruptible
+    async def atake(self, timeout: float | None = None) -> Any:
+        fate = self._fate
+        return self._taken(await await_(fate.offer_or_end, timeout, f"{self._label} to yield"))
+
+    def interrupt(self, error: BaseException | type[BaseException]) -> None:
+        """Raise `error` in its main thread, even out of a receive, a select or a sleep."""
+        if not issubclass(error if isinstance(error, type) else type(error), BaseException):
+            raise TypeError(f"a ractor is interrupted with an exception, not {error!r}")
+        outcome = link.call("interrupt", self._id, encode_for(None, error))
+        if outcome == "ended":
+            raise ClosedError(f"{self._label} has ended")
+        if outcome == "deaf":
+            raise RactorError(
+                "main can only be interrupted if its main thread imported ractor_core"
+            )
+
+    def kill(self) -> None:
+        """End it with SIGKILL. Does nothing if it has ended."""
+        link.tell("kill", self._id)
+
+    @property
+    def _label(self) -> str:
+        return f"ractor {short_id(self._id) if self._name is None else repr(self._name)}"
+
+    def _other(self) -> Fate:
+        if self._id == link.me:
+            raise RactorError("a ractor cannot wait for its own end")
+        return self._fate
+
+    def _check(self, ending: Ending) -> None:
+        if ending.how:
+            cause = None if ending.error is None else unpack_error(ending.error)
+            raise RemoteError(f"{self._label} {ending.how}", self, ending.returncode) from cause
+
+    def _taken(self, got: bytes | Ending) -> Any:
+        if not isinstance(got, Ending):
+            return decode(got)
+        self._check(got)
+        fate = self._fate
+        if not fate.value_yielded and fate.take_value():
+            fate.value_yielded = True
+            return fate.value()
+        raise ClosedError(f"{self._label} has ended, and its value is taken")
+
+    def _look_up(self) -> str:
+        if self._id == link.me:
+            self._pid, living = os.getpid(), True
+        elif ending := self._fate.ending:
+            self._pid, living = ending.pid, False
+        else:
+            self._pid, living = link.call("status", self._id)
+        return "running" if living else "terminated"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._hold.before_travel()
+        return _find_ractor, (self._id, self._name)
+
+    def __eq__(self, other: object) -> bool:
+        return self._id == other._id if isinstance(other, Ractor) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._id)
+
+    def __repr__(self) -> str:
+        try:
+            status = self._look_up()
+        except RactorError:
+            status = "terminated"
+        name = "" if self._name is None else f" {self._name!r}"
+        pid = "" if self._pid is None else f" pid={self._pid}"
+        return f"<Ractor {short_id(self._id)}{name}{pid} {status}>"
+
+
+def become_current(name: str | None, journal: Journal) -> str:
+    """Returns how errors refer to it."""
+    global _current
+    port = open_default_port(journal)
+    current = Ractor.__new__(Ractor)
+    current._set_up(link.me, name, Hold(link.me, travelled=False))
+    current._port = port
+    _current = _ractors[link.me] = current
+    return current._label
+
+
+def _find_ractor(ractor: int, name: str | None) -> Ractor:
+    if ractor == link.me:
+        return Ractor.current()
+    found = _ractors.get(ractor)
+    if found is None:
+        found = Ractor.__new__(Ractor)
+        found._set_up(ractor, name, Hold.on_arrival(ractor))
+        found = _ractors.setdefault(ractor, found)
+    return found
+
+
+def _selection(sources: tuple[Port | Ractor, ...]) -> Selection[Port | Ractor]:
+    if not sources:
+        raise ValueError("select needs at least one port or ractor")
+    return Selection([(source, _what_to_watch(source)) for source in sources])
+
+
+def _what_to_watch(source: Port | Ractor) -> Inbox | Fate:
+    if isinstance(source, Port):
+        return own_inbox(source)
+    if isinstance(source, Ractor):
+        return own_inbox(source._port) if source._id == link.me else source._fate
+    raise TypeError(f"select takes ports and ractors, not {type(source).__name__}")
+
+
+def _selected(source: Any, got: bytes | Ending) -> tuple[Any, Any]:
+    return source, source.value() if isinstance(got, Ending) else decode(got)
+
+
+@contextlib.contextmanager
+def _offer(message: Any, move: bool) -> Iterator[Inbox]:
+    """The keeper hands the message to the first taker, and then sends a receipt to our port."""
+    address = -link.me
+    packing = (
+        Move(message, address) if move else contextlib.nullcontext(encode_for(address, message))
+    )
+    late: BaseException | None = None
+    with packing as payload, Port() as receipts:
+        assert receipts._journal is not None
+        link.tell("offer", receipts._id, payload, fds=receipts._journal.fds)
+        try:
+            yield own_inbox(receipts)
+        except BaseException as error:
+            if link.call("withdraw_offer", receipts._id):
+                discard(payload)
+                raise
+            late = error  # It was taken after all, so the move stands.
+    if late and not isinstance(late, TimeoutError):
+        raise late
+
+
+def _introduce_main() -> tuple[tuple[Any, ...], list[int]]:
+    journal = Ractor.current()._port._journal or Journal.create(link.me)
+    if Ractor.current()._port._journal is None:
+        journal.seal()
+    return (os.getpid(), _interrupts.listening()), journal.fds
+
+
+def _forget_current() -> None:
+    global _current, _making_current
+    _current, _making_current = None, threading.RLock()
+
+
+link.introduce_main = _introduce_main
+link.on_new_identity.append(_forget_current)
+_interrupts.listen()

@@ -1,0 +1,92 @@
+"""A ractor's own process, from the fork to the exit."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import logging
+import marshal
+import os
+import sys
+import traceback
+import weakref
+from collections.abc import Callable
+from types import CoroutineType
+from typing import Any
+
+from . import _interrupts, _surroundings
+from ._buffer import Buffer
+from ._copying import Encoder, decode
+from ._failures import exit_code, pack_error, summarize, without_our_frames
+from ._interrupts import interruptible, uninterruptible
+from ._journal import Journal
+from ._link import link
+from ._ractor import become_current
+
+
+@uninterruptible
+def live() -> int:
+    """Returns the exit code."""
+    pid = os.getpid()
+    _forget_exit_handlers()
+    if (begun := _begin(pid)) is None:
+        return 1
+    label, task = begun
+    report: tuple[Any, ...]
+    try:
+        function, arguments = decode(task)
+        del begun, task
+        value = _run(function, arguments)
+        # Nothing here will use a returned Buffer again, so it need not be copied.
+        encoder = Encoder(moving=True) if type(value) is Buffer else Encoder()
+        report, code = ("return", encoder.pack(-link.me, encoder.pickle(value))), 0
+    except BaseException as error:
+        without_our_frames(error)
+        text = "" if isinstance(error, SystemExit) else "".join(traceback.format_exception(error))
+        unnoticed = text and f"Nobody has joined {label}, which failed:\n{text}"
+        report, code = ("fail", summarize(error), pack_error(error), unnoticed), exit_code(error)
+    atexit._run_exitfuncs()
+    flush_output()
+    if os.getpid() == pid:  # Not in the application's own fork, which has come back here too.
+        link.tell(*report)
+    return code
+
+
+def _begin(pid: int) -> tuple[str, bytes] | None:
+    _interrupts.listen()
+    order, descriptors = link.fetch("begin", pid)
+    if order is None:
+        return None
+    name, surroundings, task = marshal.loads(order)
+    if surroundings:
+        _surroundings.adopt(surroundings)
+        for fd, stream in zip(surroundings["streams"], descriptors[2:], strict=True):
+            os.dup2(stream.fd, fd)
+    return become_current(name, Journal(link.me, *descriptors[:2])), task
+
+
+@interruptible
+def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    value = function(*arguments)
+    if isinstance(value, CoroutineType):
+        import asyncio
+
+        return asyncio.run(value)
+    return value
+
+
+def _forget_exit_handlers() -> None:
+    """The template's would remove things that it and its other ractors still use."""
+    atexit._clear()
+    atexit.register(logging.shutdown)
+    finalize: Any = weakref.finalize
+    if finalize._registered_with_atexit:
+        finalize._registered_with_atexit = False
+        for finalizer in list(finalize._registry):
+            finalizer.atexit = False
+
+
+def flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__):
+        with contextlib.suppress(Exception):
+            stream.flush()  # type: ignore[union-attr]

@@ -1,0 +1,48 @@
+"""Choosing fairly among ports and ractors."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Sequence
+from typing import Generic, TypeVar
+
+from ._fate import Ending, Fate
+from ._port import Inbox
+from ._waiting import NotYet
+
+T = TypeVar("T")
+_turns = itertools.count(1)
+
+
+class Selection(Generic[T]):
+    """Of the sources that are ready, the one that has gone longest unchosen wins."""
+
+    def __init__(self, sources: Sequence[tuple[T, Inbox | Fate]]) -> None:
+        self._sources = sorted(sources, key=lambda pair: pair[1].turn)
+
+    def attempt(self) -> tuple[T, bytes | Ending] | NotYet:
+        bells = NotYet()
+        held_back = None
+        for name, source in self._sources:
+            got = source.take() if isinstance(source, Inbox) else source.offer_or_end()
+            if isinstance(got, NotYet):
+                bells += got
+            elif isinstance(source, Fate) and isinstance(got, Ending) and self._must_wait(source):
+                held_back = source
+            else:
+                source.turn = next(_turns)
+                return name, got
+        # What holds an end back may have arrived at a port after that port was tried.
+        return self.attempt() if held_back else bells
+
+    def _must_wait(self, fate: Fate) -> bool:
+        """A ractor's end comes after all that it sent, but not after what others send later."""
+        if fate.arrived_before_end is None:
+            fate.arrived_before_end = weakref.WeakKeyDictionary()
+        marks = fate.arrived_before_end
+        inboxes = [source for _, source in self._sources if isinstance(source, Inbox)]
+        for inbox in inboxes:
+            if inbox not in marks:
+                marks[inbox] = inbox.arrived()
+        return any(inbox.taken < marks[inbox] for inbox in inboxes)

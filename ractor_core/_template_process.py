@@ -1,0 +1,147 @@
+"""A template's own process: it carries out the keeper's orders, and reaps the ractors it forks."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import io
+import marshal
+import os
+import select
+import signal
+import socket
+import sys
+from typing import Any, NoReturn
+
+from . import _surroundings
+from ._copying import decode, encode_for
+from ._descriptors import Descriptor
+from ._errors import RactorError
+from ._failures import pack_error, summarize, without_our_frames
+from ._journal import Journal, Reader
+from ._link import link
+from ._ractor_process import flush_output, live
+from ._wire import BELL_FD, GROUP_SIGNALS, HOTLINE_FD, JOURNAL_FD, LIFELINE_FD, Line, do_nothing
+
+_STILL_IGNORED_BY_RACTORS = (signal.SIGINT, signal.SIGHUP)
+
+
+class TemplateProcess:
+    def __init__(self, template: int, main: int) -> None:
+        for fd in (HOTLINE_FD, LIFELINE_FD, JOURNAL_FD, BELL_FD):
+            os.set_inheritable(fd, False)
+        self._hotline = Line(HOTLINE_FD, socket.SOCK_DGRAM)
+        self._main = main
+        link.become(template, main, self._hotline)
+        self._orders = Reader(Journal(template, Descriptor(JOURNAL_FD), Descriptor(BELL_FD)))
+        self._signalled, self._wakeup = os.pipe()
+        os.set_blocking(self._wakeup, False)
+        self._ractors: dict[int, int] = {}  # By pid.
+        self._in_a_call = False
+        self._pid = os.getpid()
+        # What each signal's handler would be in a ractor, were it not for ours.
+        self._handlers: dict[signal.Signals, Any] = dict.fromkeys(
+            (*GROUP_SIGNALS, signal.SIGCHLD), signal.SIG_DFL
+        )
+        self._handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
+        for number in self._handlers:
+            signal.signal(number, self._on_signal)
+        signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+    def serve(self) -> None:
+        _surroundings.adopt(*self._next_order())
+        while (order := self._next_order())[0] != "close":
+            if order[0] == "fork":
+                self._fork(order[1])
+            else:
+                self._call(*order[1:])
+
+    def kill_ractors(self) -> None:
+        for pid in self._ractors:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    def _next_order(self) -> Any:
+        while True:
+            self._reap(-1)
+            if self._orders.queue or self._orders.read_or_hush():
+                return marshal.loads(self._orders.queue.popleft())
+            poller = select.poll()
+            for fd in (BELL_FD, LIFELINE_FD, self._signalled):
+                poller.register(fd, select.POLLIN)
+            ready = dict(poller.poll())
+            if LIFELINE_FD in ready:
+                raise RactorError("the keeper has ended")
+            if self._signalled in ready:
+                os.read(self._signalled, 4096)
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        if number == signal.SIGCHLD and self._in_a_call and os.getpid() == self._pid:
+            for pid in list(self._ractors):  # Only ours: the call may wait for children of its own.
+                self._reap(pid)
+
+    def _reap(self, which: int) -> None:
+        with contextlib.suppress(ChildProcessError):
+            while (ended := os.waitpid(which, os.WNOHANG))[0]:
+                if ractor := self._ractors.pop(ended[0], None):
+                    link.tell_if_connected("reaped", ractor, os.waitstatus_to_exitcode(ended[1]))
+
+    def _call(self, call: int, task: bytes) -> None:
+        self._in_a_call = True
+        self._on_signal(signal.SIGCHLD, None)
+        try:
+            function, arguments = decode(task)
+            how, result = "", encode_for(link.me, function(*arguments))
+        except BaseException as error:
+            how, result = summarize(error), pack_error(without_our_frames(error))
+        self._in_a_call = False
+        if os.getpid() != self._pid:
+            os._exit(0)
+        for number in self._handlers:
+            if (theirs := signal.signal(number, self._on_signal)) != self._on_signal:
+                self._handlers[number] = theirs or signal.SIG_DFL
+        signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
+        flush_output()
+        link.tell("called", call, how, result)
+
+    def _fork(self, ractor: int) -> None:
+        gc.freeze()  # A collection in the ractor would write to, and so copy, every shared page.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
+        try:
+            pid = os.fork()
+        except OSError as error:
+            link.tell("fork_failed", ractor, str(error))
+        else:
+            if pid == 0:
+                self._become(ractor, mask)
+            self._ractors[pid] = ractor
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def _become(self, ractor: int, mask: Any) -> NoReturn:
+        code = 1
+        try:
+            signal.set_wakeup_fd(-1)
+            for number, handler in self._handlers.items():
+                signal.signal(number, handler)
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            for fd in (LIFELINE_FD, self._signalled, self._wakeup):
+                os.close(fd)
+            del self._orders
+            link.become(ractor, self._main, self._hotline)
+            code = live()
+        finally:
+            os._exit(code)
+
+
+def serve(template: int, main: int) -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A ractor is killed when main ends, and what it has printed by then must not be lost.
+        sys.stdout.reconfigure(line_buffering=True)
+    process = TemplateProcess(template, main)
+    try:
+        process.serve()
+    except RactorError:
+        process.kill_ractors()  # With the keeper gone, nobody else would when main ends.
+    flush_output()
+    os._exit(0)

@@ -1,0 +1,92 @@
+"""Packets to and from the keeper: plain values and descriptors, sent whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import marshal
+import os
+import signal
+import socket
+import sys
+import time
+from array import array
+from collections.abc import Sequence
+from typing import Any
+
+from ._descriptors import Descriptor, make_room_after, new_file, read_from
+
+MOST_DESCRIPTORS = 200  # Linux allows 253 in a packet.
+# An id is a process's random prefix followed by a serial number of this many bits.
+SERIAL_BITS = 48
+DEFAULT_TEMPLATE = 0
+# Where the keeper and the templates find the descriptors that they are started with.
+HOTLINE_FD, LIFELINE_FD = 3, 4
+INCOMING_FD = 5  # The keeper: its end of the hotline.
+JOURNAL_FD, BELL_FD = 5, 6  # A template: its orders.
+INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
+# What a terminal or a service manager sends to a whole process group. The main ractor decides.
+GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+
+_LARGEST_INLINE = 32 * 1024 if sys.platform == "linux" else 1024
+_ANSWER_TYPE = socket.SOCK_SEQPACKET if sys.platform == "linux" else socket.SOCK_STREAM
+_IN_A_FILE = b"\0"  # No marshalled value looks like this.
+_ANCILLARY_SIZE = socket.CMSG_SPACE((MOST_DESCRIPTORS + 2) * array("i").itemsize)
+_CLOSE_ON_EXEC = int(getattr(socket, "MSG_CMSG_CLOEXEC", 0))
+_NO_SIGPIPE = int(getattr(socket, "MSG_NOSIGNAL", 0))
+_TRUNCATED = int(socket.MSG_CTRUNC)
+_DONT_WAIT = int(socket.MSG_DONTWAIT)
+
+
+class Line(socket.socket):
+    """One end of a socket pair. Like a `Descriptor`, it closes with its last reference."""
+
+    __slots__ = ()
+
+    def __init__(self, fd: int, kind: int = _ANSWER_TYPE) -> None:
+        super().__init__(socket.AF_UNIX, kind, 0, fd)
+        self.setblocking(True)  # Whatever the application's default timeout is.
+        make_room_after(fd)
+
+    def __del__(self) -> None:
+        self.close()
+
+    @classmethod
+    def pair(cls, kind: int = _ANSWER_TYPE) -> tuple[Line, Descriptor]:
+        ours, theirs = socket.socketpair(socket.AF_UNIX, kind)
+        return cls(ours.detach(), kind), Descriptor(theirs.detach())
+
+    def put(self, value: Any, fds: Sequence[int] = ()) -> None:
+        data = marshal.dumps(value)
+        if len(data) > _LARGEST_INLINE:
+            file = new_file(data)
+            data, fds = _IN_A_FILE, [*fds, file.fd]
+        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array("i", fds))] if fds else []
+        for _ in range(5000):
+            try:
+                self.sendmsg([data], rights, _NO_SIGPIPE)
+                return
+            except OSError as error:
+                # Both mean that the other end is behind, and neither can be waited for.
+                if error.errno not in (errno.ENOBUFS, errno.ETOOMANYREFS):
+                    raise
+                time.sleep(0.001)
+        self.sendmsg([data], rights, _NO_SIGPIPE)
+
+    def get(self, *, wait: bool) -> tuple[Any, list[Descriptor]]:
+        flags = _CLOSE_ON_EXEC if wait else _CLOSE_ON_EXEC | _DONT_WAIT
+        data, ancillary, outcome, _ = self.recvmsg(_LARGEST_INLINE, _ANCILLARY_SIZE, flags)
+        descriptors = [Descriptor(fd) for _, _, fds in ancillary for fd in array("i", fds)]
+        if not _CLOSE_ON_EXEC:
+            for descriptor in descriptors:
+                os.set_inheritable(descriptor.fd, False)
+        if outcome & _TRUNCATED:
+            raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
+        if not data:
+            raise EOFError
+        if data == _IN_A_FILE:
+            data = read_from(descriptors.pop())
+        return marshal.loads(data), descriptors
+
+
+def do_nothing(signal_number: int, frame: object) -> None:
+    """Unlike SIG_IGN, a handler is not inherited by the programs that a process runs."""
