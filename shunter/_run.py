@@ -8,6 +8,8 @@ from typing import Any
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.importer import ImportFromStringError
 
+from ractor_core import Ractor
+
 from ._errors import StartupError
 from ._libraries import enter_project
 from ._options import make_settings
@@ -34,7 +36,12 @@ def run(app: str, **options: Any) -> None:
 
 
 def _serve(settings: Settings) -> int:
-    # Each mode is imported only when it is used: production never loads a file watcher.
+    if Ractor.current() != Ractor.main():
+        raise StartupError(
+            "shunter.run() was called in a worker, as it imported the app. Put the call under"
+            ' `if __name__ == "__main__":`.'
+        )
+    # Every worker imports this module, and needs only one of the two modes.
     if settings.reload:
         from ._development import serve
     else:

@@ -1,0 +1,67 @@
+"""The `with` block that users write."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterator
+
+from ._gate import Caller, current_caller
+from ._membership import own_gate
+
+
+class Barrier:
+    def __init__(self, timeout: float | None) -> None:
+        self._timeout = timeout
+        self._releases: list[contextlib.ExitStack] = []
+
+    def __enter__(self) -> None:
+        with self._claim() as caller:
+            if caller and caller.loop:
+                raise RuntimeError(
+                    "`with shunter.barrier()` would block the event loop whose requests it waits"
+                    " for: use `async with`"
+                )
+            if caller:
+                caller.granted.result(self._timeout)
+
+    async def __aenter__(self) -> None:
+        with self._claim() as caller:
+            if caller:
+                async with asyncio.timeout(self._timeout):
+                    await asyncio.wrap_future(caller.granted)
+
+    def __exit__(self, *exception: object) -> None:
+        self._releases.pop().close()
+
+    async def __aexit__(self, *exception: object) -> None:
+        self.__exit__()
+
+    @contextlib.contextmanager
+    def _claim(self) -> Iterator[Caller | None]:
+        """Yields who has to wait, or None inside a barrier. A wait that fails gives up its turn."""
+        with contextlib.ExitStack() as release:
+            outer = current_caller.get()
+            if outer and outer.holds:
+                yield None
+            else:
+                gate = own_gate()
+                caller = gate.claim()
+                release.callback(gate.release, caller)
+                try:
+                    yield caller
+                except TimeoutError:
+                    raise TimeoutError(
+                        f"other executions were still running after {self._timeout:g} s; SIGUSR1"
+                        " or /debug/locks shows them"
+                    ) from None
+                # Left set afterwards: `holds` is what counts, and the block may end elsewhere.
+                current_caller.set(caller)
+            self._releases.append(release.pop_all())
+
+
+def barrier(timeout: float | None = 30) -> Barrier:
+    """Wait until no other execution runs in any worker, and hold new ones until the block ends.
+
+    Use it with `async with`, or with `with` in a thread. If the others have not finished within
+    `timeout` seconds, it raises TimeoutError and lets the new ones go.
+    """
+    return Barrier(timeout)

@@ -1,0 +1,88 @@
+"""Decides whose turn it is. It lives in the main process, so it outlives any caller."""
+
+import contextlib
+import threading
+from typing import Self
+
+from ractor_core import ClosedError, Port
+
+from ._messages import Claim, Close, Grant, Join, Leave, Mailbox, Open, Quiet, Release, Ticket
+
+
+class Coordinator:
+    def __init__(self, port: Mailbox | None = None) -> None:
+        self.port = Port() if port is None else port
+        self._gates: dict[int, Mailbox] = {}
+        self._claims: list[Ticket] = []
+        # The claim that the gates are closed for, and the processes that are not yet quiet for it.
+        self._turn: Ticket | None = None
+        self._busy: set[int] = set()
+        self._granted = False
+        self._thread = threading.Thread(target=self._serve, name="shunter-barriers", daemon=True)
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.port.send(None)
+        self._thread.join()
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def forget(self, pid: int) -> None:
+        """The process has ended: it holds up no barrier, and its own barrier is over."""
+        self.port.send(Leave(pid))
+
+    def _serve(self) -> None:
+        with contextlib.suppress(ClosedError):
+            while (message := self.port.receive()) is not None:
+                self._note(message)
+                self._advance()
+
+    def _note(self, message: object) -> None:
+        match message:
+            case Join(pid, mailbox):
+                # A newcomer is quiet already: it runs nothing until it has this answer.
+                self._gates[pid] = mailbox
+                self._tell(pid, Close(self._turn) if self._turn else Open())
+            case Leave(pid):
+                self._drop(pid)
+            case Claim(ticket) if ticket.pid in self._gates:
+                self._claims.append(ticket)
+            case Release(ticket) if ticket in self._claims:
+                self._claims.remove(ticket)
+            case Quiet(pid, ticket) if ticket == self._turn:
+                self._busy.discard(pid)
+
+    def _advance(self) -> None:
+        # Telling a gate can reveal that its process is gone, so each step looks afresh.
+        while True:
+            if self._turn and self._turn not in self._claims:
+                # The gates open even if another claim waits, so that requests are never starved.
+                self._turn = None
+                self._tell_all(Open())
+            elif not self._turn and self._claims:
+                self._turn, self._busy, self._granted = self._claims[0], set(self._gates), False
+                self._tell_all(Close(self._turn))
+            elif self._turn and not self._busy and not self._granted:
+                self._granted = True
+                self._tell(self._turn.pid, Grant(self._turn))
+            else:
+                return
+
+    def _tell_all(self, message: object) -> None:
+        for pid in list(self._gates):
+            self._tell(pid, message)
+
+    def _tell(self, pid: int, message: object) -> None:
+        try:
+            self._gates[pid].send(message)
+        except ClosedError:
+            self._drop(pid)
+
+    def _drop(self, pid: int) -> None:
+        self._gates.pop(pid, None)
+        self._busy.discard(pid)
+        self._claims = [ticket for ticket in self._claims if ticket.pid != pid]

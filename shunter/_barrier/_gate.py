@@ -1,0 +1,154 @@
+"""Holds a process's new executions back, and tells the coordinator when the others are done."""
+
+import asyncio
+import contextlib
+import contextvars
+import itertools
+import os
+import threading
+from concurrent.futures import Future, InvalidStateError
+from dataclasses import dataclass, field
+from typing import Any
+
+from ractor_core import ClosedError
+
+from ._messages import Claim, Close, Grant, Join, Mailbox, Open, Quiet, Release, Ticket
+
+# Looking at the executor now and then, while a barrier waits, is what spares each execution
+# from announcing its end.
+_POLL_SECONDS = 0.002
+
+
+@dataclass(eq=False)
+class Caller:
+    """One call of barrier(), from its claim to its release."""
+
+    ticket: Ticket
+    execution: object
+    loop: asyncio.AbstractEventLoop | None
+    granted: Future[None] = field(default_factory=Future)
+    holds: bool = False
+
+
+# Work that the block starts inherits this, and is part of the block.
+current_caller: contextvars.ContextVar[Caller | None] = contextvars.ContextVar(
+    "shunter.barrier", default=None
+)
+
+
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None
+
+
+class Gate:
+    """The executor knows of its gate only while it is closed, so an open one costs nothing.
+
+    An execution joins the executor's live set before it looks for a gate, and the gate is put in
+    place before it looks at that set: no execution can slip between the two.
+    """
+
+    def __init__(self, executor: Any, coordinator: Mailbox, mailbox: Mailbox) -> None:
+        self.pid = os.getpid()
+        self._executor = executor
+        self._coordinator = coordinator
+        self._mailbox = mailbox
+        self._numbers = itertools.count()
+        self._lock = threading.Lock()
+        self._closed_for: Ticket | None = None
+        self._quiet = False
+        self._held: dict[object, Future[None]] = {}
+        self._callers: dict[Ticket, Caller] = {}
+
+        coordinator.send(Join(self.pid, mailbox))
+        self._obey(mailbox.receive())
+        threading.Thread(target=self._serve, name="shunter-gate", daemon=True).start()
+
+    def claim(self) -> Caller:
+        ticket = Ticket(self.pid, next(self._numbers))
+        caller = Caller(ticket, self._executor._current(), running_loop())
+        with self._lock:
+            self._callers[ticket] = caller
+        self._coordinator.send(Claim(ticket))
+        return caller
+
+    def release(self, caller: Caller) -> None:
+        with self._lock:
+            caller.holds = False
+            del self._callers[caller.ticket]
+        self._coordinator.send(Release(caller.ticket))
+
+    def enter(self, execution: object, parent: object) -> None:
+        if opened := self._hold(execution, parent, blocks=running_loop()):
+            opened.result()
+
+    async def aenter(self, execution: object, parent: object) -> None:
+        if opened := self._hold(execution, parent, blocks=None):
+            await asyncio.wrap_future(opened)
+
+    def _hold(
+        self, execution: object, parent: object, blocks: asyncio.AbstractEventLoop | None
+    ) -> Future[None] | None:
+        """What the execution must wait for, if anything. `blocks` is the loop that would stall."""
+        with self._lock:
+            if self._closed_for is None or self._belongs_to_holder(parent):
+                return None
+            # Those we wait for may in turn be waiting for their child, or for their loop.
+            if not self._quiet and (parent is not None or blocks):
+                return None
+            if blocks and any(caller.loop is blocks for caller in self._callers.values()):
+                raise RuntimeError(
+                    "`with executor.wrap()` would block the event loop that a barrier needs in"
+                    " order to end: use `async with`"
+                )
+            opened = self._held[execution] = Future()
+            return opened
+
+    def _belongs_to_holder(self, parent: object) -> bool:
+        return any(
+            caller is current_caller.get() or (parent is not None and parent is caller.execution)
+            for caller in self._callers.values()
+            if caller.holds
+        )
+
+    def _serve(self) -> None:
+        with contextlib.suppress(ClosedError):
+            while True:
+                patience = None if self._report_quiet() else _POLL_SECONDS
+                with contextlib.suppress(TimeoutError):
+                    self._obey(self._mailbox.receive(timeout=patience))
+
+    def _obey(self, message: object) -> None:
+        with self._lock:
+            match message:
+                case Close(ticket):
+                    self._closed_for, self._quiet = ticket, False
+                    self._executor._gate = self
+                case Grant(ticket) if ticket in self._callers:
+                    self._callers[ticket].holds = True
+                    _resolve(self._callers[ticket].granted)
+                case Open():
+                    self._closed_for = self._executor._gate = None
+                    while self._held:
+                        _resolve(self._held.pop(next(iter(self._held))))
+
+    def _report_quiet(self) -> bool:
+        """False while the coordinator is still owed the report."""
+        with self._lock:
+            if self._closed_for is None or self._quiet:
+                return True
+            # Callers of barrier() do not count, or two of them would wait for each other.
+            callers = {caller.execution for caller in self._callers.values()}
+            if self._executor._live.copy() - self._held.keys() - callers:
+                return False
+            self._quiet = True
+            report = Quiet(self.pid, self._closed_for)
+        self._coordinator.send(report)
+        return True
+
+
+def _resolve(future: Future[None]) -> None:
+    with contextlib.suppress(InvalidStateError):  # Its waiter was cancelled.
+        future.set_result(None)

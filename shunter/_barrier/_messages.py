@@ -1,0 +1,72 @@
+"""What gates and their coordinator say to each other, and the ports they say it through."""
+
+import queue
+from typing import Any, NamedTuple, Protocol
+
+
+class Mailbox(Protocol):
+    def send(self, message: Any, /) -> object: ...
+    def receive(self, *, timeout: float | None = None) -> Any: ...
+
+
+class LocalMailbox:
+    """Stands in for a port where there is only one process."""
+
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def send(self, message: Any, /) -> None:
+        self._queue.put(message)
+
+    def receive(self, *, timeout: float | None = None) -> Any:
+        try:
+            return self._queue.get(timeout=timeout)
+        except queue.Empty:
+            raise TimeoutError from None
+
+
+class Ticket(NamedTuple):
+    """Names one call of barrier()."""
+
+    pid: int
+    number: int
+
+
+# To the coordinator.
+
+
+class Join(NamedTuple):
+    pid: int
+    mailbox: Mailbox
+
+
+class Leave(NamedTuple):
+    pid: int
+
+
+class Claim(NamedTuple):
+    ticket: Ticket
+
+
+class Release(NamedTuple):
+    ticket: Ticket
+
+
+class Quiet(NamedTuple):
+    pid: int
+    ticket: Ticket
+
+
+# To a gate.
+
+
+class Close(NamedTuple):
+    ticket: Ticket
+
+
+class Grant(NamedTuple):
+    ticket: Ticket
+
+
+class Open(NamedTuple):
+    pass

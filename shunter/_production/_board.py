@@ -1,0 +1,52 @@
+"""Memory that all workers share, to say how they are doing without a system call."""
+
+import io
+import mmap
+import tempfile
+from typing import Any
+
+_SEATS = 16384
+_NOT_ACCEPTING = 2**62
+
+
+class Board:
+    """Each worker has a seat, with its number of connections and its pulse."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self._file = file
+        cells = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
+        self._seats_used = cells[:1]
+        self._connections = cells[1 : 1 + _SEATS]
+        self._pulses = cells[1 + _SEATS :]
+
+    @classmethod
+    def create(cls) -> "Board":
+        file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - open for the server's life
+        file.truncate(8 * (1 + 2 * _SEATS))
+        return cls(file)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Board, (self._file,)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def add_seat(self, seat: int) -> None:
+        self.stop_accepting(seat)
+        self._seats_used[0] = max(self._seats_used[0], seat + 1)
+
+    def stop_accepting(self, seat: int) -> None:
+        self._connections[seat] = _NOT_ACCEPTING
+
+    def set_connections(self, seat: int, count: int) -> None:
+        self._connections[seat] = count
+
+    def fewest_connections(self) -> int:
+        return min(self._connections[: self._seats_used[0]])
+
+    def set_pulse(self, seat: int, pulse: int) -> None:
+        self._pulses[seat] = pulse
+
+    def pulse(self, seat: int) -> int:
+        """A number that keeps changing for as long as the worker's event loop makes progress."""
+        return self._pulses[seat]

@@ -1,0 +1,75 @@
+"""Lets a draining worker end its event streams, and cut requests off without tracebacks."""
+
+import asyncio
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from .._event_streams import starts_event_stream
+from .._plain_reply import send_plain_reply
+
+# For the app to see http.disconnect and return, before its task is cancelled.
+_SECONDS_TO_NOTICE = 1
+
+
+class _Reply:
+    """Every request has one, so it only takes notes. They are read when the worker drains."""
+
+    __slots__ = ("ending", "first", "latest", "scope", "send", "task")
+
+    def __init__(self, scope: Scope, send: Send) -> None:
+        self.scope = scope
+        self.send = send
+        self.task = asyncio.current_task()
+        self.first: Message | None = None
+        self.latest: Message | None = None
+        self.ending: asyncio.Task[None] | None = None
+
+    async def send_noted(self, message: Message) -> None:
+        if self.first is None:
+            self.first = message
+        elif self.ending:
+            await asyncio.sleep(0)
+            return
+        self.latest = message
+        await self.send(message)
+
+    def is_open_event_stream(self) -> bool:
+        if self.ending or self.first is None or self.latest is None:
+            return False
+        is_open = self.latest is self.first or self.latest.get("more_body", False)
+        return is_open and starts_event_stream(self.scope, self.first)
+
+    async def end(self) -> None:
+        assert self.task is not None
+        asyncio.get_running_loop().call_later(_SECONDS_TO_NOTICE, self.task.cancel)
+        await self.send({"type": "http.response.body"})
+
+
+class DrainMiddleware:
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+        self.cutting_off = False
+        self._replies: set[_Reply] = set()
+
+    def end_event_streams(self) -> None:
+        for reply in self._replies:
+            if reply.is_open_event_stream():
+                reply.ending = asyncio.create_task(reply.end())
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self.app(scope, receive, send)
+            return
+        reply = _Reply(scope, send)
+        self._replies.add(reply)
+        try:
+            await self.app(scope, receive, reply.send_noted)
+        except asyncio.CancelledError:
+            if not (reply.ending or self.cutting_off):
+                raise
+            if reply.first is None:
+                await send_plain_reply(send, 503, "The server is shutting down.")
+        finally:
+            self._replies.remove(reply)
+            if reply.ending:
+                await reply.ending

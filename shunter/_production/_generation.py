@@ -1,0 +1,110 @@
+"""A template to fork workers from: one state of the environment and the installed libraries."""
+
+import contextlib
+import importlib
+import logging
+import os
+import sys
+
+from uvicorn.config import HTTP_PROTOCOLS, WS_PROTOCOLS
+
+from ractor_core import Port, Ractor, RactorError, Template
+
+from .. import _preload
+from .._env_file import load_env_file
+from .._errors import StartupError
+from .._settings import Settings
+
+logger = logging.getLogger("uvicorn.error")
+
+
+class Generation:
+    def __init__(self, settings: Settings) -> None:
+        self.template = Template()
+        self.is_usable = True
+        self._settings = settings
+        self._libraries: list[_preload.Library] = []
+
+    async def prepare(self, *, share_libraries: bool) -> None:
+        await self._set_up()
+        if share_libraries and self._settings.preload and not await self._survey():
+            await self._rebuild()
+
+    async def mend(self) -> None:
+        """Make the template again if it has died, as it does when memory runs out."""
+        if not self.is_usable:
+            return
+        self.is_usable = False
+        try:
+            await self.template.arun(os.getpid)
+        except RactorError:
+            await self._rebuild()
+        finally:
+            self.is_usable = True
+
+    def close(self) -> None:
+        self.template.close()
+
+    async def _set_up(self) -> None:
+        try:
+            await self.template.arun(_set_up_template, self._settings)
+        except RactorError as error:
+            cause = error.__cause__
+            message = str(cause) if isinstance(cause, StartupError) else f"Cannot start: {error}"
+            raise StartupError(message) from None
+
+    async def _survey(self) -> bool:
+        """Learn the libraries from a trial import, and preload each while that import goes on.
+
+        False if the template now holds anything other than exactly the libraries that are safe.
+        """
+        settings, preloaded, spoiled = self._settings, [], False
+        with Port() as found:
+            arguments = (settings.app, settings.app_dir, found)
+            surveyor = Ractor(_preload.survey, *arguments, name="survey", template=self.template)
+            try:
+                while (news := await Ractor.aselect(found, surveyor))[0] is found:
+                    preloaded.append(news[1])
+                    spoiled = spoiled or not await self._preload(news[1])
+                self._libraries = news[1]
+            except RactorError:  # The workers meet the same fault, and report it.
+                self._libraries = []
+            finally:
+                surveyor.kill()
+        return not spoiled and preloaded == self._libraries
+
+    async def _rebuild(self) -> None:
+        while True:
+            self.template.close()
+            self.template = Template()
+            await self._set_up()
+            for index, library in enumerate(self._libraries):
+                if not await self._preload(library):
+                    # Those that follow may depend on what this one does when it is imported.
+                    del self._libraries[index:]
+                    break
+            else:
+                return
+
+    async def _preload(self, library: _preload.Library) -> bool:
+        try:
+            await self.template.arun(_preload.preload, [library])
+        except RactorError as error:
+            logger.debug("Cannot preload %s: %s", library.name, error)
+            return False
+        return True
+
+
+def _set_up_template(settings: Settings) -> None:
+    # A library that imports one of the project's modules must fail here, and not keep it.
+    sys.path[:] = [entry for entry in sys.path if entry != os.path.abspath(settings.app_dir)]
+    options = settings.uvicorn_options
+    if options["env_file"] is not None:
+        load_env_file(options["env_file"])
+    if settings.preload:
+        for name in (HTTP_PROTOCOLS.get(options["http"]), WS_PROTOCOLS.get(options["ws"])):
+            if name:
+                importlib.import_module(name.partition(":")[0])
+        if options["loop"] in ("auto", "uvloop"):
+            with contextlib.suppress(ImportError):
+                importlib.import_module("uvloop")

@@ -1,0 +1,200 @@
+"""The life of a worker ractor: start the app, serve, drain, shut the app down."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import socket
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from ractor_core import Port
+
+from .. import _barrier, _locks, _preload, _process
+from .._libraries import enter_project
+from .._middleware import ExecutorMiddleware
+from .._readiness import ReadinessMiddleware
+from .._settings import Settings
+from .._time_limit import TimeLimitMiddleware
+from . import _startup
+from ._acceptor import Acceptor
+from ._board import Board
+from ._drain import Drainer
+from ._drain_middleware import DrainMiddleware
+from ._messages import Accept, Drain, Drained, Failed, Finished, Hello, Ready, ReportsWanted, Unfit
+from ._recycling import Limits
+
+logger = logging.getLogger("uvicorn.error")
+
+_TICK_SECONDS = 0.1  # What uvicorn's on_tick() expects.
+_PULSE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Commons:
+    """What all the workers of a server have in common."""
+
+    settings: Settings
+    listeners: list[socket.socket]
+    board: Board
+    barriers: Any
+
+
+def work(commons: Commons, seat: int, events: Port) -> None:
+    _preload.after_fork()
+    settings = commons.settings
+    _process.executor.interlock = None
+    _barrier.join(commons.barriers)
+    enter_project(settings.app_dir)
+    _preload.distrust_bytecode(settings.app_dir)
+
+    with contextlib.ExitStack() as stack:
+        try:
+            # At its request limit uvicorn would exit. We ask for a successor first.
+            config = settings.uvicorn_config(settings.app, limit_max_requests=None)
+            runner = stack.enter_context(asyncio.Runner(loop_factory=config.get_loop_factory()))
+            worker = _Worker(commons, seat, events, config, runner.get_loop())
+            # The import may ask for the event loop, or run one of its own.
+            asyncio.set_event_loop(runner.get_loop())
+            config.app = _startup.import_app(settings.app)
+            asyncio.set_event_loop(runner.get_loop())
+        except BaseException as error:
+            events.send(Failed(_startup.describe_failure(error, settings.app)))
+            return
+        runner.run(worker.run())
+    # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
+    if worker.has_started:
+        threading._shutdown()  # type: ignore[attr-defined]
+
+
+class _Worker:
+    def __init__(
+        self,
+        commons: Commons,
+        seat: int,
+        events: Port,
+        config: uvicorn.Config,
+        loop: asyncio.AbstractEventLoop,
+    ) -> None:
+        self.has_started = False
+        self._commons = commons
+        self._settings = commons.settings
+        self._seat = seat
+        self._events = events
+        self._config = config
+        self._server = uvicorn.Server(config)
+        self._state = self._server.server_state
+        self._ticks = 0
+        self._terminated = False
+        self._orders = Port()
+        self._handle_signals()
+        events.send(Hello(self._orders, _locks.start_reporter(loop)))
+
+    def _handle_signals(self) -> None:
+        """These may be sent to the whole process group. The main process decides what follows."""
+
+        def on_terminate(*_: object) -> None:
+            self._terminated = True
+
+        signal.signal(signal.SIGTERM, on_terminate)
+        signal.signal(signal.SIGUSR1, lambda *_: None)
+        # A process that the app forks must stay easy to terminate.
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+
+    async def run(self) -> None:
+        logger.info("Started server process [%d]", os.getpid())
+        try:
+            _startup.load_config(self._config, self._settings.app)
+            await _process.reloader.aprepare()
+            app = self._config.loaded_app = DrainMiddleware(self._wrap(self._config.loaded_app))
+            self._lifespan = await _startup.start_lifespan(self._config)
+        except BaseException as error:
+            self._events.send(Failed(_startup.describe_failure(error, self._settings.app)))
+            return
+
+        self.has_started = True
+        self._acceptor = Acceptor(
+            self._commons.listeners,
+            self._make_protocol,
+            self._config.ssl,
+            self._state.connections,
+            self._commons.board,
+            self._seat,
+        )
+        self._drainer = Drainer(self._server, self._acceptor, app)
+        await self._server.on_tick(0)  # Makes the default headers.
+        threading.Thread(target=self._show_pulse, name="shunter-pulse", daemon=True).start()
+        async with asyncio.TaskGroup() as group:
+            chores = [group.create_task(self._follow_orders()), group.create_task(self._tick())]
+            self._events.send(Ready())
+            await self._drainer.drain_when_ordered()
+            self._events.send(Drained())
+            await self._lifespan.shutdown()
+            for chore in chores:
+                chore.cancel()
+        logger.info("Finished server process [%d]", os.getpid())
+        self._events.send(Finished())
+
+    def _wrap(self, app: ASGIApp) -> ASGIApp:
+        settings = self._settings
+        app = ExecutorMiddleware(app)
+        if settings.timeout_request:
+            app = TimeLimitMiddleware(app, settings.timeout_request)
+        if settings.debug_token:
+            app = _locks.LocksEndpoint(
+                app,
+                self._collect_reports,
+                path=settings.debug_path,
+                token=settings.debug_token,
+                trust_loopback=False,
+            )
+        if settings.readiness_path:
+            # A worker that only makes way for its successor must not put the server out of service.
+            app = ReadinessMiddleware(
+                app, settings.readiness_path, lambda: not self._drainer.server_is_stopping
+            )
+        return app
+
+    def _make_protocol(self) -> asyncio.Protocol:
+        return self._config.http_protocol_class(  # type: ignore[call-arg]
+            config=self._config, server_state=self._state, app_state=self._lifespan.state
+        )
+
+    async def _follow_orders(self) -> None:
+        while True:
+            match await self._orders.areceive():
+                case Accept():
+                    self._acceptor.start()
+                case Drain() as drain:
+                    self._drainer.order(drain)
+
+    async def _tick(self) -> None:
+        limits = Limits(self._settings)
+        reason = None
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            self._ticks += 1
+            self._acceptor.tick()
+            await self._server.on_tick(self._ticks)
+            if reason is None:
+                exceeded = limits.exceeded(self._state.total_requests)
+                if reason := "got SIGTERM" if self._terminated else exceeded:
+                    self._events.send(Unfit(reason))
+
+    def _show_pulse(self) -> None:
+        """Replies count as progress too: an overloaded loop can take seconds for one turn."""
+        while True:
+            self._commons.board.set_pulse(self._seat, self._ticks + self._state.total_requests)
+            time.sleep(_PULSE_SECONDS)
+
+    async def _collect_reports(self) -> list[_locks.WorkerReport]:
+        with contextlib.closing(Port()) as reply:
+            self._events.send(ReportsWanted(reply))
+            reports: list[_locks.WorkerReport] = await reply.areceive()
+            return reports
