@@ -87,7 +87,9 @@ def _about_cycles(groups: list[Group]) -> list[Finding]:
             cycles.setdefault(group.cycle, []).append(group)
     findings = []
     for members in cycles.values():
-        headline = f"Deadlock: {some([group.title for group in members])} wait for each other"
+        titles = [group.title for group in members]
+        who = " and ".join(titles) if len(titles) == 2 else some(titles)
+        headline = f"Deadlock: {who} wait for each other"
         # The interlock's own waits are as they should be. The one to change is outside it.
         culprits = [group for group in members if not group.awaits and _held_up(group)]
         for group in culprits:
@@ -109,7 +111,7 @@ def _about_waits(groups: list[Group]) -> list[Finding]:
             )
             findings.append(Finding("full-pool", headline, advice))
         elif group.cycle is None and not group.awaits and (waiters := _held_up(group)):
-            headline = f"Waiting for {group.title}: {some([waiter.title for waiter in waiters])}"
+            headline = f"{some([waiter.title for waiter in waiters])} must wait for {group.title}"
             findings.append(Finding("waiting", headline, _advice(group), group.frame))
     return findings
 

@@ -1,5 +1,6 @@
 """Turns raw stacks into frames with short file names, and tells the application's from the rest."""
 
+import contextlib
 import linecache
 import math
 import os
@@ -37,8 +38,8 @@ def _library_name(file: str) -> str | None:
 def _project_name(file: str) -> str:
     """The file's name relative to the project, or else to where it was imported from."""
     for entry in sys.path:
-        if isinstance(entry, str) and os.path.isabs(entry):
-            folder = os.path.join(entry, "")
+        with contextlib.suppress(OSError, TypeError):  # The working folder is gone, or no path.
+            folder = os.path.join(os.path.abspath(entry), "")
             if file.startswith(folder):
                 return file.removeprefix(folder)
     return file

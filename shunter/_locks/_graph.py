@@ -31,7 +31,9 @@ class Group:
 
     @cached_property
     def frame(self) -> Frame | None:
-        return telling_frame(self.stack)
+        frame = telling_frame(self.stack)
+        # Without a line of the application's, a waiter's last frame is only the interlock's own.
+        return None if frame is None or (self.awaits and not frame.is_app) else frame
 
     @cached_property
     def title(self) -> str:

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import logging
+import sys
 import threading
 import time
+from collections.abc import Iterator
 
 from ractor_core import ClosedError, Port
 
@@ -16,6 +18,8 @@ from ._threads import loop_callback, raw_stack
 
 # A callback that runs for longer than this counts as blocking its loop.
 _LOOP_PATIENCE = 0.2
+# For a worker that is alive and has very many owners: a late report is better than none.
+_LONGEST_REPORT = 3.0
 
 
 def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
@@ -39,12 +43,24 @@ def _serve(port: Port, loop: asyncio.AbstractEventLoop, loop_thread: int) -> Non
 def _answer(reply: Port, loop: asyncio.AbstractEventLoop, loop_thread: int) -> None:
     try:
         # A sign of life comes first, so that a long report is not taken for a frozen process.
-        reply.send(None)
-        reply.send(capture(loop, _blocking_stack(loop, loop_thread), loop_thread))
+        with _frequent_thread_switches():
+            reply.send(None)
+            reply.send(capture(loop, _blocking_stack(loop, loop_thread), loop_thread))
     except ClosedError:
         pass
     except Exception:
         logging.getLogger("uvicorn.error").exception("Could not make the report of locks")
+
+
+@contextlib.contextmanager
+def _frequent_thread_switches() -> Iterator[None]:
+    """Reading a source file gives the GIL up, and each busy thread would then keep it for 5 ms."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual, 0.0001))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
 
 
 def _blocking_stack(loop: asyncio.AbstractEventLoop, loop_thread: int) -> Stack:
@@ -64,7 +80,10 @@ def _blocking_stack(loop: asyncio.AbstractEventLoop, loop_thread: int) -> Stack:
 
 
 async def ask(port: Port, pid: int, timeout: float = 0.7) -> WorkerReport:
-    """The report of the worker that `port` came from. Silence is a report too, never an error."""
+    """The report of the worker that `port` came from.
+
+    No sign of life within `timeout` is a report too, never an error.
+    """
     deadline = time.monotonic() + timeout
     blocking_stack: Stack = ()
     with contextlib.suppress(Exception), Port() as reply:
@@ -73,11 +92,8 @@ async def ask(port: Port, pid: int, timeout: float = 0.7) -> WorkerReport:
             await reply.areceive(timeout=timeout / 2)
         except TimeoutError:
             blocking_stack = await _frozen.busiest_stack(pid, deadline)
-            await reply.areceive(timeout=0.01 if blocking_stack else _left_until(deadline))
-        report: WorkerReport = await reply.areceive(timeout=_left_until(deadline))
+            time_left = 0 if blocking_stack else deadline - time.monotonic()
+            await reply.areceive(timeout=max(0, time_left))
+        report: WorkerReport = await reply.areceive(timeout=_LONGEST_REPORT)
         return report
     return WorkerReport(pid, answered=False, blocking_stack=blocking_stack)
-
-
-def _left_until(deadline: float) -> float:
-    return max(0, deadline - time.monotonic())
