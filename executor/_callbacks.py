@@ -1,0 +1,53 @@
+"""What has been registered with an executor, and the order in which it is called."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+
+class Hook(Protocol):
+    def run(self) -> Any: ...
+
+    def complete(self, state: Any, /) -> object: ...
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Registration:
+    kind: Literal["to_run", "to_complete", "on_error", "hook"]
+    # A Hook, or else a callable.
+    target: Any
+    outer: bool = False
+
+    def callables(self) -> list[Callable[..., object]]:
+        return [self.target.run, self.target.complete] if self.kind == "hook" else [self.target]
+
+
+class Plan:
+    """Never changed, so that an execution completes just what was registered when it began."""
+
+    __slots__ = ("completes", "first_async", "on_error", "runs")
+
+    def __init__(self, registrations: tuple[Registration, ...]) -> None:
+        ordered = [each for each in reversed(registrations) if each.outer]
+        ordered += [each for each in registrations if not each.outer]
+        self.runs = tuple(each for each in ordered if each.kind in ("to_run", "hook"))
+        self.completes = tuple(
+            each for each in reversed(ordered) if each.kind in ("to_complete", "hook")
+        )
+        self.on_error = tuple(each for each in ordered if each.kind == "on_error")
+        self.first_async = next(
+            (
+                name_of(function)
+                for each in (*self.runs, *self.completes)
+                for function in each.callables()
+                if inspect.iscoroutinefunction(function)
+            ),
+            None,
+        )
+
+
+def name_of(function: object) -> str:
+    return getattr(function, "__qualname__", None) or repr(function)

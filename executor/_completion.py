@@ -1,0 +1,114 @@
+"""The end of an execution when there is more to do than to call some sync callbacks."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ._awaiting import Pending, awaiting
+from ._callbacks import Plan, Registration, name_of
+
+if TYPE_CHECKING:
+    from ._execution import Execution
+
+logger = logging.getLogger("executor")
+
+
+class Completion:
+    """Calls everything that is owed, whatever is raised. Its driver awaits what it yields."""
+
+    def __init__(
+        self,
+        execution: Execution,
+        plan: Plan,
+        remaining: Iterator[Registration],
+        error: BaseException | None,
+    ) -> None:
+        self._execution = execution
+        self._plan = plan
+        self._remaining = remaining
+        self._error = self._failure = error
+
+    def steps(self, result: object, failure: BaseException | None) -> Iterator[Pending]:
+        """Go on from a callback that returned `result` or raised `failure`."""
+        execution = self._execution
+        with self._in_context():
+            try:
+                if self._error is not None:
+                    yield from self._reporting(self._error)
+                while True:
+                    if failure is None:
+                        failure = yield from awaiting(result)
+                    if failure is not None:
+                        yield from self._failing(failure)
+                    result = failure = None
+                    try:
+                        if (step := next(self._remaining, None)) is not None:
+                            result = execution._call_complete(step)
+                        elif execution._closers:
+                            result = execution._closers.pop()()
+                        else:
+                            break
+                    except BaseException as raised:
+                        failure = raised
+            finally:
+                execution._deactivate()
+        if self._failure is not None and self._failure is not self._error:
+            raise self._failure
+
+    @contextlib.contextmanager
+    def _in_context(self) -> Iterator[None]:
+        """The callbacks must find the execution active, whichever thread or task ends it."""
+        execution = self._execution
+        variable = execution._executor._context
+        if variable.get() is execution:
+            yield
+            return
+        token = variable.set(execution)
+        try:
+            with contextlib.nullcontext() if execution._hold is None else execution._hold.lent():
+                yield
+        finally:
+            variable.reset(token)
+
+    def _failing(self, failure: BaseException) -> Iterator[Pending]:
+        """The first exception is the one raised, unless a later one means "stop"."""
+        if self._failure is None or not isinstance(failure, Exception):
+            self._failure = failure
+        else:
+            logger.error("an execution also failed to complete", exc_info=failure)
+        yield from self._reporting(failure)
+
+    def _reporting(self, error: BaseException) -> Iterator[Pending]:
+        if not (self._plan.on_error and isinstance(error, Exception) and self._claim(error)):
+            return
+        for step in self._plan.on_error:
+            failure: BaseException | None
+            try:
+                result = step.target(error)
+            except BaseException as raised:
+                failure = raised
+            else:
+                failure = yield from awaiting(result)
+            if isinstance(failure, Exception):
+                name = name_of(step.target)
+                logger.error("the on_error callback %s failed", name, exc_info=failure)
+            elif failure is not None:
+                self._failure = failure
+
+    def _claim(self, error: BaseException) -> bool:
+        """Whether the error is new. It may pass through a child's execution, then its parent's."""
+        # Built-in exceptions take no weak references, so the mark goes on the exception. It is
+        # plain data, which does not keep the exception from being pickled or dumped as JSON.
+        marks = vars(error).setdefault("_executor_reports", [])
+        mark = f"{os.getpid()}:{id(self._execution._executor)}"
+        if mark in marks:
+            return False
+        marks.append(mark)
+        if isinstance(error, BaseExceptionGroup):
+            news = [self._claim(member) for member in error.exceptions]
+            return any(news)
+        return True

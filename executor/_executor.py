@@ -1,0 +1,162 @@
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+from . import _spawning
+from ._callbacks import Hook, Plan, Registration
+from ._execution import Execution
+from ._series import Series
+from ._storage import Local, memoize
+
+if TYPE_CHECKING:
+    from interlock import Interlock
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+H = TypeVar("H", bound=Hook)
+
+_registering = threading.RLock()
+
+
+class Gate(Protocol):
+    """Can hold new executions back. `parent` is the one that is active around the new one."""
+
+    def enter(self, execution: Execution, parent: Execution | None) -> None: ...
+
+    async def aenter(self, execution: Execution, parent: Execution | None) -> None: ...
+
+
+class Executor:
+    """Wraps application code in callbacks, and in an interlock's `running` if it has one.
+
+    Any callback, either method of a hook, and a local's `close` may be sync or async.
+    """
+
+    def __init__(self, interlock: Interlock | None = None) -> None:
+        self.interlock = interlock
+        self._registrations: tuple[Registration, ...] = ()
+        self._plan = Plan(())
+        self._context: ContextVar[Execution | None] = ContextVar("executor.current", default=None)
+        # An execution joins `_live` before it looks for a gate, and leaves after its last
+        # callback. So whoever sets a gate and then reads `_live` misses no execution.
+        self._live: set[Execution] = set()
+        self._gate: Gate | None = None
+
+    def to_run(self, callback: F) -> F:
+        """Call it as each execution begins, after those registered earlier."""
+        self._register(Registration("to_run", callback))
+        return callback
+
+    def to_complete(self, callback: F) -> F:
+        """Call it as each execution ends, whatever was raised, before those registered earlier."""
+        self._register(Registration("to_complete", callback))
+        return callback
+
+    def on_error(self, callback: F) -> F:
+        """Call it, once, with each Exception that ends an execution or its callbacks."""
+        self._register(Registration("on_error", callback))
+        return callback
+
+    def register_hook(self, hook: H, outer: bool = False) -> H:
+        """Call `state = hook.run()` and, if that returned, `hook.complete(state)` at the end.
+
+        An outer hook runs before all that is registered so far, and completes after it.
+        """
+        if not (hasattr(hook, "run") and hasattr(hook, "complete")):
+            raise TypeError(f"a hook needs the methods run() and complete(state): {hook!r}")
+        self._register(Registration("hook", hook, outer))
+        return hook
+
+    def wrap(
+        self, fresh: bool = False, label: str | None = None, timeout: float | None = None
+    ) -> Execution:
+        """An execution for a block or a decorated function. Does nothing inside another.
+
+        With `fresh` it is an execution of its own even so, as work that may outlive its parent
+        needs. The interlock's reports show `label`, and `timeout` limits the wait for it.
+        """
+        if fresh and callable(fresh):
+            raise TypeError("to decorate a function, write @executor.wrap() with parentheses")
+        return Execution(self, "child" if fresh else "member", label, timeout)
+
+    def run(
+        self, fresh: bool = False, label: str | None = None, timeout: float | None = None
+    ) -> Execution:
+        """Begin an execution where no block fits. The caller must complete it."""
+        execution = Execution(self, "child" if fresh else "member", label, timeout)
+        execution._start(in_block=False)
+        return execution
+
+    async def arun(
+        self, fresh: bool = False, label: str | None = None, timeout: float | None = None
+    ) -> Execution:
+        execution = Execution(self, "child" if fresh else "member", label, timeout)
+        await execution.__aenter__()
+        return execution
+
+    @property
+    def active(self) -> bool:
+        """Whether the caller is inside an execution that has not ended."""
+        return self._current() is not None
+
+    def local(
+        self, factory: Callable[[], T], close: Callable[[Any], object] | None = None
+    ) -> Local[T]:
+        """A value that each execution makes on first use, and gives to `close` when it ends."""
+        _check_callable(factory)
+        if close is not None:
+            _check_callable(close)
+        return Local(self, factory, close)
+
+    def cache(self, function: F) -> F:
+        """Remember the function's results for one execution. Outside of one, remember nothing."""
+        _check_callable(function)
+        return memoize(self, function)
+
+    def thread_pool(self, max_workers: int | None = None, **options: Any) -> ThreadPoolExecutor:
+        """A ThreadPoolExecutor, with its options, that gives each job an execution of its own."""
+        return _spawning.ThreadPool(self, max_workers, **options)
+
+    def create_task(
+        self, coroutine: Coroutine[Any, Any, T], *, name: str | None = None
+    ) -> asyncio.Task[T]:
+        """Like asyncio.create_task, but the task has an execution of its own."""
+        return _spawning.create_task(self, coroutine, name)
+
+    @property
+    def _inherited(self) -> bool:
+        """Whether the caller is in, or descends from, an execution that is still running."""
+        execution = self._context.get()
+        return execution is not None and execution._nearest_running() is not None
+
+    def _current(self) -> Execution | None:
+        execution = self._context.get()
+        if execution is None or execution._live:
+            return execution
+        return execution._running_successor()
+
+    def _series(self, label: str | None) -> Series:
+        return Series(self, label)
+
+    def _register(self, registration: Registration) -> None:
+        for function in registration.callables():
+            _check_callable(function)
+        with _registering:
+            self._registrations += (registration,)
+            self._plan = Plan(self._registrations)
+
+    def _unregister(self, registration: Registration) -> None:
+        with _registering:
+            kept = (each for each in self._registrations if each is not registration)
+            self._registrations = tuple(kept)
+            self._plan = Plan(self._registrations)
+
+
+def _check_callable(function: object) -> None:
+    if not callable(function):
+        raise TypeError(f"expected a function, not {function!r}")

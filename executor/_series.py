@@ -1,0 +1,78 @@
+"""Executions that follow one another under one long-lived handler, such as a WebSocket's."""
+
+from __future__ import annotations
+
+import asyncio
+import weakref
+from typing import TYPE_CHECKING, Any
+
+from ._execution import Execution
+
+if TYPE_CHECKING:
+    from interlock._interlock import Kinship
+
+    from ._executor import Executor
+
+
+class Series:
+    """At most one of its executions is active, in the context of the task that began it.
+
+    But a handler may leave the waiting to a helper task, as `wait_for` does, and a task cannot
+    change the context of another. So when a task that only inherited one of our executions begins
+    the next, the inherited one is made to stand for the new one until that ends.
+    """
+
+    def __init__(self, executor: Executor, label: str | None) -> None:
+        self._executor = executor
+        self._label = label
+        self._execution: Execution | None = None
+        self._stand_in: Execution | None = None
+        self._began_in: weakref.WeakKeyDictionary[Execution, weakref.ref[asyncio.Task[Any]]] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._closed = False
+
+    async def begin(self, timeout: float | None = None, *, stranger: bool = False) -> None:
+        await self.end()
+        if self._closed:
+            return
+        task = asyncio.current_task()
+        assert task is not None
+        inherited = self._executor._context.get()
+        began_in = None if inherited is None else self._began_in.get(inherited)
+        handler = None if began_in is None else began_in()
+        if handler is task or handler is None:
+            inherited = None
+        kinship: Kinship = "stranger" if stranger or inherited is not None else "child"
+        execution = Execution(self._executor, kinship, self._label, timeout)
+        await execution.__aenter__()
+        if self._closed or self._execution is not None:  # another task was quicker
+            await execution.acomplete()
+            return
+        self._execution, self._stand_in = execution, inherited
+        self._began_in[execution] = weakref.ref(task)
+        if inherited is not None:
+            inherited._successor = execution
+            if inherited._hold is not None and execution._hold is not None:
+                inherited._hold.outer = execution._hold
+                execution._hold.task = handler  # its stack is the one worth showing
+
+    async def end(self, error: BaseException | None = None) -> None:
+        execution, stand_in = self._execution, self._stand_in
+        if execution is None:
+            return
+        self._execution = self._stand_in = None
+        if stand_in is not None:
+            stand_in._successor = None
+            if stand_in._hold is not None:
+                stand_in._hold.outer = None
+        try:
+            await execution.acomplete(error)
+        finally:
+            # The handler's own locks were chained to the hold that has ended. Lead them back.
+            if stand_in is not None and execution._hold is not None:
+                execution._hold.outer = stand_in._hold
+
+    async def close(self, error: BaseException | None = None) -> None:
+        self._closed = True
+        await self.end(error)

@@ -1,0 +1,145 @@
+"""Values that last for one execution. They are kept by the execution, never by the executor."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import inspect
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+
+from ._awaiting import Pending
+from ._callbacks import name_of
+
+if TYPE_CHECKING:
+    from ._execution import Execution
+    from ._executor import Executor
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_MISSING: Any = object()
+_first_value = threading.RLock()
+
+
+class _Slot:
+    """One value, made once even if several threads or tasks of the execution ask at once."""
+
+    def __init__(self, execution: Execution, close: Callable[[Any], object] | None) -> None:
+        self._execution = execution
+        self._close = close
+        self._value = _MISSING
+        self._among_threads = threading.RLock()
+        self._among_tasks = asyncio.Lock()
+
+    def get(self, make: Callable[[], Any]) -> Any:
+        with self._among_threads:
+            if self._value is _MISSING and (late := self._keep(make())) is not None:
+                if inspect.isawaitable(result := late()):
+                    runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+                    Pending(result).block(runner)
+                    runner.close()
+                raise _ended_meanwhile()
+            return self._value
+
+    async def aget(self, make: Callable[[], Any]) -> Any:
+        async with self._among_tasks:
+            if self._value is _MISSING and (late := self._keep(await make())) is not None:
+                if inspect.isawaitable(result := late()):
+                    await result
+                raise _ended_meanwhile()
+            return self._value
+
+    def _keep(self, value: Any) -> Callable[[], object] | None:
+        """Returns the value's closer if the execution has ended, and so will never call it."""
+        self._value = value
+        closers = self._execution._closers
+        if self._close is None or closers is None:
+            return None
+        closer = functools.partial(self._close, value)
+        closers.append(closer)
+        if self._execution._live or closer not in closers:
+            return None
+        closers.remove(closer)
+        self._value = _MISSING
+        return closer
+
+
+def _ended_meanwhile() -> RuntimeError:
+    return RuntimeError(
+        "the execution ended while this local was being made: give work that may outlive its"
+        " parent an execution of its own, with executor.wrap(fresh=True)"
+    )
+
+
+def values_of(execution: Execution) -> dict[object, Any]:
+    """Made on first use, for most executions keep nothing."""
+    values = execution._values
+    if values is None:
+        with _first_value:
+            if execution._closers is None:
+                execution._closers = []
+                execution._values = {}
+            values = execution._values
+    return {} if values is None else values  # None if the execution has just ended
+
+
+def _slot(execution: Execution, key: object, close: Callable[[Any], object] | None) -> _Slot:
+    values = values_of(execution)
+    slot: _Slot = values.get(key) or values.setdefault(key, _Slot(execution, close))
+    return slot
+
+
+class Local(Generic[T]):
+    """A value that each execution makes on first use, and closes when it completes."""
+
+    def __init__(
+        self, executor: Executor, factory: Callable[[], T], close: Callable[[Any], object] | None
+    ) -> None:
+        self._executor = executor
+        self._factory = factory
+        self._close = close
+        self._is_async = inspect.iscoroutinefunction(factory)
+
+    def get(self) -> T:
+        """This execution's value. If the factory is an async function, await what this returns."""
+        execution = self._executor._current()
+        if execution is None:
+            raise RuntimeError(
+                f"no execution is active to hold the local made by {name_of(self._factory)}:"
+                " get it inside `with executor.wrap():`"
+            )
+        slot = _slot(execution, self, self._close)
+        return cast(T, slot.aget(self._factory) if self._is_async else slot.get(self._factory))
+
+
+def memoize(executor: Executor, function: F) -> F:
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise TypeError(f"cannot cache the generator {name_of(function)}: it can be read only once")
+
+    def slot_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Slot | None:
+        execution = executor._current()
+        if execution is None:
+            return None
+        names = sorted(kwargs)
+        values = (*args, *(kwargs[name] for name in names))
+        # With the types, because 1, 1.0 and True are equal.
+        key = (function, tuple(names), values, tuple(map(type, values)))
+        try:
+            return _slot(execution, key, None)
+        except TypeError as error:
+            raise TypeError(f"cannot cache this call of {name_of(function)}: {error}") from None
+
+    def blocking(*args: Any, **kwargs: Any) -> Any:
+        call = functools.partial(function, *args, **kwargs)
+        slot = slot_for(args, kwargs)
+        return call() if slot is None else slot.get(call)
+
+    async def suspending(*args: Any, **kwargs: Any) -> Any:
+        call = functools.partial(function, *args, **kwargs)
+        slot = slot_for(args, kwargs)
+        return await (call() if slot is None else slot.aget(call))
+
+    wrapper = suspending if inspect.iscoroutinefunction(function) else blocking
+    return cast(F, functools.wraps(function)(wrapper))

@@ -1,0 +1,174 @@
+"""Stacks of threads and tasks, followed into the tasks and worker threads that they await.
+
+Python has no public way to ask what a task awaits, so this reads asyncio's and anyio's private
+attributes. Each is optional: without it a stack only ends sooner.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import functools
+import gc
+import linecache
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from traceback import FrameSummary
+from types import AsyncGeneratorType, CodeType, CoroutineType, FrameType, GeneratorType
+from typing import Any
+
+# A task, or the ident of a thread.
+Strand = asyncio.Task[Any] | int
+
+_POOL_MODULES = ("concurrent.futures.thread", "anyio._backends._asyncio")
+
+
+def name_of(strand: Strand) -> str:
+    if not isinstance(strand, int):
+        return strand.get_name()
+    # threading.enumerate() takes a lock, and is slow for one name among many.
+    thread = getattr(threading, "_active", {}).get(strand)
+    return f"thread {strand}" if thread is None else str(thread.name)
+
+
+class Stacks:
+    """Reads many stacks at one moment. It never follows one of the `homes` into another."""
+
+    def __init__(self, homes: set[Strand]) -> None:
+        self._homes = homes
+        self._threads = sys._current_frames()
+        # A frame that refers to itself would keep every frame here until the next collection.
+        self._threads[threading.get_ident()] = sys._getframe(2)
+        self._summaries: dict[tuple[CodeType, int], FrameSummary] = {}
+        self._checked_files: set[str] = set()
+        # For a future or a task, the tasks and threads whose end it is waiting for.
+        self._workers: dict[object, list[Strand]] = {}
+        for loop in {home.get_loop() for home in homes if not isinstance(home, int)}:
+            for task in asyncio.all_tasks(loop):
+                callbacks = [callback for callback, _ in getattr(task, "_callbacks", None) or ()]
+                self._note(task, _waiters(callbacks))
+        if any(not isinstance(home, int) for home in homes):
+            for thread, frame in self._threads.items():
+                self._note(thread, _futures_served(frame))
+
+    def _note(self, worker: Strand, waiters: Iterable[object]) -> None:
+        for waiter in waiters:
+            if waiter is not worker:
+                self._workers.setdefault(waiter, []).append(worker)
+
+    def follow(
+        self, home: Strand, focus: Strand | None, stop_at_focus: bool
+    ) -> tuple[tuple[FrameSummary, ...], Strand]:
+        """The frames from `home` to where its work now is, by way of `focus`; and their end."""
+        path = [home]
+        if focus is not None and focus != home:
+            paths = (path for path in self._paths(home) if path[-1] == focus)
+            path = next(paths, [home, focus])
+        if not stop_at_focus:
+            # A thread or a running task is busy or blocked, and tells more than a sleeping task.
+            onward = max(self._paths(path[-1]), key=lambda path: (_is_awake(path[-1]), len(path)))
+            path += onward[1:]
+        frames = [frame for strand in path for frame in self._frames(strand)]
+        return tuple(map(self._summary, frames)), path[-1]
+
+    def _paths(self, start: Strand) -> Iterator[list[Strand]]:
+        seen = {start}
+        paths = [[start]]
+        for path in paths:
+            yield path
+            for worker in self._awaited_by(path[-1]):
+                if worker not in seen and worker not in self._homes:
+                    seen.add(worker)
+                    paths.append([*path, worker])
+
+    def _awaited_by(self, strand: Strand) -> list[Strand]:
+        future = getattr(strand, "_fut_waiter", None)
+        if future is None:
+            return []
+        return self._workers.get(future) or self._workers.get(strand, [])
+
+    def _frames(self, strand: Strand) -> list[FrameType]:
+        if isinstance(strand, int):
+            return _outermost_first(self._threads.get(strand))
+        frames = list(_await_chain(strand.get_coro()))
+        if frames and _is_awake(strand):
+            # A running coroutine does not say what it awaits, but it is on its thread's stack.
+            for innermost in self._threads.values():
+                stack = _outermost_first(innermost)
+                if frames[0] in stack:
+                    return stack[stack.index(frames[0]) :]
+        return frames
+
+    def _summary(self, frame: FrameType) -> FrameSummary:
+        code = frame.f_code
+        key = (code, frame.f_lineno or code.co_firstlineno)
+        if code.co_filename not in self._checked_files:
+            self._checked_files.add(code.co_filename)
+            linecache.checkcache(code.co_filename)  # it may have been edited and reloaded
+        if key not in self._summaries:
+            self._summaries[key] = FrameSummary(
+                code.co_filename, key[1], code.co_name, lookup_line=False
+            )
+        return self._summaries[key]
+
+
+def _is_awake(strand: Strand) -> bool:
+    return isinstance(strand, int) or bool(getattr(strand.get_coro(), "cr_running", False))
+
+
+def _outermost_first(frame: FrameType | None) -> list[FrameType]:
+    frames = []
+    while frame is not None:
+        frames.append(frame)
+        frame = frame.f_back
+    return frames[::-1]
+
+
+def _await_chain(awaitable: object) -> Iterator[FrameType]:
+    frame: FrameType | None
+    while awaitable is not None:
+        if isinstance(awaitable, CoroutineType):
+            frame, awaitable = awaitable.cr_frame, awaitable.cr_await
+        elif isinstance(awaitable, AsyncGeneratorType):
+            frame, awaitable = awaitable.ag_frame, awaitable.ag_await
+        elif isinstance(awaitable, GeneratorType):
+            frame, awaitable = awaitable.gi_frame, awaitable.gi_yieldfrom
+        elif type(awaitable).__name__.startswith(("async_generator_", "coroutine_", "anext_")):
+            # What `asend`, `athrow`, `__await__` and `anext` return hides what it drives.
+            frame, awaitable = None, next(iter(gc.get_referents(awaitable)), None)
+        else:
+            return
+        if frame is not None:
+            yield frame
+
+
+def _waiters(callbacks: Iterable[object]) -> Iterator[object]:
+    """The futures and tasks that these done-callbacks would wake."""
+    for callback in callbacks:
+        captured = [getattr(callback, "__self__", None)]
+        if isinstance(callback, functools.partial):
+            captured += callback.args
+        for cell in getattr(callback, "__closure__", None) or ():
+            with contextlib.suppress(ValueError):  # the cell is empty
+                captured.append(cell.cell_contents)
+        for value in captured:
+            if isinstance(value, asyncio.Future):
+                yield value
+            elif type(value).__name__ == "TaskGroup":
+                scope = getattr(value, "cancel_scope", None)
+                host = getattr(value, "_parent_task", None) or getattr(scope, "_host_task", None)
+                if host is not None:
+                    yield host
+
+
+def _futures_served(innermost: FrameType) -> Iterator[object]:
+    """The asyncio futures that a pool's thread will resolve when its present job is done."""
+    for frame in _outermost_first(innermost)[:-1]:
+        if frame.f_code.co_name == "run" and frame.f_globals.get("__name__") in _POOL_MODULES:
+            variables = frame.f_locals
+            future = variables.get("future") or getattr(variables.get("self"), "future", None)
+            if isinstance(future, asyncio.Future):
+                yield future
+            else:
+                yield from _waiters(list(getattr(future, "_done_callbacks", ())))

@@ -1,0 +1,169 @@
+"""The one way to take, await and give up a hold, with a blocking and an async driver.
+
+`acquiring` and `releasing` are generators. Each time one must sleep it yields a wait and the
+longest sleep; its driver sleeps, and throws in whatever interrupted it.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Generator
+
+from . import _graph
+from ._errors import DeadlockError
+from ._graph import Resource, Wait
+from ._holds import Hold, innermost, mutex
+from ._report import describe_cycle, describe_long_wait, describe_timeout
+from ._snapshot import snapshot_around
+
+LONG_WAIT_SECONDS = 5.0
+
+Sleeps = Generator[tuple[Wait, float | None], None, None]
+
+logger = logging.getLogger("interlock")
+
+
+def block(sleeps: Sleeps) -> None:
+    step = next(sleeps, None)
+    while step is not None:
+        try:
+            step[0].sleep(step[1])
+        except BaseException as error:
+            step = _throw(sleeps, error)
+        else:
+            step = next(sleeps, None)
+
+
+async def suspend(sleeps: Sleeps) -> None:
+    step = next(sleeps, None)
+    while step is not None:
+        try:
+            await step[0].asleep(step[1])
+        except BaseException as error:
+            step = _throw(sleeps, error)
+        else:
+            step = next(sleeps, None)
+
+
+def _throw(sleeps: Sleeps, error: BaseException) -> tuple[Wait, float | None] | None:
+    try:
+        return sleeps.throw(error)
+    except StopIteration:
+        return None
+
+
+def acquiring(hold: Hold, blocking: bool, timeout: float | None) -> Sleeps:
+    resource = hold.resource
+    wait = None
+    try:
+        with mutex:
+            if not resource.try_take(hold):
+                wait = Wait(hold, blocking)
+                if timeout is not None and timeout <= 0:
+                    raise TimeoutError(describe_timeout(wait, timeout))
+                resource.enqueue(wait)
+                _refuse_cycle(wait)
+            settle(resource)
+        if wait is not None:
+            yield from _until_granted(wait, timeout)
+        innermost.set(hold)
+    except BaseException as error:
+        rejoining = None
+        with mutex:
+            has_given_way = wait is not None and (wait.queue is not None or wait.error is not None)
+            if wait is not None and wait.queue is not None:
+                resource.dequeue(wait)
+            if hold.live:  # granted just as the caller gave up
+                has_given_way = True
+                resource.give_up(hold)
+            if has_given_way and isinstance(error, Exception | asyncio.CancelledError):
+                rejoining = resource.rejoin(hold, blocking)
+            settle(resource)
+        if rejoining is not None:
+            yield from _rejoining(rejoining, None)
+        raise
+
+
+def releasing(hold: Hold, blocking: bool, timeout: float | None = None) -> Sleeps:
+    with mutex:
+        if not hold.live:
+            raise RuntimeError(f"cannot release {hold.kind}: it is not held")
+        hold.resource.give_up(hold)
+        rejoining = hold.resource.rejoin(hold, blocking)
+        settle(hold.resource)
+    if rejoining is not None:
+        yield from _rejoining(rejoining, timeout)
+
+
+def settle(resource: Resource) -> None:
+    """Follows every change of state, under the mutex, so that no wake-up can be lost."""
+    resource.admit_waiters()
+    # A grant makes no cycle, for its receiver is awake: unless the receiver's loop is frozen.
+    for wait in _graph.frozen_waits():
+        try:
+            if wait.queue is not None:
+                _refuse_cycle(wait)
+        except DeadlockError as error:
+            wait.error = error
+            wait.wake()
+            wait.hold.resource.admit_waiters()
+
+
+def _refuse_cycle(wait: Wait) -> None:
+    cycle = _graph.find_cycle(wait)
+    if cycle is not None:
+        wait.hold.resource.dequeue(wait)
+        raise DeadlockError(describe_cycle(cycle))
+
+
+def _rejoining(wait: Wait, timeout: float | None) -> Sleeps:
+    """Wait for the load or unload to which the caller gave way.
+
+    A cancelled task still runs its `finally` blocks, so the cancellation is kept until it may.
+    Ctrl-C is not: whoever presses it wants out, even of a load that never ends.
+    """
+    cancelled = None
+    try:
+        with mutex:
+            if wait.queue is not None:
+                _refuse_cycle(wait)
+        while not wait.granted:
+            try:
+                yield from _until_granted(wait, timeout)
+            except asyncio.CancelledError as error:
+                cancelled = cancelled or error
+    finally:
+        with mutex:
+            if wait.queue is not None:
+                wait.hold.resource.dequeue(wait)
+            settle(wait.hold.resource)
+    if cancelled is not None:
+        raise cancelled
+
+
+def _until_granted(wait: Wait, timeout: float | None) -> Sleeps:
+    is_long = False
+    while not wait.granted:
+        if wait.error is not None:
+            raise wait.error
+        waited = time.monotonic() - wait.since
+        if timeout is not None and waited >= timeout:
+            raise TimeoutError(describe_timeout(wait, timeout))
+        if not is_long and waited >= LONG_WAIT_SECONDS:
+            is_long = True
+            _report_long_wait(wait)
+            continue
+        limits = [] if is_long else [LONG_WAIT_SECONDS]
+        if timeout is not None:
+            limits.append(timeout)
+        yield wait, min(limits) - waited if limits else None
+
+
+def _report_long_wait(wait: Wait) -> None:
+    """One report tells of a whole jam, however many are caught in it."""
+    resource = wait.hold.resource
+    with mutex:
+        if resource.reported or wait.queue is None:
+            return
+        resource.reported = {other for other in _graph.waits if other.hold.resource is resource}
+    logger.warning("%s", describe_long_wait(wait, snapshot_around(wait)))
