@@ -1,0 +1,42 @@
+"""A child of a running execution must not reload: its parent may be waiting for it."""
+
+import contextvars
+import threading
+import weakref
+
+from executor import Executor
+from interlock import Interlock
+
+_started_in: weakref.WeakKeyDictionary[threading.Thread, contextvars.Context] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def note_thread_start(function: object) -> None:
+    """A plain thread inherits no context, so we keep the one that it was started from."""
+    thread = getattr(function, "__self__", None)
+    if isinstance(thread, threading.Thread):
+        inherited = _started_in.get(threading.current_thread())
+        context = contextvars.copy_context()
+        _started_in[thread] = context if len(context) or inherited is None else inherited
+
+
+def is_child(executor: Executor) -> bool:
+    if executor._inherited:
+        return True
+    context = _started_in.get(threading.current_thread())
+    return context is not None and context.copy().run(lambda: executor._inherited)
+
+
+def is_pool_thread() -> bool:
+    target = getattr(threading.current_thread(), "_target", None)
+    return getattr(target, "__module__", None) == "concurrent.futures.thread"
+
+
+def someone_waits_for_a_future(interlock: Interlock) -> bool:
+    """A pool's thread may be older than the execution that it now works for."""
+    return any(
+        "running" in owner.holds and frame.filename.replace("\\", "/").endswith("futures/_base.py")
+        for owner in interlock.snapshot()
+        for frame in owner.stack[-3:]
+    )

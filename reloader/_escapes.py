@@ -1,0 +1,210 @@
+"""Finding the objects that an import made and that something outside its module now holds.
+
+The garbage collector's youngest generation tells which objects an import made. One whose
+reference count is higher than the references that those objects and the module have to it is held
+from elsewhere: a registry, a handler list, a thread, a C extension. No knowledge of the holder is
+needed, except to excuse caches.
+"""
+
+import contextlib
+import functools
+import gc
+import logging
+import operator
+import re
+import sys
+import weakref
+from collections.abc import Callable, Container, Iterable, Iterator
+from types import CodeType, FrameType, MethodType, ModuleType, TracebackType
+from typing import Any
+
+# id() raises an audit event, which is slow while our audit hook is installed. This is as unique.
+identity = object.__hash__
+
+_LruCache = functools._lru_cache_wrapper
+_CACHE_NAME = re.compile("cache|memo(?!ry)", re.IGNORECASE)
+_TABLES = (dict, weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
+# Holding one of these keeps no behaviour of the module alive.
+_HARMLESS = (
+    re.Pattern, logging.Logger, logging.PlaceHolder, FrameType, TracebackType, BaseException,
+)  # fmt: skip
+_ATOMS = (str, bytes, int, float, complex, type(None), type(...), CodeType, slice)
+
+
+def is_cache_name(name: str) -> bool:
+    return _CACHE_NAME.search(name) is not None
+
+
+class Nursery:
+    """Keeps the youngest generation for the objects of one import at a time."""
+
+    def __init__(self) -> None:
+        self._users = 0
+        self._was_collecting = False
+
+    @contextlib.contextmanager
+    def reserved(self) -> Iterator[None]:
+        self._users += 1
+        if self._users == 1:
+            self._was_collecting = gc.isenabled()
+            gc.disable()
+        try:
+            yield
+        finally:
+            self._users -= 1
+            if self._users == 0 and self._was_collecting:
+                gc.enable()
+
+    def _ticket(self) -> int:
+        return sum(generation["collections"] for generation in gc.get_stats())
+
+    def sweep(self) -> int:
+        """Empty the generation, and return the ticket for what is born from now on."""
+        gc.collect(0)
+        return self._ticket()
+
+    def born(self, ticket: int) -> list[object] | None:
+        """None if a collection, or an import in another thread, has emptied it meanwhile."""
+        born = gc.get_objects(0)
+        return born if self._ticket() == ticket else None
+
+
+class Caches:
+    """The libraries' caches. What one holds can be made again, so holding it is no mark."""
+
+    def __init__(self) -> None:
+        self._functions: dict[int, Any] = {}
+        self._tables: dict[int, object] = {}
+        self._searched: set[str] = set()
+
+    def find_functions(self, among: Iterable[object], project: Container[str] = ()) -> None:
+        self._functions.update(
+            (identity(it), it)
+            for it in among
+            if type(it) is _LruCache and it.__module__ not in project
+        )
+
+    def find_tables(self, project: Iterable[str] = ()) -> None:
+        for name in sys.modules.keys() - self._searched - set(project):
+            self._searched.add(name)
+            module = sys.modules.get(name)
+            if type(module) is ModuleType:
+                for key, value in list(vars(module).items()):
+                    if issubclass(type(value), _TABLES) and is_cache_name(key):
+                        table = value if issubclass(type(value), dict) else value.data
+                        self._tables[identity(table)] = table
+
+    def holdings_of_tables(self) -> list[object]:
+        return gc.get_referents(*self._tables.values())
+
+    def busy_functions(self) -> list[Any]:
+        return [it for it in list(self._functions.values()) if it.cache_info().currsize]
+
+
+def _holdings(cached_function: object) -> list[object]:
+    """It holds each key twice: in its list of recent calls, and in a dict."""
+    held = gc.get_referents(cached_function)
+    return held + gc.get_referents(*(it for it in held[-6:] if type(it) is dict))
+
+
+nursery = Nursery()
+caches = Caches()
+
+
+def _is_harmless(thing: Any) -> bool:
+    kind = type(thing)
+    if kind is tuple and _is_warning_filter(thing):
+        return True
+    if kind is tuple or kind is frozenset:
+        return all(issubclass(type(it), _ATOMS) or _is_harmless(it) for it in thing)
+    # A class is weakly known to its bases, and to every abstract class it was tested against.
+    if kind is weakref.ref:
+        return _is_of_a_class(thing)
+    if kind is set or (kind is dict and thing):
+        members = thing.values() if kind is dict else thing
+        return all(issubclass(type(it), weakref.ref) and _is_of_a_class(it) for it in members)
+    if kind is list:
+        # The interpreter keeps the last warning filters that it used, and copy() notes a class's
+        # slot names on it.
+        return all(
+            type(it) is str or (type(it) is tuple and _is_warning_filter(it)) for it in thing
+        )
+    owner = thing.__self__ if kind is MethodType else thing
+    if str(type(owner).__module__).startswith(f"{__package__}."):
+        return True  # our own notes on the import
+    # Setting and resetting a context variable leaves the context a new table of the old values.
+    return issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
+
+
+def _is_of_a_class(reference: weakref.ref[Any]) -> bool:
+    return reference() is None or issubclass(type(reference()), type)
+
+
+def _is_warning_filter(entry: tuple[Any, ...]) -> bool:
+    return len(entry) == 5 and issubclass(type(entry[2]), type) and issubclass(entry[2], Warning)
+
+
+def _reference_counts(things: list[object]) -> list[int]:
+    return list(map(sys.getrefcount, things))
+
+
+def _references(things: list[object], gather: Callable[[], list[object]]) -> list[int]:
+    """How often each thing is in the list that `gather` makes. Each place in that list raises the
+    thing's count by one, which is much faster to see than searching the list."""
+    before = _reference_counts(things)
+    gathered = gather()
+    after = _reference_counts(things)
+    del gathered
+    return list(map(operator.sub, after, before))
+
+
+# What _reference_counts gives for an object that only the list holds.
+_OWN_REFERENCES = _reference_counts([object()])[0]
+
+
+def own_attributes(thing: object) -> dict[str, Any] | None:
+    """An object's own dict, reached without running any of its code."""
+    if issubclass(type(thing), type):
+        proxy = type.__dict__["__dict__"].__get__(thing)
+        return gc.get_referents(proxy)[0]  # type: ignore[no-any-return]
+    try:
+        found = object.__getattribute__(thing, "__dict__")
+    except Exception:
+        return None
+    return found if type(found) is dict else None
+
+
+def _instance_dicts(things: list[object]) -> Iterator[object]:
+    """Python 3.13 reports an instance's values as its referents, and not their dict."""
+    for thing in things:
+        attributes = own_attributes(thing) if type(thing).__dictoffset__ < 0 else None
+        if attributes is not None and not any(it is attributes for it in gc.get_referents(thing)):
+            yield attributes
+
+
+def escaped(born: list[object], holders: list[object]) -> tuple[list[object], list[Any]]:
+    """Return which of `born` are held by anything but each other, `holders` and caches; and the
+    cached functions that hold some. The list must be the caller's only reference to them."""
+    counts = _reference_counts(born)
+    inside = _references(born, lambda: gc.get_referents(*born, *holders, holders))
+    unexplained = [
+        (thing, extra)
+        for thing, extra in zip(born, map(operator.sub, counts, inside), strict=True)
+        if extra > _OWN_REFERENCES and not _is_harmless(thing)
+    ]
+    suspects = [thing for thing, _ in unexplained]
+    extras = [extra - _OWN_REFERENCES for _, extra in unexplained]
+
+    fed = []
+    explanations: list[tuple[Any, Callable[[], list[object]]]] = [(None, caches.holdings_of_tables)]
+    explanations += [
+        (function, functools.partial(_holdings, function)) for function in caches.busy_functions()
+    ]
+    if any(type(thing) is dict for thing in suspects):
+        explanations.append((None, lambda: list(_instance_dicts(born))))
+    for function, holdings in explanations if suspects else ():
+        explained = _references(suspects, holdings)
+        extras = list(map(operator.sub, extras, explained))
+        if function is not None and any(explained):
+            fed.append(function)
+    return [thing for thing, extra in zip(suspects, extras, strict=True) if extra > 0], fed

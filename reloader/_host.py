@@ -1,0 +1,180 @@
+"""For a server that loads one application and decides for itself when to reload it."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from types import CodeType, FrameType, ModuleType
+from typing import Any
+
+from . import _hooks
+from ._caller import Awaiting, Caller
+from ._escapes import identity
+from ._library_log import Library
+from ._plan import (
+    Plan,
+    Replay,
+    doubt_after_loading,
+    libraries_of,
+    plan_unload,
+    running_project_code,
+)
+from ._reach import Follower
+from ._record import Record, Scope
+from ._reloader import Paths, Reloader
+from ._roots import Roots
+from ._source import compile_source
+
+# The application is loaded by a module of our own, so that a factory is watched like an import.
+_ROOT = "the application's factory"
+_ROOT_SOURCE = b"found = find()\napplication = found() if is_factory(found) else found\n"
+
+
+class Host:
+    def __init__(
+        self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
+    ) -> None:
+        self._reloader = reloader
+        reloader._ask_host = ask_for_reload
+        self.tracker = reloader._track(Roots(paths))
+        self.tracker.is_serving = True
+        self._root = compile_source(_ROOT_SOURCE, __file__)
+        self._application_owner: str | None = None
+        self._has_loaded = False
+        # What the last load that succeeded imported, and in which order.
+        self._order: dict[str, None] = {}
+        self._libraries: set[str] = set()
+        # Why the last load may not have equalled a cold start.
+        self.doubt: str | None = None
+
+    def load(
+        self,
+        find: Callable[[], object],
+        is_factory: Callable[[object], bool] = lambda found: False,
+        preloaded: Iterable[Library] = (),
+    ) -> Any:
+        tracker = self.tracker
+        is_first, self._has_loaded = not self._has_loaded, True
+        stayed = set(tracker.records)
+        self.doubt = None
+        if is_first:
+            tracker.libraries.open(preloaded)
+        tracker.forgive_libraries()
+        module = ModuleType(_ROOT)
+        vars(module).update(find=find, is_factory=is_factory)
+        with self._loading():
+            record = tracker.add(_ROOT, module, None)
+            tracker.outline(record, self._root.outline)
+            try:
+                _hooks.execute(tracker, record, module, self._root.code)
+            except BaseException:
+                tracker.libraries.close(has_started=False)
+                self._order |= dict.fromkeys(tracker.records)
+                raise
+        tracker.libraries.close(has_started=True)
+
+        self._application_owner = tracker.owners.get(identity(module.application))
+        replay = Replay(tracker, _ROOT, stayed)
+        if not is_first:
+            self.doubt = doubt_after_loading(tracker, replay, stayed, self._order, self._libraries)
+        self._order, self._libraries = replay.order, libraries_of(tracker)
+        return module.application
+
+    @contextlib.contextmanager
+    def _loading(self) -> Iterator[None]:
+        with self.tracker.importing_late():
+            self.tracker.is_loading = True
+            try:
+                yield
+            finally:
+                self.tracker.is_loading = False
+
+    @contextlib.contextmanager
+    def starting(self) -> Iterator[None]:
+        """Around the application's own startup, which will be run again after each reload."""
+        tracker, root = self.tracker, self.tracker.records[_ROOT]
+        earlier = set(map(identity, tracker.callbacks()))
+        ran: dict[CodeType, dict[str, Any]] = {}
+
+        def note_call(frame: FrameType, event: str, argument: object) -> None:
+            name = frame.f_globals.get("__name__")
+            if name in tracker.records and not _hooks.is_importing_or_aside():
+                ran[frame.f_code] = frame.f_globals
+
+        is_tracing = sys.gettrace() is None  # a debugger, or coverage, comes first
+        if is_tracing:
+            sys.settrace(note_call)
+        tracker.is_starting = True
+        try:
+            yield
+        finally:
+            tracker.is_starting = False
+            if sys.gettrace() is note_call:
+                sys.settrace(None)
+            root.callbacks += [it for it in tracker.callbacks() if identity(it) not in earlier]
+            self._judge_startup(root, ran)
+
+    def _judge_startup(self, root: Record, ran: dict[CodeType, dict[str, Any]]) -> None:
+        tracker = self.tracker
+        for code, namespace in ran.items():
+            follower = Follower(tracker.outline_of, follows_calls=False)
+            follower.follow_function(code.co_name, namespace)
+            for alteration in follower.reach.alterations:
+                owners = [tracker.owners.get(identity(thing)) for thing in alteration.path]
+                if owner := next(filter(None, owners), None):
+                    tracker.records[owner].is_used = True
+                elif not tracker.owns(alteration.path[0]) and not tracker.is_registry(
+                    alteration.path[-1]
+                ):
+                    record = tracker.records.get(namespace["__name__"], root)
+                    record.mark(Scope.PROCESS, f"{alteration.deed} at startup")
+                    record.is_used = True
+
+    def plan(self, changed: set[str]) -> Plan:
+        """Call this once the application has shut down."""
+        tracker = self.tracker
+        always = [_ROOT, self._application_owner or _ROOT]
+        root = tracker.records.get(_ROOT)
+        if root is not None:
+            # The module that the server names is run again, so that it starts from nothing.
+            always += [imported.name for imported in root.imports[-1:]]
+            if root.has_failed:
+                always += [name for name, record in tracker.records.items() if record.has_failed]
+        plan = plan_unload(tracker, changed, always)
+        return plan if plan.doubt else Plan(plan.drop, running_project_code(tracker))
+
+    def size(self, names: Iterable[str]) -> int:
+        """Roughly how many objects these modules made."""
+        return sum(self.tracker.records[name].size for name in names)
+
+    async def unload(
+        self,
+        plan: Plan,
+        changed: set[str],
+        timeout: float | None,
+        caller: Caller | None = None,
+    ) -> None:
+        """Drop what the plan says; everything, with a warning, if the plan is in doubt."""
+        caller, reloader = caller or Awaiting(), self._reloader
+        async with contextlib.AsyncExitStack() as stack:
+            await self._enter_for_callbacks(caller, stack)
+            await caller.enter(stack, reloader._interlock.unloading(timeout=timeout))
+            names = None if plan.doubt else plan.drop
+            await reloader._unload(caller, self.tracker, names, changed, warn=bool(plan.doubt))
+        self.tracker.process_changes.clear()
+
+    async def announce_unload(self) -> None:
+        """A process that is replaced unloads everything by ending."""
+        caller = Awaiting()
+        async with contextlib.AsyncExitStack() as stack:
+            await self._enter_for_callbacks(caller, stack)
+            await self._reloader._call(caller, "before_class_unload")
+            await self._reloader._call(caller, "after_class_unload")
+
+    async def _enter_for_callbacks(self, caller: Caller, stack: contextlib.AsyncExitStack) -> None:
+        reloader = self._reloader
+        if reloader._callbacks("before_class_unload") or reloader._callbacks("after_class_unload"):
+            await caller.enter(stack, reloader._executor.wrap())
+
+    async def run_and_complete(self, stack: contextlib.AsyncExitStack) -> None:
+        """For the first execution after a reload, which stands for the one that caused it."""
+        await self._reloader._run_and_complete(Awaiting(), stack)

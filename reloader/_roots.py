@@ -1,0 +1,56 @@
+"""Which files are the project's, and which belong to libraries."""
+
+import os
+import sys
+import sysconfig
+from collections.abc import Iterable
+
+_NEVER_THE_PROJECT = {
+    ".git", ".hg", ".svn", "__pycache__", "node_modules", "site-packages", "dist-packages",
+}  # fmt: skip
+_HOME = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
+# In a checkout, these lie beside the demo. They do the reloading, so they cannot be reloaded.
+OUR_PACKAGES = ("interlock", "executor", "reloader", "ractor_core", "shunter")
+_OUR_FOLDERS = {os.path.join(_HOME, name) for name in OUR_PACKAGES}
+
+
+def is_foreign_folder(folder: str) -> bool:
+    """Whether a folder inside the project holds something other than the project."""
+    return (
+        os.path.basename(folder) in _NEVER_THE_PROJECT
+        or folder in _OUR_FOLDERS
+        or folder in (sys.prefix, sys.base_prefix, sysconfig.get_path("stdlib"))
+        or os.path.exists(os.path.join(folder, "pyvenv.cfg"))
+    )
+
+
+class Roots:
+    def __init__(self, paths: Iterable[str | os.PathLike[str]]) -> None:
+        self.folders = tuple(dict.fromkeys(os.path.realpath(path) for path in paths))
+        self._verdicts: dict[str, bool] = {}
+
+    def __contains__(self, path: str) -> bool:
+        return self.has_folder(os.path.dirname(path))
+
+    def has_folder(self, folder: str) -> bool:
+        verdict = self._verdicts.get(folder)
+        if verdict is None:
+            verdict = self._verdicts[folder] = self._judge(folder)
+        return verdict
+
+    def _judge(self, folder: str) -> bool:
+        real = os.path.realpath(folder)
+        if real in self.folders:
+            return True
+        parent = os.path.dirname(folder)
+        # A link counts both where it stands and where it leads.
+        is_inside = (parent != folder and self.has_folder(parent)) or (
+            real != folder and self.has_folder(real)
+        )
+        return is_inside and not is_foreign_folder(real)
+
+    def shorten(self, path: str) -> str:
+        for folder in self.folders:
+            if path.startswith(folder + os.sep):
+                return path[len(folder) + 1 :]
+        return path

@@ -1,0 +1,57 @@
+"""Compiling project files from their source. Bytecode caches go by whole seconds and size, so
+they can be stale after a quick save; ours goes by content, and lives in memory."""
+
+import ast
+import contextlib
+import importlib.util
+import os
+from types import CodeType
+from typing import NamedTuple
+
+from ._outline import Outline, outline
+from ._stamps import signature
+
+
+class Compiled(NamedTuple):
+    source: bytes
+    code: CodeType
+    outline: Outline
+
+
+_compiled: dict[str, Compiled] = {}
+
+
+def compile_source(source: bytes, path: str) -> Compiled:
+    try:
+        tree = ast.parse(source, path)
+    except ValueError as error:  # null bytes, before Python 3.11.4
+        raise SyntaxError(str(error), (path, 1, 1, "")) from None
+    except SyntaxError as error:
+        error.filename = error.filename or path
+        raise
+    try:
+        return Compiled(source, compile(tree, path, "exec", dont_inherit=True), outline(tree))
+    except RecursionError:
+        # Generated code can nest deeper than a tree can be walked. An outline of one unknown call
+        # leaves such a module to the evidence gathered while it runs.
+        unknown = outline(ast.parse("_ = unknown()"))
+        unknown.steps[0] = unknown.steps[0]._replace(last_line=len(source))
+        return Compiled(source, compile(source, path, "exec", dont_inherit=True), unknown)
+
+
+def compile_file(path: str) -> Compiled:
+    with open(path, "rb") as file:
+        source = file.read()
+    known = _compiled.get(path)
+    if known is None or known.source != source:
+        known = _compiled[path] = compile_source(source, path)
+    return known
+
+
+def discard_stale_bytecode(path: str) -> None:
+    """Remove a .pyc that is not plainly newer than its source, for the sake of other processes."""
+    cached = importlib.util.cache_from_source(path)
+    source, bytecode = signature(path), signature(cached)
+    if source and bytecode and bytecode[0] <= source[0]:
+        with contextlib.suppress(OSError):
+            os.unlink(cached)
