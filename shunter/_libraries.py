@@ -5,9 +5,12 @@ own, and we must get ours, whichever of the two is imported first.
 """
 
 import contextlib
+import copyreg
 import importlib.machinery
 import os
+import subprocess
 import sys
+import typing
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 
@@ -20,9 +23,14 @@ def _is_ours(name: str, file: str | None) -> bool:
     return file is not None and os.path.realpath(file) == os.path.realpath(ours)
 
 
-def _is_shadowed(name: str) -> bool:
+def _is_imported(name: str) -> bool:
+    return _is_ours(name, getattr(sys.modules.get(name), "__file__", None))
+
+
+def _is_shadowing_ours(name: str) -> bool:
+    """A bare folder of this name is no rival: a real package anywhere on the path beats it."""
     spec = importlib.machinery.PathFinder.find_spec(name)
-    return spec is not None and not _is_ours(name, spec.origin)
+    return _is_imported(name) and bool(spec and spec.origin and not _is_ours(name, spec.origin))
 
 
 def _take(name: str) -> dict[str, ModuleType]:
@@ -31,50 +39,49 @@ def _take(name: str) -> dict[str, ModuleType]:
     return {member: sys.modules.pop(member) for member in members}
 
 
-class _Withdrawn:
-    """Holds our libraries outside sys.modules, and hands them back to whoever means them."""
-
-    def __init__(self) -> None:
-        self._packages: dict[str, dict[str, ModuleType]] = {}
-
-    def withdraw(self, name: str) -> None:
-        if _is_ours(name, getattr(sys.modules.get(name), "__file__", None)):
-            self._packages[name] = _take(name)
-            if self not in sys.meta_path:
-                sys.meta_path.insert(0, self)
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> importlib.machinery.ModuleSpec | None:
-        if name not in self._packages or _is_shadowed(name):
-            return None
-        return importlib.machinery.ModuleSpec(name, self)  # type: ignore[arg-type]
-
-    def create_module(self, spec: importlib.machinery.ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        # Import returns whatever sys.modules holds after this, not the blank module it made.
-        sys.modules.update(self._packages[module.__name__])
+def _imported_by_uvicorn() -> set[str]:
+    program = (
+        "import sys, uvicorn; uvicorn.Config(lambda scope: 0, log_config=None).load();"
+        "print(*sys.modules)"
+    )
+    result = subprocess.run([sys.executable, "-P", "-c", program], capture_output=True, text=True)
+    return set(result.stdout.split())
 
 
-_withdrawn = _Withdrawn()
+def rivals(folder: str) -> set[str]:
+    """The imported modules whose names the folder has its own modules for."""
+    try:
+        names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()
+    except OSError:
+        return set()
+    found = set()
+    for name in names - {"__main__", *sys.builtin_module_names}:
+        own = importlib.machinery.PathFinder.find_spec(name, [folder])
+        imported = getattr(sys.modules[name], "__file__", None)
+        if own and own.origin and imported and not os.path.samefile(own.origin, imported):
+            found.add(name)
+    return found
 
 
 def enter_project(app_dir: str) -> None:
-    """Put the application's folder first on the path, and let its modules have their names."""
+    """Put the application's folder first on the path, and let its modules have their names.
+
+    We import more than uvicorn does, and none of that may stand in for a module of the project.
+    """
     folder = os.path.abspath(app_dir)
     if sys.path[:1] != [folder]:
         sys.path.insert(0, folder)
-    for name in _NAMES:
-        _withdrawn.withdraw(name)
+    if names := rivals(folder) - {*_NAMES, "shunter", "ractor_core"}:
+        names -= _imported_by_uvicorn()
+    for name in names | set(filter(_is_shadowing_ours, _NAMES)):
+        _take(name)
 
 
 @contextlib.contextmanager
 def _ours_first() -> Iterator[None]:
     theirs: dict[str, ModuleType] = {}
     for name in _NAMES:
-        if not _is_ours(name, getattr(sys.modules.get(name), "__file__", None)):
+        if not _is_imported(name):
             theirs |= _take(name)
 
     class Finder:
@@ -92,8 +99,8 @@ def _ours_first() -> Iterator[None]:
     finally:
         sys.meta_path.remove(Finder)
         for name in _NAMES:
-            if name in theirs or _is_shadowed(name):
-                _withdrawn.withdraw(name)
+            if name in theirs or _is_shadowing_ours(name):
+                _take(name)
         sys.modules.update(theirs)
 
 
@@ -101,5 +108,15 @@ with _ours_first():
     import executor
     import interlock
     import reloader
+    from reloader import _hosting as hosting
 
-__all__ = ["enter_project", "executor", "interlock", "reloader"]
+
+def _rebuild(kind: str, fields: tuple[object, ...]) -> object:
+    return getattr(hosting, kind)(*fields)
+
+
+# Pickle would look these up under the name "reloader", which may be the application's.
+for _kind in (hosting.Library, *typing.get_args(hosting.Sighting)):
+    copyreg.pickle(_kind, lambda it: (_rebuild, (type(it).__name__, tuple(it))))
+
+__all__ = ["enter_project", "executor", "hosting", "interlock", "reloader", "rivals"]

@@ -1,0 +1,111 @@
+"""The main ractor's end of one request or WebSocket, between uvicorn and a worker."""
+
+import asyncio
+import contextlib
+from collections import deque
+
+from starlette.types import Message, Receive, Scope, Send
+
+from .._plain_reply import send_plain_reply
+from . import _protocol as protocol
+
+# Most requests without a body are answered before this, and never need a task to listen for them.
+_LISTEN_AFTER_SECONDS = 0.01
+_INTERNAL_ERROR = 1011
+
+
+class Relay:
+    def __init__(
+        self, number: int, scope: Scope, receive: Receive, outbox: protocol.Outbox
+    ) -> None:
+        self._number = number
+        self._scope = scope
+        self._receive = receive
+        self._outbox = outbox
+        self._bell = protocol.Bell()
+        self._inbox: deque[Message] = deque()
+        self._on_its_way = 0
+        self._listener: asyncio.Task[None] | None = None
+        self._has_ended = False
+        self._apology: str | None = None
+        self.has_client = True
+
+    def deliver(self, message: Message) -> None:
+        self._inbox.append(message)
+        self._bell.wake()
+
+    def note_taken(self, weight: int) -> None:
+        self._on_its_way -= weight
+        self._listen()
+        self._bell.wake()
+
+    def end(self, apology: str | None) -> None:
+        """No more will come from the worker. The apology is for a client that has no answer."""
+        self._has_ended, self._apology = True, apology
+        self._bell.wake()
+
+    async def run(self, send: Send) -> None:
+        scope = self._scope
+        self._outbox.put(protocol.OPEN, self._number, scope)
+        timer = None
+        if protocol.has_no_body(scope):
+            timer = asyncio.get_running_loop().call_later(_LISTEN_AFTER_SECONDS, self._listen)
+        elif not any(name == b"expect" for name, _ in scope["headers"]):
+            self._listen()
+        try:
+            await self._pass_on(send)
+        except BaseException:
+            self._outbox.put(protocol.ABANDON, self._number)
+            raise
+        finally:
+            if timer is not None:
+                timer.cancel()
+            if self._listener is not None:
+                self._listener.cancel()
+
+    async def _pass_on(self, send: Send) -> None:
+        taken = 0
+        last = None
+        while self._inbox or not self._has_ended:
+            if not self._inbox:
+                await self._bell.wait()
+                continue
+            message = self._inbox.popleft()
+            last = message["type"]
+            try:
+                await send(message)
+            except OSError:  # a WebSocket's client has left, as the listener is about to say
+                last = "websocket.close"
+            if last == "http.response.body" and not message.get("more_body"):
+                return
+            taken += protocol.weight(message)
+            if taken >= protocol.WINDOW // 4:
+                self._outbox.put(protocol.TAKEN, self._number, taken)
+                taken = 0
+        if self._apology is None or not self.has_client:
+            return
+        if last is None and self._scope["type"] == "http":
+            await send_plain_reply(send, 500, self._apology)
+        elif last in ("websocket.accept", "websocket.send"):
+            with contextlib.suppress(OSError):
+                await send({"type": "websocket.close", "code": _INTERNAL_ERROR})
+
+    def _listen(self) -> None:
+        if self._listener is None:
+            self._listener = asyncio.create_task(self._forward())
+
+    async def _forward(self) -> None:
+        is_known = protocol.has_no_body(self._scope)
+        while self.has_client:
+            while self._on_its_way >= protocol.WINDOW:
+                await self._bell.wait()
+            message = await self._receive()
+            self.has_client = not message["type"].endswith(".disconnect")
+            if not (is_known and self.has_client):
+                self._on_its_way += protocol.weight(message) if _has_more(message) else 0
+                self._outbox.put(protocol.MESSAGE, self._number, message)
+
+
+def _has_more(message: Message) -> bool:
+    """The end of a body must not fill the window: after it we listen for the client's leaving."""
+    return message["type"] != "http.request" or bool(message.get("more_body"))

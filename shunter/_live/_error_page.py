@@ -1,0 +1,39 @@
+"""The answer to every request while the application does not load."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from starlette.types import Receive, Scope, Send
+
+from ._failure import Failure
+
+
+@functools.cache
+def _template() -> Any:
+    import jinja2
+
+    source = (Path(__file__).with_name("templates") / "error.html").read_text(encoding="utf-8")
+    return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+
+
+async def send_failure(
+    failure: Failure, script_url: str, scope: Scope, receive: Receive, send: Send
+) -> None:
+    if scope["type"] == "websocket":
+        await receive()
+        await send({"type": "websocket.close", "code": 1011})
+        return
+    if any(name == b"accept" and b"text/html" in value for name, value in scope["headers"]):
+        kind, text = b"text/html", _template().render(failure=failure, script_url=script_url)
+    else:
+        kind, text = b"text/plain", f"{failure.text}\n"
+    body = text.encode(errors="backslashreplace")
+    headers = [
+        (b"content-type", kind + b"; charset=utf-8"),
+        (b"content-length", b"%d" % len(body)),
+        (b"cache-control", b"no-store"),
+        (b"x-content-type-options", b"nosniff"),
+    ]
+    await send({"type": "http.response.start", "status": 500, "headers": headers})
+    await send({"type": "http.response.body", "body": body})
