@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import mmap
 import operator
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
     from ._copying import Encoder
+
+
+_LARGE = 4 * 1024 * 1024
 
 
 class StillInUseError(TypeError, BufferError):
@@ -100,7 +104,21 @@ class Buffer:
         except BaseException:
             self._file = file
             raise
-        self._memory = None
+        self._file = file
+        del file
+        self._let_go()
+
+    def _let_go(self) -> None:
+        """Unmapping and freeing take the kernel a while for each page, so nobody waits for it."""
+        last_references = [self._view, self._memory, self._file]
+        self._view = self._memory = self._file = None
+        if self._size >= _LARGE and last_references[2]:
+            with contextlib.suppress(RuntimeError):  # No new threads while Python shuts down.
+                _thread.start_new_thread(last_references.clear, ())
+
+    def __del__(self) -> None:
+        if hasattr(self, "_view"):
+            self._let_go()
 
     def _release_view(self) -> None:
         if self._memory is None:

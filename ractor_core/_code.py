@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import dis
 import functools
 import importlib
@@ -113,7 +114,7 @@ def _needs_home(function: FunctionType, home: str) -> bool:
     """Not if it only uses what the module has itself imported, which spares the import."""
     for name in global_names(function.__code__):
         if name not in function.__globals__:
-            if name == "globals" or name not in function.__builtins__:
+            if name == "globals" or name not in vars(builtins):
                 return True
             continue
         value = function.__globals__[name]

@@ -12,6 +12,7 @@ import os
 import pickle
 import socket
 import sys
+import weakref
 from collections.abc import Sequence
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -27,14 +28,15 @@ from ._objects import attributes, is_standard, name_of, parts, set_attributes
 from ._wire import MOST_DESCRIPTORS
 
 PLAIN = pickle.PROTO[0]  # The first byte of a payload that has no parcels.
-_LARGEST_TO_REUSE_AFTER = 4096  # A pickler's memo never shrinks, and is cleared for each message.
+_LARGEST_TO_REUSE_AFTER = 8192  # A pickler's memo never shrinks, and is cleared for each message.
 _NOT_COPIED = (io.BufferedReader, io.BufferedWriter, io.BufferedRandom, io.TextIOWrapper)
 
 
 class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
     """A class can say how it travels with a `_reduce_in_message(encoder)` method."""
 
-    def __init__(self, moving: bool = False) -> None:
+    def __init__(self, moving: bool = False, packs_classes: bool = True) -> None:
+        self._packs_classes = packs_classes
         self._chunks: list[bytes] = []
         super().__init__(SimpleNamespace(write=self._chunks.append), pickle.HIGHEST_PROTOCOL)
         self.moving = moving
@@ -80,9 +82,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, thing: Any) -> Any:
         kind = type(thing)
         if issubclass(kind, type):
-            _code.is_importable(thing.__module__)
-            reduced = super().reducer_override(thing)
-            return reduced if reduced is NotImplemented else _code.adjust_class(thing, reduced)
+            return self._reduce_class(thing)
         if kind is FunctionType:
             _code.is_importable(thing.__module__)
             reduced = super().reducer_override(thing)
@@ -94,6 +94,14 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         if issubclass(kind, _SPECIAL) and (reduced := self._reduce_special(thing, kind)):
             return reduced
         return NotImplemented
+
+    def _reduce_class(self, cls: type) -> Any:
+        if _code.goes_by_name(cls):
+            return NotImplemented
+        if self._packs_classes and (packed := _packed(cls)):
+            return _unpack_class, packed
+        reduced = super().reducer_override(cls)
+        return reduced if reduced is NotImplemented else _code.adjust_class(cls, reduced)
 
     def _reduce_special(self, thing: Any, kind: type) -> Any:
         if kind is CodeType:
@@ -162,6 +170,36 @@ def _collect(payload: bytes) -> tuple[list[Descriptor], int, bytes]:
     return descriptors, count, data
 
 
+# A script's class goes with every message that has an instance of it. Pickling it each time would
+# take a hundred times as long as the instance, so it is done once, and loaded once by a receiver.
+_packed_classes: weakref.WeakKeyDictionary[type, tuple[int, bytes] | None] = (
+    weakref.WeakKeyDictionary()
+)
+_unpacked_classes: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDictionary()
+
+
+def forget_packed_classes() -> None:
+    """So that a new ractor gets classes, and the globals that they use, as they are now."""
+    _packed_classes.clear()
+
+
+def _packed(cls: type) -> tuple[int, bytes] | None:
+    try:
+        return _packed_classes[cls]
+    except KeyError:
+        encoder = Encoder(packs_classes=False)
+        data = encoder.pickle(cls)
+        packed = _packed_classes[cls] = None if encoder.attached else (link.new_id(), data)
+        return packed
+
+
+def _unpack_class(number: int, data: bytes) -> type:
+    cls = _unpacked_classes.get(number)
+    if cls is None:
+        cls = _unpacked_classes[number] = pickle.loads(data)
+    return cls
+
+
 class _Attachment:
     def __init__(self, index: int) -> None:
         self._index = index
@@ -211,9 +249,9 @@ def _reduce_exception(error: BaseException) -> tuple[Any, ...]:
 
 
 def _new_exception(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseException:
-    native = next(base for base in kind.__mro__ if base.__module__ == "builtins")
-    error: BaseException = native.__new__(kind, *arguments)  # type: ignore[call-overload]
-    native.__init__(error, *arguments)  # type: ignore[misc]
+    native: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+    error: BaseException = native.__new__(kind, *arguments)
+    native.__init__(error, *arguments)
     return error
 
 

@@ -34,7 +34,7 @@ def without_our_frames(error: BaseException) -> BaseException:
 
 
 def pack_error(error: BaseException) -> bytes:
-    """Never fails. Each exception is packed apart, so that one that cannot travel spoils no other."""
+    """Each exception is packed apart, so that one that cannot travel spoils no other."""
     return encode_for(None, _describe(error, ()))
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ._copying import decode
 from ._errors import RactorError
 from ._link import Question, link
-from ._port import Inbox, forget_closed_journals
+from ._port import Inbox, release_default_port
 from ._waiting import NotYet
 
 _MOST_RECENT = 64
@@ -111,7 +111,7 @@ class Fate:
             )
         self.ending = Ending(*question.answer)
         self._questions.clear()
-        forget_closed_journals()
+        release_default_port(self._ractor)
         return self.ending
 
 

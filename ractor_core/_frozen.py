@@ -68,8 +68,11 @@ class FrozenNamespace(SimpleNamespace):
         return FrozenNamespace, (), vars(self)
 
 
-def _fill(container: FrozenList | FrozenDict, items: list[Any]) -> None:
-    (list.extend if isinstance(container, list) else dict.update)(container, items)  # type: ignore[operator]
+def _fill(container: Any, items: list[Any]) -> None:
+    if isinstance(container, list):
+        list.extend(container, items)
+    else:
+        dict.update(container, items)
 
 
 def _frozen_members(cls: type) -> dict[str, Any]:

@@ -11,11 +11,14 @@ from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import Any, TypeVar
 
+from ._copying import decode
 from ._link import link
 from ._wire import INTERRUPT_SIGNAL
 
 F = TypeVar("F", bound=Callable[..., Any])
 _may_raise_in: dict[CodeType, bool] = {}
+# Not empty after a signal was let pass. A loop that is nearly always at a bad moment looks here.
+held_back: set[int] = set()
 
 
 def uninterruptible(function: F) -> F:
@@ -36,6 +39,12 @@ def listen() -> None:
         return  # Not the main thread.
 
 
+@interruptible
+def let_in() -> None:
+    held_back.clear()
+    signal.raise_signal(INTERRUPT_SIGNAL)
+
+
 def listening() -> bool:
     return signal.getsignal(INTERRUPT_SIGNAL) is _raise_next
 
@@ -47,8 +56,7 @@ def _raise_next(signal_number: int, frame: FrameType | None) -> None:
             return  # Python would print the exception and go on.
         frame = frame.f_back
     if frame is not None and not _may_raise_in[frame.f_code]:
+        held_back.add(signal_number)
         return
     if link.connected and (error := link.call("next_interrupt")) is not None:
-        from ._copying import decode
-
         raise decode(error)

@@ -11,7 +11,6 @@ import contextlib
 import errno
 import itertools
 import os
-import socket
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -19,7 +18,7 @@ from typing import Any
 
 from ._descriptors import Descriptor, spawn
 from ._errors import RactorError
-from ._wire import HOTLINE_FD, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
+from ._wire import HOTLINE_FD, HOTLINE_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
 
 PACKAGE_FOLDER = os.path.dirname(os.path.abspath(__file__))
 _KEEPER_GONE = "ractors cannot go on: their keeper process has ended, or is out of open files"
@@ -49,7 +48,7 @@ class Question:
                 except BlockingIOError:
                     return False
                 except (EOFError, ConnectionError):
-                    raise RactorError(_KEEPER_GONE) from None
+                    raise link.lost() from None
                 self.answered = True
         return True
 
@@ -65,7 +64,7 @@ class Link:
     def become(
         self, ractor: int | None, main: int | None = None, hotline: Line | None = None
     ) -> None:
-        """Be the given ractor from now on; with None, the main ractor of a family of its own."""
+        """Take on a new identity; without `main`, as the main ractor of a family of its own."""
         prefix = int.from_bytes(os.urandom(8)) | 1 << 64
         self.new_id = itertools.count(prefix << SERIAL_BITS).__next__
         self.me = ractor or self.new_id()
@@ -73,8 +72,15 @@ class Link:
         self._hotline = hotline
         self._keeper: tuple[int, Descriptor] | None = None
         self._starting = threading.RLock()
+        self._exiting = False
+        self.forking_a_ractor = False
         for reset in self.on_new_identity:
             reset()
+
+    def after_fork(self) -> None:
+        """An application's own fork must not speak for its parent, nor keep it alive."""
+        if not self.forking_a_ractor:
+            self.become(None)
 
     @property
     def connected(self) -> bool:
@@ -97,11 +103,11 @@ class Link:
         return self.fetch(name, *arguments)[0]
 
     def fetch(self, name: str, *arguments: Any) -> tuple[Any, list[Descriptor]]:
-        with self._open_line(name, arguments) as line:
-            try:
-                return line.get(wait=True)
-            except (EOFError, ConnectionError):
-                raise RactorError(_KEEPER_GONE) from None
+        line = self._open_line(name, arguments)
+        try:
+            return line.get(wait=True)
+        except (EOFError, ConnectionError):
+            raise self.lost() from None
 
     def _open_line(self, name: str, arguments: tuple[Any, ...]) -> Line:
         ours, theirs = Line.pair()
@@ -113,13 +119,13 @@ class Link:
             (self._hotline or self._start_keeper()).put(request, fds)
         except OSError as error:
             if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
-                raise RactorError(_KEEPER_GONE) from None
+                raise self.lost() from None
             raise
 
     def _start_keeper(self) -> Line:
         with self._starting:
             if self._hotline is None:
-                hotline, incoming = Line.pair(socket.SOCK_DGRAM)
+                hotline, incoming = Line.pair(HOTLINE_TYPE)
                 watched, lifeline = map(Descriptor, os.pipe())
                 arguments, fds = self.introduce_main()
                 hotline.put(("main", self.me, False, arguments), fds)
@@ -136,10 +142,16 @@ class Link:
                 self._keeper, self._hotline = (pid, lifeline), hotline
             return self._hotline
 
+    def lost(self) -> BaseException:
+        if self._exiting and threading.current_thread() is not threading.main_thread():
+            return SystemExit()  # Ends a daemon thread quietly, as the exit is about to.
+        return RactorError(_KEEPER_GONE)
+
     def end_the_others(self) -> None:
         """The keeper would do so a moment after we exit. This way nothing outlasts us at all."""
         if self._keeper is not None:
             (pid, lifeline), self._keeper = self._keeper, None
+            self._exiting = True
             with contextlib.suppress(BrokenPipeError):
                 os.write(lifeline.fd, b"x")
             with contextlib.suppress(ChildProcessError):
@@ -148,5 +160,4 @@ class Link:
 
 link = Link()
 atexit.register(link.end_the_others)
-# An application's own fork is no ractor. It must not speak for, or keep alive, the one it came from.
-os.register_at_fork(after_in_child=lambda: link.become(None))
+os.register_at_fork(after_in_child=link.after_fork)

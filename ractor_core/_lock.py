@@ -1,4 +1,4 @@
-"""A lock that ractors share. The keeper grants it in order of arrival, and takes it from the dead."""
+"""A lock that ractors share. The keeper grants it in turn, and takes it back from the dead."""
 
 from __future__ import annotations
 

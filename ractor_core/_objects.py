@@ -131,16 +131,16 @@ class StandIns:
 
 
 @contextlib.contextmanager
-def _without_subclass_hook(cls: type, key: str) -> Iterator[None]:
+def _without_subclass_hook(cls: Any, key: str) -> Iterator[None]:
     """Keep a stand-in out of the registries that `__init_subclass__` methods fill."""
     with _subclassing:
         own = vars(cls).get("__init_subclass__")
 
-        def hook(subclass: Any, **options: Any) -> None:
+        def hook(subclass: Any, /, **options: Any) -> None:
             if key not in vars(subclass):  # Another thread is defining a real one.
                 usual = (
                     own.__get__(None, subclass) if own else super(cls, subclass).__init_subclass__
-                )  # type: ignore[arg-type]
+                )
                 usual(**options)
 
         type.__setattr__(cls, "__init_subclass__", classmethod(hook))

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from ._copying import PLAIN, decode, discard, encode_for
 from ._errors import ClosedError, RactorError
-from ._interrupts import uninterruptible
+from ._interrupts import held_back, let_in, uninterruptible
 from ._journal import Journal, Reader
 from ._link import link
 from ._moving import Move
@@ -86,6 +86,8 @@ class Port(Shareable):
     @uninterruptible
     def send(self, message: Any, move: bool = False) -> None:
         """Queue a copy of `message`, or with `move` the thing itself. This never waits."""
+        if held_back:
+            let_in()
         if move:
             with Move(message, self._id) as payload:
                 self._deliver(payload)
@@ -217,6 +219,13 @@ def remember(port: int, journal: Journal) -> None:
     _recent[port] = journal
     for oldest in list(_recent)[:-_MOST_RECENT]:
         _recent.pop(oldest, None)
+
+
+def release_default_port(port: int) -> None:
+    """Close our descriptors for a dead ractor's default port, even if its handle is kept."""
+    if handle := _ports.get(port):
+        handle._journal = None
+    forget_closed_journals()
 
 
 def forget_closed_journals() -> None:

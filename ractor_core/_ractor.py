@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from . import _interrupts, _surroundings
-from ._copying import decode, discard, encode_for
+from ._copying import decode, discard, encode_for, forget_packed_classes
+from ._descriptors import standard_streams
 from ._errors import ClosedError, RactorError, RemoteError
 from ._failures import unpack_error
 from ._fate import Ending, Fate, Hold
@@ -55,14 +56,15 @@ class Ractor(Shareable):
         ractor = link.new_id()
         name = name and "".join(name)  # A plain str, even from a subclass.
         journal = Journal.create(ractor)
+        forget_packed_classes()
         task = encode_for(ractor, (function, args))
         if template is None:
-            here = _surroundings.capture()
-            order, fds = marshal.dumps((name, here, task)), journal.fds + here["streams"]
-            start = recipe(link.new_id(), here)
+            here, streams = _surroundings.capture(), standard_streams()
+            order, fds = marshal.dumps((name, here, streams, task)), journal.fds + streams
+            start = recipe(link.new_id(), here, streams)
             link.tell("start_ractor", ractor, DEFAULT_TEMPLATE, order, start, fds=fds)
         else:
-            order = marshal.dumps((name, None, task))
+            order = marshal.dumps((name, None, [], task))
             link.tell("start_ractor", ractor, template._id, order, None, fds=journal.fds)
         remember(ractor, journal)  # So that the first `send` need not ask the keeper.
         self._set_up(ractor, name, Hold(ractor, travelled=False))
@@ -172,8 +174,8 @@ class Ractor(Shareable):
 
     @uninterruptible
     async def atake(self, timeout: float | None = None) -> Any:
-        fate = self._fate
-        return self._taken(await await_(fate.offer_or_end, timeout, f"{self._label} to yield"))
+        what = f"{self._label} to yield"
+        return self._taken(await await_(self._fate.offer_or_end, timeout, what))
 
     def interrupt(self, error: BaseException | type[BaseException]) -> None:
         """Raise `error` in its main thread, even out of a receive, a select or a sleep."""
@@ -205,7 +207,7 @@ class Ractor(Shareable):
             cause = None if ending.error is None else unpack_error(ending.error)
             raise RemoteError(f"{self._label} {ending.how}", self, ending.returncode) from cause
 
-    def _taken(self, got: bytes | Ending) -> Any:
+    def _taken(self, got: Any) -> Any:
         if not isinstance(got, Ending):
             return decode(got)
         self._check(got)

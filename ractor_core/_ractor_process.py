@@ -14,7 +14,7 @@ from collections.abc import Callable
 from types import CoroutineType
 from typing import Any
 
-from . import _interrupts, _surroundings
+from . import _surroundings
 from ._buffer import Buffer
 from ._copying import Encoder, decode
 from ._failures import exit_code, pack_error, summarize, without_our_frames
@@ -25,11 +25,11 @@ from ._ractor import become_current
 
 
 @uninterruptible
-def live() -> int:
+def live(fork: int) -> int:
     """Returns the exit code."""
     pid = os.getpid()
     _forget_exit_handlers()
-    if (begun := _begin(pid)) is None:
+    if (begun := _begin(fork, pid)) is None:
         return 1
     label, task = begun
     report: tuple[Any, ...]
@@ -52,16 +52,16 @@ def live() -> int:
     return code
 
 
-def _begin(pid: int) -> tuple[str, bytes] | None:
-    _interrupts.listen()
-    order, descriptors = link.fetch("begin", pid)
-    if order is None:
+def _begin(fork: int, pid: int) -> tuple[str, bytes] | None:
+    answer, descriptors = link.fetch("forked", fork, pid)
+    if answer is None:
         return None
-    name, surroundings, task = marshal.loads(order)
+    link.me, order = answer
+    name, surroundings, streams, task = marshal.loads(order)
     if surroundings:
         _surroundings.adopt(surroundings)
-        for fd, stream in zip(surroundings["streams"], descriptors[2:], strict=True):
-            os.dup2(stream.fd, fd)
+    for fd, stream in zip(streams, descriptors[2:], strict=True):
+        os.dup2(stream.fd, fd)
     return become_current(name, Journal(link.me, *descriptors[:2])), task
 
 

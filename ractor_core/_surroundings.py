@@ -3,38 +3,48 @@
 from __future__ import annotations
 
 import contextlib
+import marshal
 import os
 import resource
 import sys
 import time
-from typing import Any
 
-from ._descriptors import standard_streams
+_adopted = b""
 
 
-def capture() -> dict[str, Any]:
+def capture() -> bytes:
     try:
         folder = os.getcwd()
     except FileNotFoundError:
         folder = None
-    return {
-        "path": [os.fspath(each) + "" for each in sys.path if isinstance(each, str | os.PathLike)],
+    surroundings = {
+        "path": [
+            "".join(os.fsdecode(each)) for each in sys.path if isinstance(each, str | os.PathLike)
+        ],
         "argv": [str(each) for each in sys.argv],
         "folder": folder,
-        "environment": dict(os.environb),
-        "streams": standard_streams(),
+        "environment": environment(),
         "open_files": resource.getrlimit(resource.RLIMIT_NOFILE)[0],
         "write_bytecode": not sys.dont_write_bytecode,
     }
+    return marshal.dumps(surroundings, 2)  # In this version, equal values give equal bytes.
 
 
-def adopt(surroundings: dict[str, Any]) -> None:
-    """All but the streams, which come as descriptors."""
+def environment() -> dict[bytes, bytes]:
+    # Copying the dict inside is many times faster, and safe against other threads.
+    return dict(getattr(os.environb, "_data", os.environb))
+
+
+def adopt(captured: bytes) -> None:
+    global _adopted
+    sys.path_importer_cache.clear()  # It lists folders as they were when the template started.
+    if captured == _adopted:
+        return
+    _adopted, surroundings = captured, marshal.loads(captured)
     if surroundings["folder"]:
         with contextlib.suppress(OSError):
             os.chdir(surroundings["folder"])
     sys.path[:] = surroundings["path"]
-    sys.path_importer_cache.clear()  # It lists folders as they were when the template started.
     sys.argv[:] = surroundings["argv"]
     sys.dont_write_bytecode = not surroundings["write_bytecode"]
     with contextlib.suppress(ValueError, OSError):
@@ -44,7 +54,7 @@ def adopt(surroundings: dict[str, Any]) -> None:
 
 
 def _set_environment(wanted: dict[bytes, bytes]) -> None:
-    present = dict(os.environb)
+    present = environment()
     if present != wanted:
         for name in present.keys() - wanted.keys():
             del os.environb[name]

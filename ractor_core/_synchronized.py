@@ -39,7 +39,7 @@ def synchronized(thing: T) -> T:
     if hasattr(type(thing), _MARK):
         return thing
     if not is_python_class(type(thing)):
-        return _proxy_class(type(thing))(thing)  # type: ignore[no-any-return]
+        return _proxy_class(type(thing))(thing)  # type: ignore[arg-type, no-any-return]
     _instances.switch(thing)
     return thing
 
@@ -92,7 +92,7 @@ def _synchronize_class(cls: Any) -> type:
     if not hasattr(cls, _MARK):
         own_hook = vars(cls).get("__init_subclass__")
 
-        def synchronize_subclass(subclass: Any, **options: Any) -> None:
+        def synchronize_subclass(subclass: Any, /, **options: Any) -> None:
             inherited = super(cls, subclass).__init_subclass__
             (own_hook.__get__(None, subclass) if own_hook else inherited)(**options)
             _synchronize_class(subclass)

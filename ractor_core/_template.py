@@ -12,6 +12,7 @@ from typing import Any, NoReturn, Self, TypeVar
 
 from . import _surroundings
 from ._copying import decode, encode_for
+from ._descriptors import standard_streams
 from ._errors import RemoteError
 from ._failures import unpack_error
 from ._interrupts import uninterruptible
@@ -19,9 +20,10 @@ from ._link import PACKAGE_FOLDER, Question, link
 from ._waiting import NotYet, answer_to, await_, wait
 
 T = TypeVar("T")
-# The creator's path comes last for now, so that none of its modules shadows one that we import.
+# The keeper adds the creator's path to the arguments. It comes last for now,
+# so that none of its modules shadows one that we import.
 _PROGRAM = (
-    "import sys; sys.path[:] = [*filter(None, sys.path), *sys.argv[3:]];"
+    "import sys; sys.path[:] = [*filter(None, sys.path), *sys.argv[4:], sys.argv[3]];"
     " from ractor_core._template_process import serve; serve(*map(int, sys.argv[1:3]))"
 )
 
@@ -36,8 +38,8 @@ class Template:
     def __init__(self) -> None:
         self._id = link.new_id()
         self._owner = link.me
-        surroundings = _surroundings.capture()
-        link.tell("start_template", recipe(self._id, surroundings), fds=surroundings["streams"])
+        streams = standard_streams()
+        link.tell("start_template", recipe(self._id, _surroundings.capture(), streams), fds=streams)
 
     @uninterruptible
     def run(self, function: Callable[..., T], *args: Any, timeout: float | None = None) -> T:
@@ -84,11 +86,12 @@ def _result(question: Question) -> Any:
     raise RemoteError(f"the template {how}") from (unpack_error(payload) if payload else None)
 
 
-def recipe(template: int, surroundings: dict[str, Any]) -> bytes:
+def recipe(template: int, surroundings: bytes, streams: list[int]) -> bytes:
     """What the keeper needs to start a template that is like this process."""
-    path = [*surroundings["path"], os.path.dirname(PACKAGE_FOLDER)]
-    command = [sys.executable, *_flags(), "-c", _PROGRAM, str(template), str(link.main), *path]
-    return marshal.dumps((template, command, surroundings["environment"], surroundings))
+    program = [_PROGRAM, str(template), str(link.main), os.path.dirname(PACKAGE_FOLDER)]
+    return marshal.dumps(
+        (template, [sys.executable, *_flags(), "-c", *program], surroundings, streams)
+    )
 
 
 @functools.cache

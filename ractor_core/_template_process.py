@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _signal  # type: ignore[import-not-found]  # Without the enums, which slow a fork.
 import contextlib
 import gc
 import io
@@ -9,7 +10,6 @@ import marshal
 import os
 import select
 import signal
-import socket
 import sys
 from typing import Any, NoReturn
 
@@ -21,7 +21,16 @@ from ._failures import pack_error, summarize, without_our_frames
 from ._journal import Journal, Reader
 from ._link import link
 from ._ractor_process import flush_output, live
-from ._wire import BELL_FD, GROUP_SIGNALS, HOTLINE_FD, JOURNAL_FD, LIFELINE_FD, Line, do_nothing
+from ._wire import (
+    BELL_FD,
+    GROUP_SIGNALS,
+    HOTLINE_FD,
+    HOTLINE_TYPE,
+    JOURNAL_FD,
+    LIFELINE_FD,
+    Line,
+    do_nothing,
+)
 
 _STILL_IGNORED_BY_RACTORS = (signal.SIGINT, signal.SIGHUP)
 
@@ -30,18 +39,18 @@ class TemplateProcess:
     def __init__(self, template: int, main: int) -> None:
         for fd in (HOTLINE_FD, LIFELINE_FD, JOURNAL_FD, BELL_FD):
             os.set_inheritable(fd, False)
-        self._hotline = Line(HOTLINE_FD, socket.SOCK_DGRAM)
+        self._hotline = Line(HOTLINE_FD, HOTLINE_TYPE)
         self._main = main
         link.become(template, main, self._hotline)
         self._orders = Reader(Journal(template, Descriptor(JOURNAL_FD), Descriptor(BELL_FD)))
         self._signalled, self._wakeup = os.pipe()
         os.set_blocking(self._wakeup, False)
-        self._ractors: dict[int, int] = {}  # By pid.
+        self._forks: dict[int, int] = {}  # The keeper's number for each, by pid.
         self._in_a_call = False
         self._pid = os.getpid()
         # What each signal's handler would be in a ractor, were it not for ours.
         self._handlers: dict[signal.Signals, Any] = dict.fromkeys(
-            (*GROUP_SIGNALS, signal.SIGCHLD), signal.SIG_DFL
+            (*GROUP_SIGNALS, signal.SIGCHLD), _signal.SIG_DFL
         )
         self._handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
         for number in self._handlers:
@@ -58,7 +67,7 @@ class TemplateProcess:
                 self._call(*order[1:])
 
     def kill_ractors(self) -> None:
-        for pid in self._ractors:
+        for pid in self._forks:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
 
@@ -78,14 +87,14 @@ class TemplateProcess:
 
     def _on_signal(self, number: int, frame: object) -> None:
         if number == signal.SIGCHLD and self._in_a_call and os.getpid() == self._pid:
-            for pid in list(self._ractors):  # Only ours: the call may wait for children of its own.
+            for pid in list(self._forks):  # Only ours: the call may wait for children of its own.
                 self._reap(pid)
 
     def _reap(self, which: int) -> None:
         with contextlib.suppress(ChildProcessError):
             while (ended := os.waitpid(which, os.WNOHANG))[0]:
-                if ractor := self._ractors.pop(ended[0], None):
-                    link.tell_if_connected("reaped", ractor, os.waitstatus_to_exitcode(ended[1]))
+                if fork := self._forks.pop(ended[0], None):
+                    link.tell_if_connected("reaped", fork, os.waitstatus_to_exitcode(ended[1]))
 
     def _call(self, call: int, task: bytes) -> None:
         self._in_a_call = True
@@ -99,37 +108,39 @@ class TemplateProcess:
         if os.getpid() != self._pid:
             os._exit(0)
         for number in self._handlers:
-            if (theirs := signal.signal(number, self._on_signal)) != self._on_signal:
-                self._handlers[number] = theirs or signal.SIG_DFL
+            if (theirs := _signal.signal(number, self._on_signal)) != self._on_signal:
+                self._handlers[number] = _signal.SIG_DFL if theirs is None else theirs
         signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
         flush_output()
         link.tell("called", call, how, result)
 
-    def _fork(self, ractor: int) -> None:
+    def _fork(self, fork: int) -> None:
         gc.freeze()  # A collection in the ractor would write to, and so copy, every shared page.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
+        mask = _signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
+        link.forking_a_ractor = True
         try:
             pid = os.fork()
         except OSError as error:
-            link.tell("fork_failed", ractor, str(error))
+            link.tell("fork_failed", fork, str(error))
         else:
             if pid == 0:
-                self._become(ractor, mask)
-            self._ractors[pid] = ractor
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+                self._become(fork, mask)
+            self._forks[pid] = fork
+        link.forking_a_ractor = False
+        _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
-    def _become(self, ractor: int, mask: Any) -> NoReturn:
+    def _become(self, fork: int, mask: Any) -> NoReturn:
         code = 1
         try:
             signal.set_wakeup_fd(-1)
             for number, handler in self._handlers.items():
-                signal.signal(number, handler)
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+                _signal.signal(number, handler)
+            _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             for fd in (LIFELINE_FD, self._signalled, self._wakeup):
                 os.close(fd)
             del self._orders
-            link.become(ractor, self._main, self._hotline)
-            code = live()
+            link.become(None, self._main, self._hotline)
+            code = live(fork)
         finally:
             os._exit(code)
 

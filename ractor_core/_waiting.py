@@ -15,7 +15,7 @@ import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from ._interrupts import interruptible
+from ._interrupts import held_back, interruptible, let_in
 from ._link import Question, link
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _LONGEST_SLEEP = 86400.0
+_watches: weakref.WeakValueDictionary[tuple[int, int], _Watch] = weakref.WeakValueDictionary()
 
 
 class Bell(Protocol):
@@ -40,6 +41,8 @@ def answer_to(question: Question) -> Question | NotYet:
 
 
 def wait(attempt: Callable[[], T | NotYet], timeout: float | None, what: str) -> T:
+    if held_back:
+        let_in()
     deadline = None if timeout is None else _deadline(timeout)
     while isinstance(result := attempt(), NotYet):
         if deadline is None:
@@ -119,8 +122,6 @@ class _Watch:
     left with a closed descriptor. Every bell rings before it is dropped.
     """
 
-    _all: weakref.WeakValueDictionary[tuple[int, int], _Watch] = weakref.WeakValueDictionary()
-
     def __init__(self, loop: asyncio.AbstractEventLoop, bell: Bell) -> None:
         self.sleepers: set[asyncio.Future[None]] = set()
         self._loop = loop
@@ -133,14 +134,14 @@ class _Watch:
     @classmethod
     def of(cls, loop: asyncio.AbstractEventLoop, bell: Bell) -> _Watch:
         key = (id(loop), bell.fd)
-        watch = cls._all.get(key)
+        watch = _watches.get(key)
         if watch is None:
-            watch = cls._all[key] = cls(loop, bell)
+            watch = _watches[key] = cls(loop, bell)
         return watch
 
     def _rung(self) -> None:
         if not self.sleepers:
-            self._all.pop((id(self._loop), self._bell.fd), None)
+            _watches.pop((id(self._loop), self._bell.fd), None)
             self._loop.remove_reader(self._bell.fd)
         elif self._probe.poll(0):  # asyncio also reports what a task has just dealt with.
             for sleeper in self.sleepers:

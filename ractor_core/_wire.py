@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import _socket
 import errno
 import marshal
 import os
 import signal
-import socket
 import sys
 import time
 from array import array
@@ -27,23 +27,27 @@ INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SI
 # What a terminal or a service manager sends to a whole process group. The main ractor decides.
 GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 
+HOTLINE_TYPE = _socket.SOCK_DGRAM
 _LARGEST_INLINE = 32 * 1024 if sys.platform == "linux" else 1024
-_ANSWER_TYPE = socket.SOCK_SEQPACKET if sys.platform == "linux" else socket.SOCK_STREAM
+_ANSWER_TYPE = _socket.SOCK_SEQPACKET if sys.platform == "linux" else _socket.SOCK_STREAM
 _IN_A_FILE = b"\0"  # No marshalled value looks like this.
-_ANCILLARY_SIZE = socket.CMSG_SPACE((MOST_DESCRIPTORS + 2) * array("i").itemsize)
-_CLOSE_ON_EXEC = int(getattr(socket, "MSG_CMSG_CLOEXEC", 0))
-_NO_SIGPIPE = int(getattr(socket, "MSG_NOSIGNAL", 0))
-_TRUNCATED = int(socket.MSG_CTRUNC)
-_DONT_WAIT = int(socket.MSG_DONTWAIT)
+_ANCILLARY_SIZE = _socket.CMSG_SPACE((MOST_DESCRIPTORS + 2) * array("i").itemsize)
+_CLOSE_ON_EXEC = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)
+_NO_SIGPIPE = getattr(_socket, "MSG_NOSIGNAL", 0)
+_TRUNCATED = _socket.MSG_CTRUNC
+_DONT_WAIT = _socket.MSG_DONTWAIT
 
 
-class Line(socket.socket):
-    """One end of a socket pair. Like a `Descriptor`, it closes with its last reference."""
+class Line(_socket.socket):
+    """One end of a socket pair. Like a `Descriptor`, it closes with its last reference.
+
+    It is built on the C class, as the `socket` module's layer would slow each ractor's start.
+    """
 
     __slots__ = ()
 
     def __init__(self, fd: int, kind: int = _ANSWER_TYPE) -> None:
-        super().__init__(socket.AF_UNIX, kind, 0, fd)
+        super().__init__(_socket.AF_UNIX, kind, 0, fd)
         self.setblocking(True)  # Whatever the application's default timeout is.
         make_room_after(fd)
 
@@ -52,7 +56,7 @@ class Line(socket.socket):
 
     @classmethod
     def pair(cls, kind: int = _ANSWER_TYPE) -> tuple[Line, Descriptor]:
-        ours, theirs = socket.socketpair(socket.AF_UNIX, kind)
+        ours, theirs = _socket.socketpair(_socket.AF_UNIX, kind)
         return cls(ours.detach(), kind), Descriptor(theirs.detach())
 
     def put(self, value: Any, fds: Sequence[int] = ()) -> None:
@@ -60,7 +64,7 @@ class Line(socket.socket):
         if len(data) > _LARGEST_INLINE:
             file = new_file(data)
             data, fds = _IN_A_FILE, [*fds, file.fd]
-        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array("i", fds))] if fds else []
+        rights = [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, array("i", fds))] if fds else []
         for _ in range(5000):
             try:
                 self.sendmsg([data], rights, _NO_SIGPIPE)

@@ -7,12 +7,19 @@ import os
 import resource
 import select
 import signal
-import socket
 import sys
 from collections.abc import Callable
 
 from .._descriptors import Descriptor
-from .._wire import GROUP_SIGNALS, HOTLINE_FD, INCOMING_FD, LIFELINE_FD, Line, do_nothing
+from .._wire import (
+    GROUP_SIGNALS,
+    HOTLINE_FD,
+    HOTLINE_TYPE,
+    INCOMING_FD,
+    LIFELINE_FD,
+    Line,
+    do_nothing,
+)
 from .locks import Locks
 from .post import Post
 from .processes import adopt_orphans, send_signal
@@ -24,7 +31,7 @@ from .timers import Timers
 
 class Keeper:
     def __init__(self) -> None:
-        self._incoming = Line(INCOMING_FD, socket.SOCK_DGRAM)
+        self._incoming = Line(INCOMING_FD, HOTLINE_TYPE)
         self._timers = Timers()
         self._locks = Locks()
         post = Post()
@@ -76,7 +83,7 @@ class Keeper:
 
     def end_everything(self, main_pid: int) -> None:
         self._ractors.report_unnoticed()
-        pids = [template.pid for template in self._templates.living.values()]
+        pids = self._templates.pids()
         pids += [
             each.pid for each in self._ractors.living.values() if each.pid and each.pid != main_pid
         ]

@@ -13,7 +13,7 @@ from .request import Request
 class Post:
     def __init__(self) -> None:
         self._journals: defaultdict[int, dict[int, Journal]] = defaultdict(dict)  # By owner.
-        # One bit for each port, by serial number, so that remembering them all costs next to nothing.
+        # One bit for each port, by serial number, so that remembering them all costs little.
         self._abandoned: defaultdict[int, bytearray] = defaultdict(bytearray)
         self._parcels: defaultdict[int, dict[int, list[Descriptor]]] = defaultdict(dict)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import signal
+import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 
@@ -22,6 +23,8 @@ _MOST_UNHELD = 4096
 _MOST_UNHELD_BYTES = 64 * 1024 * 1024
 _LARGEST_VALUE_KEPT_WHEN_TAKEN = 4096
 _SECONDS_TO_NOTICE_A_FAILURE = 1.0
+# So that an interrupt that was waiting for a ractor to start finds it inside its `try`, as a rule.
+_SECONDS_TO_SETTLE = 0.02
 
 
 class Record:
@@ -29,6 +32,7 @@ class Record:
         self.id = ractor
         self.pid: int | None = None
         self.task: tuple[bytes, list[Descriptor]] | None = None
+        self.begun = 0.0
         self.interruptible = True
         self.interrupts: deque[bytes] = deque()
         self.offers: dict[int, tuple[bytes, Journal]] = {}
@@ -93,7 +97,7 @@ class Ractors:
         for ractor in list(self._unnoticed):
             self._report(ractor)
 
-    # From the ractor's own process, and from its parent.
+    # From the ractor's own process.
 
     def on_main(self, request: Request, pid: int, interruptible: bool) -> None:
         main = request.sender
@@ -110,9 +114,6 @@ class Ractors:
             if report:
                 self._unnoticed[ractor := record.id] = report
                 self._timers.after(_SECONDS_TO_NOTICE_A_FAILURE, lambda: self._report(ractor))
-
-    def on_reaped(self, request: Request, ractor: int, returncode: int) -> None:
-        self.exited(ractor, returncode)
 
     # From whoever has a handle.
 
@@ -202,7 +203,7 @@ class Ractors:
         """Signal until it has fetched its interrupts: it lets a signal pass at a bad moment."""
         record = self.living.get(ractor)
         if record and record.interrupts:
-            if record.pid is not None:
+            if record.pid is not None and time.monotonic() > record.begun + _SECONDS_TO_SETTLE:
                 send_signal(record.pid, INTERRUPT_SIGNAL)
             self._timers.after(pause, lambda: self._nudge(ractor, min(pause * 1.05, 0.25)))
 

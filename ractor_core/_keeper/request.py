@@ -18,6 +18,6 @@ class Request:
     def answer(self, value: object = None, fds: Sequence[int] = ()) -> None:
         """Never waits: each question brings a line of its own, which has room for one answer."""
         if self._answer_line is not None:
-            with self._answer_line, contextlib.suppress(ConnectionError):
-                self._answer_line.put(value, fds)
-            self._answer_line = None
+            line, self._answer_line = self._answer_line, None
+            with contextlib.suppress(ConnectionError):
+                line.put(value, fds)

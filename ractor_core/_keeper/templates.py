@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import marshal
 import os
 import resource
 import signal
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -29,10 +31,22 @@ class Template:
         self.pid = pid
         self.unstarted: set[int] = set()
         self.calls: dict[int, Request] = {}
+        self.spare: Fork | None = None
         self.closed = False
 
     def order(self, *order: Any) -> None:
         self.orders.append(marshal.dumps(order))
+
+
+class Fork:
+    """A process that a template was told to make. It becomes a ractor once it is given one."""
+
+    def __init__(self, number: int, template: Template) -> None:
+        self.number = number
+        self.template = template
+        self.ractor: int | None = None
+        self.pid: int | None = None
+        self.waiting: Request | None = None
 
 
 class Templates:
@@ -53,11 +67,18 @@ class Templates:
         self._when_ended = when_ended
         # Never written to: templates see it close if the keeper is killed.
         self._lifeline = [Descriptor(fd) for fd in os.pipe()]
-        self.living: dict[int, Template] = {}
+        self._living: dict[int, Template] = {}
         self._default: Template | None = None
         self._endings: dict[int, str] = {}  # Of those that ended unasked, until they are closed.
         self._parents: dict[int, Template] = {}  # By ractor.
+        self._forks: dict[int, Fork] = {}
+        self._fork_numbers = itertools.count(1)
         self._orphans: dict[int, int] = {}  # Ractors by pid.
+
+    def pids(self) -> list[int]:
+        """Of all that are not ractors."""
+        spare = self._default and self._default.spare and self._default.spare.pid
+        return [template.pid for template in self._living.values()] + ([spare] if spare else [])
 
     def on_start_template(self, request: Request, recipe: bytes) -> None:
         self._start(request.sender, request.descriptors, *marshal.loads(recipe))
@@ -79,22 +100,27 @@ class Templates:
         else:
             self._parents[ractor] = parent
             parent.unstarted.add(ractor)
-            parent.order("fork", ractor)
+            fork, parent.spare = parent.spare or self._order_fork(parent), None
+            fork.ractor = ractor
+            self._launch(fork)
+            if parent is self._default:  # It runs no calls, so an early fork is as good as any.
+                parent.spare = self._order_fork(parent)
 
-    def on_begin(self, request: Request, pid: int) -> None:
+    def on_forked(self, request: Request, number: int, pid: int) -> None:
         """A new process runs none of the user's code until the keeper knows its pid."""
-        record = self._ractors.living.get(request.sender)
-        if record is None or record.task is None:
+        if fork := self._forks.get(number):
+            fork.waiting, fork.pid = request, pid
+            self._launch(fork)
+        else:
             request.answer(None)
-            return
-        (task, descriptors), record.task, record.pid = record.task, None, pid
-        request.answer(task, [descriptor.fd for descriptor in descriptors])
-        parent = self._parents[record.id]
-        parent.unstarted.discard(record.id)
-        self._stop_if_done(parent)
 
-    def on_fork_failed(self, request: Request, ractor: int, reason: str) -> None:
-        self._ractors.end(ractor, f"could not start: {reason}")
+    def on_reaped(self, request: Request, number: int, returncode: int) -> None:
+        if ractor := self._forget_fork(number):
+            self._ractors.exited(ractor, returncode)
+
+    def on_fork_failed(self, request: Request, number: int, reason: str) -> None:
+        if ractor := self._forget_fork(number):
+            self._ractors.end(ractor, f"could not start: {reason}")
 
     def on_call(self, request: Request, template: int, call: int, task: bytes) -> None:
         found = self._find(template)
@@ -106,26 +132,26 @@ class Templates:
             found.order("call", call, task)
 
     def on_called(self, request: Request, call: int, how: str, result: bytes) -> None:
-        if template := self.living.get(request.sender):
+        if template := self._living.get(request.sender):
             template.calls.pop(call).answer((how, result))
 
     def on_close_template(self, request: Request, template: int) -> None:
         self._endings.pop(template, None)
-        if found := self.living.get(template):
+        if found := self._living.get(template):
             self._close(found)
 
     def ractor_ended(self, ractor: int) -> None:
         if parent := self._parents.pop(ractor, None):
             parent.unstarted.discard(ractor)
             self._stop_if_done(parent)
-        for template in self.living.values():
+        for template in self._living.values():
             if template.owner == ractor:
                 self._close(template)
 
     def child_ended(self, pid: int, returncode: int) -> None:
         if pid in self._orphans:
             self._ractors.exited(self._orphans.pop(pid), returncode)
-        elif template := next((each for each in self.living.values() if each.pid == pid), None):
+        elif template := next((each for each in self._living.values() if each.pid == pid), None):
             self._bury(template, describe_end(returncode))
         else:  # A ractor that was handed to us before we heard of its template's end.
             for record in list(self._ractors.living.values()):
@@ -138,26 +164,52 @@ class Templates:
         sent: list[Descriptor],
         template: int,
         command: list[str],
-        environment: dict[bytes, bytes],
-        surroundings: dict[str, Any],
+        surroundings: bytes,
+        streams: list[int],
     ) -> Template | None:
-        descriptors = {fd: each.fd for fd, each in zip(surroundings["streams"], sent, strict=True)}
+        descriptors = {fd: each.fd for fd, each in zip(streams, sent, strict=True)}
         try:
             orders = Journal.create(template)
             descriptors[HOTLINE_FD] = self._hotline.fd
             descriptors[LIFELINE_FD] = self._lifeline[0].fd
             descriptors[JOURNAL_FD], descriptors[BELL_FD] = orders.fds
-            pid = spawn(command, environment, descriptors)
-        except OSError as error:
+            wanted = marshal.loads(surroundings)
+            pid = spawn([*command, *wanted["path"]], wanted["environment"], descriptors)
+        except (OSError, ValueError) as error:
             self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
             return None
-        started = self.living[template] = Template(template, owner, orders, pid)
+        started = self._living[template] = Template(template, owner, orders, pid)
         started.order(surroundings)
         return started
 
+    def _order_fork(self, template: Template) -> Fork:
+        fork = Fork(next(self._fork_numbers), template)
+        self._forks[fork.number] = fork
+        template.order("fork", fork.number)
+        return fork
+
+    def _launch(self, fork: Fork) -> None:
+        if fork.ractor is None or fork.waiting is None:
+            return
+        record = self._ractors.living.get(fork.ractor)
+        if record is None or record.task is None:  # It was killed before it started.
+            fork.waiting.answer(None)
+            return
+        (task, descriptors), record.task = record.task, None
+        record.pid, record.begun = fork.pid, time.monotonic()
+        fork.waiting.answer((record.id, task), [descriptor.fd for descriptor in descriptors])
+        fork.template.unstarted.discard(record.id)
+        self._stop_if_done(fork.template)
+
+    def _forget_fork(self, number: int) -> int | None:
+        fork = self._forks.pop(number, None)
+        if fork and fork.template.spare is fork:
+            fork.template.spare = None
+        return fork.ractor if fork else None
+
     def _find(self, template: int) -> Template | str:
         """The template, or what became of it."""
-        found = self._default if template == DEFAULT_TEMPLATE else self.living.get(template)
+        found = self._default if template == DEFAULT_TEMPLATE else self._living.get(template)
         return found if found and not found.closed else self._endings.get(template, "was closed")
 
     def _close(self, template: Template) -> None:
@@ -173,13 +225,15 @@ class Templates:
                 template.order("close")
 
     def _bury(self, template: Template, how: str) -> None:
-        del self.living[template.id]
+        del self._living[template.id]
         if template is self._default:
             self._default = None
         elif template.closed:
             how = "was closed"
         else:
             self._endings[template.id] = how
+        for fork in [fork for fork in self._forks.values() if fork.template is template]:
+            self._forget_fork(fork.number)
         while template.calls:
             template.calls.popitem()[1].answer((how, None))
         for ractor in list(template.unstarted):
