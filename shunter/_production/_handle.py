@@ -11,7 +11,7 @@ from ractor_core import ClosedError, Port, Ractor, RemoteError
 
 from .. import _locks
 from ._generation import Generation
-from ._messages import Accept, Drain, Drained, Failed, Finished, Hello, Ready, Unfit
+from ._messages import Accept, Drain, Drained, Failed, Finished, Hello, Imported, Ready, Unfit
 from ._worker import Commons, work
 
 logger = logging.getLogger("uvicorn.error")
@@ -51,7 +51,8 @@ class Worker:
         self._ractor = Ractor(
             work, commons, seat, self._events, name="worker", template=generation.template
         )
-        self._hello: Hello | None = None
+        self._reporter: Port | None = None
+        self._orders: Port | None = None
         self._kill_at = math.inf
         self._shutting_app_down = False
 
@@ -72,7 +73,7 @@ class Worker:
     def drain(self, order: Drain) -> None:
         if self.stage is Stage.ENDED:
             return
-        if self._hello is None:
+        if self._orders is None:
             self.kill()
             return
         seconds = order.lame_duck + order.timeout + order.unwind + _SECONDS_OF_SLACK
@@ -95,9 +96,9 @@ class Worker:
             self.kill()
 
     async def report(self) -> _locks.WorkerReport:
-        if self._hello is None:
+        if self._reporter is None:
             return _locks.WorkerReport(self.pid, answered=False)
-        return await _locks.ask(self._hello.reporter, self.pid)
+        return await _locks.ask(self._reporter, self.pid)
 
     async def next_event(self) -> object:
         """Wait for the worker to say something or to end, and take note of it."""
@@ -114,8 +115,10 @@ class Worker:
 
     def _note(self, event: object) -> None:
         match event:
-            case Hello():
-                self._hello = event
+            case Hello(reporter):
+                self._reporter = reporter
+            case Imported(orders):
+                self._orders = orders
             case Ready():
                 self.ready_at = time.monotonic()
                 if self.stage is Stage.STARTING:
@@ -145,6 +148,6 @@ class Worker:
         self.stage = Stage.ENDED
 
     def _order(self, order: Accept | Drain) -> None:
-        assert self._hello is not None
+        assert self._orders is not None
         with contextlib.suppress(ClosedError):
-            self._hello.orders.send(order)
+            self._orders.send(order)

@@ -9,8 +9,13 @@ from ractor_core import Port
 
 
 class Hello(NamedTuple):
-    orders: Port
     reporter: Port
+
+
+class Imported(NamedTuple):
+    """Lifespan startup comes next, so from now on the worker has something to shut down."""
+
+    orders: Port
 
 
 class Ready(NamedTuple):

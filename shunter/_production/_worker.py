@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 from ractor_core import Port
 
 from .. import _barrier, _locks, _preload, _process
+from .._joined_writes import join_writes
 from .._libraries import enter_project
 from .._middleware import ExecutorMiddleware
 from .._readiness import ReadinessMiddleware
@@ -27,7 +28,18 @@ from ._acceptor import Acceptor
 from ._board import Board
 from ._drain import Drainer
 from ._drain_middleware import DrainMiddleware
-from ._messages import Accept, Drain, Drained, Failed, Finished, Hello, Ready, ReportsWanted, Unfit
+from ._messages import (
+    Accept,
+    Drain,
+    Drained,
+    Failed,
+    Finished,
+    Hello,
+    Imported,
+    Ready,
+    ReportsWanted,
+    Unfit,
+)
 from ._recycling import Limits
 
 logger = logging.getLogger("uvicorn.error")
@@ -94,7 +106,7 @@ class _Worker:
         self._terminated = False
         self._orders = Port()
         self._handle_signals()
-        events.send(Hello(self._orders, _locks.start_reporter(loop)))
+        events.send(Hello(_locks.start_reporter(loop)))
 
     def _handle_signals(self) -> None:
         """These may be sent to the whole process group. The main process decides what follows."""
@@ -108,6 +120,7 @@ class _Worker:
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
 
     async def run(self) -> None:
+        self._events.send(Imported(self._orders))
         logger.info("Started server process [%d]", os.getpid())
         try:
             _startup.load_config(self._config, self._settings.app)
@@ -119,6 +132,7 @@ class _Worker:
             return
 
         self.has_started = True
+        join_writes(self._config)
         self._acceptor = Acceptor(
             self._commons.listeners,
             self._make_protocol,

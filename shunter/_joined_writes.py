@@ -1,0 +1,84 @@
+"""Sends a reply's head and body in one system call and one packet. uvicorn takes two of each."""
+
+import asyncio
+from typing import Any
+
+import uvicorn
+
+_KNOWN_PROTOCOLS = ("uvicorn.protocols.http.httptools_impl", "uvicorn.protocols.http.h11_impl")
+# Beyond this, copying the body costs more than a second system call.
+_LARGEST_JOINED = 32 * 1024
+
+
+def join_writes(config: uvicorn.Config) -> None:
+    """Call it with a loaded config, on the loop that will serve."""
+    base: Any = config.http_protocol_class
+    if base.__module__ not in _KNOWN_PROTOCOLS:
+        return
+    flusher = _Flusher()
+
+    class JoiningProtocol(base):  # type: ignore[misc]
+        def connection_made(self, transport: asyncio.Transport) -> None:
+            super().connection_made(transport)
+            self.transport: Any = _JoiningTransport(transport, flusher)
+
+        def handle_websocket_upgrade(self, *arguments: Any) -> None:
+            self.transport.flush()
+            self.transport = self.transport.inner
+            super().handle_websocket_upgrade(*arguments)
+
+    config.http_protocol_class = JoiningProtocol
+
+
+class _Flusher:
+    """Sends the heads whose bodies did not follow in the same turn of the loop."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._transports: list[_JoiningTransport] = []
+
+    def flush_soon(self, transport: "_JoiningTransport") -> None:
+        if not self._transports:
+            self._loop.call_soon(self._flush)
+        self._transports.append(transport)
+
+    def _flush(self) -> None:
+        transports, self._transports = self._transports, []
+        for transport in transports:
+            transport.flush()
+
+
+class _JoiningTransport:
+    """Only a head is ever held back, which ASGI allows until the body begins."""
+
+    __slots__ = ("_flusher", "_head", "inner", "is_closing")
+
+    def __init__(self, inner: asyncio.Transport, flusher: _Flusher) -> None:
+        self.inner = inner
+        self.is_closing = inner.is_closing
+        self._flusher = flusher
+        self._head = b""
+
+    def write(self, data: bytes) -> None:
+        if head := self._head:
+            self._head = b""
+            if len(data) <= _LARGEST_JOINED:
+                data = head + data
+            else:
+                self.inner.write(head)
+        elif data[:9] == b"HTTP/1.1 ":
+            self._head = bytes(data)
+            self._flusher.flush_soon(self)
+            return
+        self.inner.write(data)
+
+    def flush(self) -> None:
+        if self._head and not self.inner.is_closing():
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self.inner.close()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.inner, name)
