@@ -23,9 +23,12 @@ class Pending:
         self.value: Any = None
         self.error: BaseException | None = None
 
+    async def _await(self) -> None:
+        self.value = await self.awaitable
+
     async def _settle(self) -> None:
         try:
-            self.value = await self.awaitable
+            await self._await()
         except BaseException as error:
             self.error = error
 
@@ -56,7 +59,7 @@ class Pending:
             self._fail(refusal(name_of(self.awaitable)))
             return
         try:
-            runner.run(self._settle(), context=contextvars.copy_context())
+            runner.run(self._await(), context=contextvars.copy_context())
         except BaseException as error:
             self._fail(error)
 

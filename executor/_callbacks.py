@@ -28,7 +28,7 @@ class Registration:
 class Plan:
     """Never changed, so that an execution completes just what was registered when it began."""
 
-    __slots__ = ("completes", "first_async", "on_error", "runs")
+    __slots__ = ("completes", "first_async", "is_empty", "on_error", "runs")
 
     def __init__(self, registrations: tuple[Registration, ...]) -> None:
         ordered = [each for each in reversed(registrations) if each.outer]
@@ -37,6 +37,7 @@ class Plan:
         self.completes = tuple(
             each for each in reversed(ordered) if each.kind in ("to_complete", "hook")
         )
+        self.is_empty = not (self.runs or self.completes)
         self.on_error = tuple(each for each in ordered if each.kind == "on_error")
         self.first_async = next(
             (

@@ -30,50 +30,34 @@ class Execution:
     """What `wrap` and `run` return: a block for `with` or `async with`, and a decorator."""
 
     __slots__ = (
-        "__weakref__",
-        "_closers",
-        "_executor",
-        "_hold",
-        "_kinship",
-        "_label",
-        "_live",
-        "_origin",
-        "_outside",
-        "_parent",
-        "_plan",
-        "_runner",
-        "_successor",
-        "_timeout",
-        "_used",
+        "__weakref__", "_closers", "_executor", "_hold", "_is_bare", "_kinship", "_label", "_live",
+        "_outside", "_parent", "_plan", "_request", "_runner", "_successor", "_timeout", "_used",
         "_values",
-    )
+    )  # fmt: skip
 
+    _executor: Executor
+    _kinship: Kinship
+    _label: str | None
+    _timeout: float | None
+    _used: bool
     _live: bool
     # What it has yet to complete: None before it begins, and once its completion has begun.
     _plan: Plan | None
     _hold: Block | None
-    # The nearest execution that was running around it when it began, and what the context held.
+    # The nearest execution that was running around it when it began; and, if there was one,
+    # what the context held.
     _parent: Execution | None
     _outside: Execution | None
     # Once it has ended: the execution that its context belongs to instead. See Series.
     _successor: Execution | None
-    # Where a server's request came in, for the server's own use.
-    _origin: object
+    # For a server's use: the request that this execution, or its ancestor, was begun for.
+    _request: Any
     # The states of hooks and the values of locals and caches; and how to close the locals.
     _values: dict[object, Any] | None
     _closers: list[Callable[[], object]] | None
     _runner: asyncio.Runner | None
-
-    def __init__(
-        self, executor: Executor, kinship: Kinship, label: str | None, timeout: float | None
-    ) -> None:
-        self._executor = executor
-        self._kinship = kinship
-        self._label = label
-        self._timeout = timeout
-        self._used = self._live = False
-        self._plan = self._hold = self._parent = self._successor = self._origin = None
-        self._values = self._closers = self._runner = None
+    # Whether it is known to have no callbacks, hold, parent or values.
+    _is_bare: bool
 
     def _start(self, in_block: bool = True) -> None:
         executor = self._executor
@@ -118,7 +102,7 @@ class Execution:
                 " iterated: wrap the code that iterates over it"
             )
         wrap = functools.partial(
-            Execution, self._executor, self._kinship, self._label, self._timeout
+            new_execution, self._executor, self._kinship, self._label, self._timeout
         )
 
         def blocking(*args: Any, **kwargs: Any) -> Any:
@@ -183,7 +167,8 @@ class Execution:
             if around is not None and (around._live or around._parent or around._successor):
                 if self._kinship == "member" and executor._current() is not None:
                     return False
-                self._parent, self._outside = around._nearest_running(), around
+                if (parent := around._nearest_running()) is not None:
+                    self._parent, self._outside, self._request = parent, around, parent._request
         executor._live.add(self)
         return True
 
@@ -218,8 +203,10 @@ class Execution:
         plan, self._plan = self._plan, None
         if plan is None:
             return None
-        if error is None and not plan.completes and not self._closers:
-            self._deactivate()
+        if self._is_bare and error is None:
+            self._live = False
+            self._request = None
+            self._executor._live.discard(self)
             return None
         remaining = iter(plan.completes)
         result: object = None
@@ -245,7 +232,7 @@ class Execution:
     def _deactivate(self) -> None:
         # Contexts keep ended executions, so an ended execution must keep next to nothing.
         self._live = False
-        self._values = None
+        self._values = self._request = None
         executor = self._executor
         executor._live.discard(self)
         if self._hold is not None:
@@ -254,7 +241,7 @@ class Execution:
             if executor._context.get() is self:
                 executor._context.set(self._outside)
             self._parent = self._parent._nearest_running()
-        self._outside = None
+            self._outside = None
         if self._runner is not None:
             self._runner.close()
 
@@ -265,12 +252,40 @@ class Execution:
                 self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
             pending.block(self._runner)
 
-    def _running_successor(self) -> Execution | None:
-        successor = self._successor
-        return successor if successor is not None and successor._live else None
-
     def _nearest_running(self) -> Execution | None:
         execution: Execution | None = self
         while execution is not None and not execution._live:
-            execution = execution._running_successor() or execution._parent
+            execution = execution._successor or execution._parent
         return execution
+
+
+def new_execution(
+    executor: Executor, kinship: Kinship, label: str | None, timeout: float | None
+) -> Execution:
+    """A function, because it takes half the time of an `__init__`."""
+    new = Execution()
+    new._executor = executor
+    new._kinship = kinship
+    new._label = label
+    new._timeout = timeout
+    new._used = new._live = new._is_bare = False
+    new._plan = new._hold = new._parent = new._successor = new._request = None
+    new._values = new._closers = new._runner = None
+    return new
+
+
+def begin_bare(executor: Executor, request: object) -> Execution | None:
+    """Begin a top-level execution in one step, if there is nothing to wait for or to call."""
+    plan = executor._plan
+    if executor.interlock is not None or not plan.is_empty:
+        return None
+    execution = new_execution(executor, "stranger", None, None)
+    executor._live.add(execution)
+    if executor._gate is not None:
+        executor._live.discard(execution)
+        return None
+    execution._request = request
+    execution._plan = plan
+    execution._live = execution._is_bare = True
+    executor._context.set(execution)
+    return execution

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from . import _spawning
 from ._callbacks import Hook, Plan, Registration
-from ._execution import Execution
+from ._execution import Execution, new_execution
 from ._series import Series
 from ._storage import Local, memoize
 
@@ -82,20 +82,20 @@ class Executor:
         """
         if fresh and callable(fresh):
             raise TypeError("to decorate a function, write @executor.wrap() with parentheses")
-        return Execution(self, "child" if fresh else "member", label, timeout)
+        return new_execution(self, "child" if fresh else "member", label, timeout)
 
     def run(
         self, fresh: bool = False, label: str | None = None, timeout: float | None = None
     ) -> Execution:
         """Begin an execution where no block fits. The caller must complete it."""
-        execution = Execution(self, "child" if fresh else "member", label, timeout)
+        execution = new_execution(self, "child" if fresh else "member", label, timeout)
         execution._start(in_block=False)
         return execution
 
     async def arun(
         self, fresh: bool = False, label: str | None = None, timeout: float | None = None
     ) -> Execution:
-        execution = Execution(self, "child" if fresh else "member", label, timeout)
+        execution = new_execution(self, "child" if fresh else "member", label, timeout)
         await execution.__aenter__()
         return execution
 
@@ -138,7 +138,8 @@ class Executor:
         execution = self._context.get()
         if execution is None or execution._live:
             return execution
-        return execution._running_successor()
+        successor = execution._successor
+        return successor if successor is not None and successor._live else None
 
     def _series(self, label: str | None) -> Series:
         return Series(self, label)

@@ -6,7 +6,7 @@ import asyncio
 import weakref
 from typing import TYPE_CHECKING, Any
 
-from ._execution import Execution
+from ._execution import Execution, new_execution
 
 if TYPE_CHECKING:
     from interlock._interlock import Kinship
@@ -44,7 +44,7 @@ class Series:
         if handler is task or handler is None:
             inherited = None
         kinship: Kinship = "stranger" if stranger or inherited is not None else "child"
-        execution = Execution(self._executor, kinship, self._label, timeout)
+        execution = new_execution(self._executor, kinship, self._label, timeout)
         await execution.__aenter__()
         if self._closed or self._execution is not None:  # another task was quicker
             await execution.acomplete()

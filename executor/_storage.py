@@ -79,6 +79,7 @@ def values_of(execution: Execution) -> dict[object, Any]:
     if values is None:
         with _first_value:
             if execution._closers is None:
+                execution._is_bare = False
                 execution._closers = []
                 execution._values = {}
             values = execution._values

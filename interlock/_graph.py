@@ -39,9 +39,10 @@ class Wait:
         self.queue: Queue | None = None
         self.granted = False
         self.error: DeadlockError | None = None
-        self.stalls = list(self._surrounding_holds())
-        self._bell = threading.Lock()
-        self._bell.acquire()
+        self.stalls = tuple(self._surrounding_holds())
+        if blocking:
+            self._bell = threading.Lock()
+            self._bell.acquire()
         self._future: asyncio.Future[None] | None = None
 
     def _surrounding_holds(self) -> Iterator[Hold]:

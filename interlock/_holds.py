@@ -79,7 +79,8 @@ class Hold:
         self.live = False
         # Contexts keep ended holds: let those keep neither a task nor an ever longer chain.
         self.task = None
-        self.outer = next(chain(self.outer), None)
+        while self.outer is not None and not self.outer.live:
+            self.outer = self.outer.outer
 
     def is_beside(self, other: Hold) -> bool:
         """Whether the same task, or the same thread outside any task, asked for both."""

@@ -21,15 +21,8 @@ class Block(Hold):
     __slots__ = ("kinship", "timeout")
 
     resource: State
-
-    def __init__(self, state: State, kind: str, label: str | None, timeout: float | None) -> None:
-        self.resource = state
-        self.kind = kind
-        self.label = label
-        self.timeout = timeout
-        self.kinship: Kinship = "member"
-        self.live = False
-        self.number = 0
+    kinship: Kinship
+    timeout: float | None
 
     def __enter__(self) -> None:
         if not self._run_alone():
@@ -48,37 +41,46 @@ class Block(Hold):
             await suspend(self._releasing(blocking=False))
 
     def _run_alone(self) -> bool:
-        """The usual case, made short: an outermost running block, with nobody in its way."""
+        """The usual case, without the mutex: an outermost running block with nobody in its way.
+
+        We join `lone_runners` and then read `is_calm`; a loader or unloader clears `is_calm` and
+        then reads `lone_runners`. So at least one of us sees the other.
+        """
         outer = innermost.get()
         if outer is not None and (outer.live or outer.outer is not None):
             return False
-        if self.number or self.kind is not RUNNING:
-            return False
         state = self.resource
+        if self.number or self.kind is not RUNNING or not state.is_calm:
+            return False
         loop = _get_running_loop()
         self.task = None if loop is None else current_task(loop)
         self.thread = get_ident()
         self.since = monotonic()
         self.number = next(numbers)
         self.outer = self.owner = None
-        with mutex:
-            if state.waiting or state.exclusive:
-                self.number = 0
-                return False
+        state.lone_runners[self] = True
+        if state.is_calm:
             self.live = True
-            state.lone_runners[self] = None
-        innermost.set(self)
-        return True
+            innermost.set(self)
+            return True
+        with mutex:
+            del state.lone_runners[self]
+            settle(state)
+        self.number = 0
+        return False
 
     def _leave_alone(self) -> bool:
+        """Races with a task that would share this hold: whoever pops it from the table wins."""
         state = self.resource
-        with mutex:
-            if self not in state.lone_runners or self.outer is not None:
-                return False
-            del state.lone_runners[self]
+        if not state.lone_runners.pop(self, False):
+            return False
+        if self.outer is None:  # what end() does, without the call
             self.live = False
             self.task = None
-            if state.waiting:
+        else:
+            self.end()
+        if not state.is_calm:
+            with mutex:
                 settle(state)
         return True
 
@@ -97,6 +99,19 @@ class Block(Hold):
         return releasing(self, blocking, self.timeout if self.kind is PERMIT else None)
 
 
+def _block(state: State, kind: str, label: str | None, timeout: float | None) -> Block:
+    """A function, because it takes half the time of an `__init__`."""
+    made = Block()
+    made.resource = state
+    made.kind = kind
+    made.label = label
+    made.timeout = timeout
+    made.kinship = "member"
+    made.live = False
+    made.number = 0
+    return made
+
+
 class Interlock:
     """Keeps running code apart from the loading and unloading of code.
 
@@ -110,22 +125,22 @@ class Interlock:
 
     def running(self, label: str | None = None, timeout: float | None = None) -> Block:
         """Run application code. Shared and re-entrant. Reports show the label."""
-        return Block(self._state, RUNNING, label, timeout)
+        return _block(self._state, RUNNING, label, timeout)
 
     def loading(self, timeout: float | None = None) -> Block:
         """Load code, once every other owner has left, permits loads, or waits for a turn too."""
-        return Block(self._state, LOADING, None, timeout)
+        return _block(self._state, LOADING, None, timeout)
 
     def unloading(self, timeout: float | None = None) -> Block:
         """Unload code, once every other owner has left or waits to unload too."""
-        return Block(self._state, UNLOADING, None, timeout)
+        return _block(self._state, UNLOADING, None, timeout)
 
     def permit_concurrent_loads(self, timeout: float | None = None) -> Block:
         """Let others load, but never unload, while this owner waits for something else.
 
         The block must touch nothing that may be loading. Its end waits for a load in progress.
         """
-        return Block(self._state, PERMIT, None, timeout)
+        return _block(self._state, PERMIT, None, timeout)
 
     def snapshot(self) -> list[OwnerSnapshot]:
         """Every owner that holds or awaits this interlock or any Lock, oldest first.

@@ -40,8 +40,10 @@ class State(Resource):
 
     def __init__(self) -> None:
         super().__init__()
-        # Nearly every execution only ever runs, and needs no Owner.
-        self.lone_runners: dict[Hold, None] = {}
+        # Nearly every execution only ever runs, and needs no Owner. While the state is
+        # calm (nobody waits, loads or unloads) those come and go without the mutex.
+        self.lone_runners: dict[Hold, bool] = {}
+        self.is_calm = True
         # The owners that are running; those of them that keep loads out, or unloads; and those
         # that are inside a permit.
         self.owners: dict[Owner, None] = {}
@@ -59,14 +61,13 @@ class State(Resource):
 
     def assign_owner(self, hold: Hold, fresh: bool) -> None:
         kin = self._kin(hold)
-        # A fresh hold beside its parent's cannot outlive it, and would only be in its way.
+        # A fresh hold beside its parent's would only ever wait for it, so it shares it.
         if kin is not None and (not fresh or kin.is_beside(hold)):
-            if kin.owner is None:
-                del self.lone_runners[kin]
+            if self.lone_runners.pop(kin, False):
                 kin.owner = Owner(kin)
                 self.take(kin)
-            hold.owner = kin.owner
-        elif hold.kind in (LOADING, UNLOADING):
+            hold.owner = kin.owner  # None if it is ending at this moment
+        if hold.owner is None and hold.kind in (LOADING, UNLOADING):
             hold.owner = Owner(hold)
 
     def try_take(self, hold: Hold) -> bool:
@@ -75,6 +76,7 @@ class State(Resource):
         elif hold.kind == RUNNING:
             possible = self._may_run(hold)
         else:
+            self.is_calm = False
             possible = self._may_exclude(hold)
         if possible:
             self.take(hold)
@@ -92,7 +94,9 @@ class State(Resource):
         if self.exclusive and (hold.kind == LOADING or self._is_unloading()):
             return True
         against = self.against_loads if hold.kind == LOADING else self.against_unloads
-        return not self.lone_runners and len(against) == (hold.owner in against)
+        # During a load, a lone runner is only one that is about to see the load and back out.
+        is_alone = bool(self.exclusive) or not self.lone_runners
+        return is_alone and len(against) == (hold.owner in against)
 
     def _is_open_to_newcomers(self) -> bool:
         # An owner inside a permit may be waiting for a plain thread, which looks like any other.
@@ -103,7 +107,7 @@ class State(Resource):
         owner = hold.owner
         if owner is None:
             if hold.kind == RUNNING:
-                self.lone_runners[hold] = None
+                self.lone_runners[hold] = True
             return
         if hold.kind == RUNNING:
             owner.running[hold] = owner.exposed[hold] = None
@@ -194,6 +198,7 @@ class State(Resource):
     def admit_waiters(self) -> None:
         while not self.exclusive and (wait := self._next_in_line()) is not None:
             self.grant(wait)
+        self.is_calm = not (self.exclusive or self.waiting)
 
     def _next_in_line(self) -> Wait | None:
         insider = next(iter(self.insiders), None)

@@ -5,6 +5,7 @@ longest sleep; its driver sleeps, and throws in whatever interrupted it.
 """
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Generator
@@ -24,25 +25,27 @@ logger = logging.getLogger("interlock")
 
 
 def block(sleeps: Sleeps) -> None:
-    step = next(sleeps, None)
-    while step is not None:
-        try:
-            step[0].sleep(step[1])
-        except BaseException as error:
-            step = _throw(sleeps, error)
-        else:
-            step = next(sleeps, None)
+    with contextlib.closing(sleeps):
+        step = next(sleeps, None)
+        while step is not None:
+            try:
+                step[0].sleep(step[1])
+            except BaseException as error:
+                step = _throw(sleeps, error)
+            else:
+                step = next(sleeps, None)
 
 
 async def suspend(sleeps: Sleeps) -> None:
-    step = next(sleeps, None)
-    while step is not None:
-        try:
-            await step[0].asleep(step[1])
-        except BaseException as error:
-            step = _throw(sleeps, error)
-        else:
-            step = next(sleeps, None)
+    with contextlib.closing(sleeps):
+        step = next(sleeps, None)
+        while step is not None:
+            try:
+                await step[0].asleep(step[1])
+            except BaseException as error:
+                step = _throw(sleeps, error)
+            else:
+                step = next(sleeps, None)
 
 
 def _throw(sleeps: Sleeps, error: BaseException) -> tuple[Wait, float | None] | None:
@@ -59,7 +62,7 @@ def acquiring(hold: Hold, blocking: bool, timeout: float | None) -> Sleeps:
         with mutex:
             if not resource.try_take(hold):
                 wait = Wait(hold, blocking)
-                if timeout is not None and timeout <= 0:
+                if timeout is not None and not timeout > 0:
                     raise TimeoutError(describe_timeout(wait, timeout))
                 resource.enqueue(wait)
                 _refuse_cycle(wait)

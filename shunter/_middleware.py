@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from executor._series import Series
     from interlock._interlock import Kinship
 
-Execution = executor_library.Execution
 await_all = executor_library._awaiting.await_all
+begin_bare = executor_library._execution.begin_bare
+new_execution = executor_library._execution.new_execution
 
-# In a scope: the id of the execution that was begun for it. Copies of the scope keep it.
-_EXECUTION = "shunter.execution"
+# In a scope: the id of the scope that an execution was begun for, of which it may be a copy.
+_REQUEST = "shunter.request"
 
 
 class ExecutorMiddleware:
@@ -24,7 +25,9 @@ class ExecutorMiddleware:
 
     def __init__(self, app: ASGIApp, executor: Executor | None = None) -> None:
         if executor is None:
-            from ._process import executor
+            from . import _process
+
+            executor = _process.executor
         self.app = app
         self.executor = executor
 
@@ -32,29 +35,29 @@ class ExecutorMiddleware:
         # Every request of every server comes through here, so it spells out `async with`.
         executor = self.executor
         kind = scope["type"]
-        origin = scope.get("server") or kind
-        kinship: Kinship = "stranger"
-        around = executor._current()
+        kinship: Kinship = "child"
+        inherited = executor._context.get()
+        around = None if inherited is None else inherited._nearest_running()
         if around is not None:
-            if around._origin is None or scope.get(_EXECUTION) == id(around):
+            earlier = around._request
+            if (earlier is None or scope.get(_REQUEST) == id(earlier)) and executor.active:
                 return await self.app(scope, receive, send)
             # A server may start a connection's next request in the context of the last, which
             # may still be finishing. A request that the app makes in-process is a true child.
-            if around._origin != origin:
-                kinship = "child"
+            if earlier is not None and earlier.get("server") == scope.get("server"):
+                kinship = "stranger"
         if kind != "http":
             if kind == "websocket":
                 return await self._serve_socket(kinship, scope, receive, send)
             return await self.app(scope, receive, send)
 
-        execution = Execution(executor, kinship, None, None)
-        execution._origin = origin
-        scope[_EXECUTION] = id(execution)
-        execution._prepare()
-        if executor.interlock is None and executor._gate is None and not executor._plan.runs:
-            execution._activate()
-        else:
-            execution._label = f"{scope.get('method')} {scope.get('path')}"
+        scope[_REQUEST] = id(scope)
+        execution = begin_bare(executor, scope) if around is None else None
+        if execution is None:
+            label = f"{scope.get('method')} {scope.get('path')}"
+            execution = new_execution(executor, kinship, label, None)
+            execution._prepare()
+            execution._request = scope
             await execution._astart()
         try:
             await self.app(scope, receive, send)
