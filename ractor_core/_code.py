@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import dis
+import enum
 import functools
 import importlib
 import marshal
@@ -11,7 +12,7 @@ import sys
 import weakref
 from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -141,11 +142,18 @@ def import_attribute(module_name: str, name: str) -> Any:
 
 
 def adjust_class(cls: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
-    """cloudpickle would overwrite a class that the receiver has with each copy that arrives."""
+    """cloudpickle would drop its slots, and overwrite the receiver's class with each copy."""
     if len(reduced) < 6:
         return reduced
     _complete_classes.add(cls)
     make, arguments, state, _, _, fill = reduced
+    if (
+        "__slots__" in vars(cls)
+        and not issubclass(cls, enum.Enum)
+        and NamedTuple not in arguments[2]
+    ):
+        members = {**arguments[3], "__slots__": vars(cls)["__slots__"]}
+        arguments = (*arguments[:3], members, *arguments[4:])
     return make, arguments, (fill, state), None, None, _fill_once
 
 

@@ -6,6 +6,7 @@ that the message goes to, and the message begins with the parcels' numbers.
 
 from __future__ import annotations
 
+import copyreg
 import io
 import marshal
 import os
@@ -22,18 +23,22 @@ import cloudpickle
 from . import _code
 from ._descriptors import Descriptor, new_file, read_from
 from ._errors import RactorError
-from ._journal import LARGEST_PAYLOAD
 from ._link import link
 from ._objects import attributes, is_standard, name_of, parts, set_attributes
 from ._wire import MOST_DESCRIPTORS
 
 PLAIN = pickle.PROTO[0]  # The first byte of a payload that has no parcels.
+LARGEST_VIA_KEEPER = 256 * 1024  # More goes in a parcel, which the keeper need not read.
 _LARGEST_TO_REUSE_AFTER = 8192  # A pickler's memo never shrinks, and is cleared for each message.
+_CLOUDPICKLE_REDUCERS = dict(cloudpickle.Pickler.dispatch_table)
 _NOT_COPIED = (io.BufferedReader, io.BufferedWriter, io.BufferedRandom, io.TextIOWrapper)
 
 
 class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
     """A class can say how it travels with a `_reduce_in_message(encoder)` method."""
+
+    # cloudpickle chains this and its own table, and a miss in a ChainMap is slow.
+    dispatch_table = copyreg.dispatch_table
 
     def __init__(self, moving: bool = False, packs_classes: bool = True) -> None:
         self._packs_classes = packs_classes
@@ -62,10 +67,9 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         self.globals_ref.clear()
         return data
 
-    def pack(self, address: int | None, data: bytes) -> bytes:
+    def pack(self, address: int | None, data: bytes, largest: int = LARGEST_VIA_KEEPER) -> bytes:
         """The payload for pickled `data`. What is attached is now the keeper's to hold."""
-        oversized = len(data) > LARGEST_PAYLOAD
-        if oversized:
+        if len(data) > largest and address is not None:
             self.attach(new_file(data))
             data = b""
         if not self.attached:
@@ -84,7 +88,8 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         if issubclass(kind, type):
             return self._reduce_class(thing)
         if kind is FunctionType:
-            _code.is_importable(thing.__module__)
+            if _code.goes_by_name(thing):
+                return NotImplemented
             reduced = super().reducer_override(thing)
             return reduced if reduced is NotImplemented else _code.adjust_function(thing, reduced)
         if self.moving:
@@ -93,7 +98,8 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
             return own_way(thing, self)
         if issubclass(kind, _SPECIAL) and (reduced := self._reduce_special(thing, kind)):
             return reduced
-        return NotImplemented
+        reducer = _CLOUDPICKLE_REDUCERS.get(kind)
+        return reducer(thing) if reducer else NotImplemented
 
     def _reduce_class(self, cls: type) -> Any:
         if _code.goes_by_name(cls):
@@ -109,7 +115,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         if kind is _code.CachedFunction:
             return None if _code.goes_by_name(thing) else _code.reduce_cached_function(thing)
         if kind is ModuleType:
-            _code.is_importable(thing.__name__)
+            _code.is_importable(thing.__name__)  # If it is not, this has cloudpickle copy it.
         elif kind in (MethodType, BuiltinMethodType):
             if module := _code.exporting_module(thing):
                 return _code.import_attribute, (module, thing.__name__)
@@ -136,7 +142,7 @@ _SPECIAL = (
 _idle_encoders: list[Encoder] = []
 
 
-def encode_for(address: int | None, message: object) -> bytes:
+def encode_for(address: int | None, message: object, largest: int = LARGEST_VIA_KEEPER) -> bytes:
     """With None for an address, the payload can be decoded many times but holds no descriptor."""
     try:
         encoder = _idle_encoders.pop()
@@ -146,7 +152,7 @@ def encode_for(address: int | None, message: object) -> bytes:
     if len(data) <= _LARGEST_TO_REUSE_AFTER and not encoder.attached:
         _idle_encoders.append(encoder)
         return data
-    return encoder.pack(address, data)
+    return encoder.pack(address, data, largest)
 
 
 def decode(payload: bytes) -> Any:

@@ -100,6 +100,11 @@ def _finish_or_undo(thing: object, original: type, failure: object, *details: ob
         clear_attributes(thing)
 
 
+def _is_singleton(thing: object) -> bool:
+    """It travels as a name, so the receiver uses its own and ours stays."""
+    return type(thing).__reduce__ is not object.__reduce__ and isinstance(thing.__reduce__(), str)
+
+
 def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
     leaving = []
     seen = set()
@@ -119,7 +124,7 @@ def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
             continue
         # The standard library's objects inside another, a logger's say, may be in use elsewhere.
         if is_ordinary(kind) and (exposed or not is_standard(kind)):
-            if id(thing) not in pickled:  # Left out by its owner's __getstate__.
+            if id(thing) not in pickled or _is_singleton(thing):  # A __getstate__ may leave it out.
                 continue
             leaving.append(thing)
             exposed = False

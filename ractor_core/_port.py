@@ -11,7 +11,7 @@ from typing import Any, Self
 from ._copying import PLAIN, decode, discard, encode_for
 from ._errors import ClosedError, RactorError
 from ._interrupts import held_back, let_in, uninterruptible
-from ._journal import Journal, Reader
+from ._journal import LARGEST_PAYLOAD, Journal, Reader
 from ._link import link
 from ._moving import Move
 from ._shareable import Shareable
@@ -92,7 +92,7 @@ class Port(Shareable):
             with Move(message, self._id) as payload:
                 self._deliver(payload)
         else:
-            self._deliver(encode_for(self._id, message))
+            self._deliver(encode_for(self._id, message, LARGEST_PAYLOAD))
 
     @uninterruptible
     def receive(self, timeout: float | None = None) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import defaultdict
 
 from .._descriptors import Descriptor
@@ -12,7 +13,8 @@ from .request import Request
 
 class Post:
     def __init__(self) -> None:
-        self._journals: defaultdict[int, dict[int, Journal]] = defaultdict(dict)  # By owner.
+        # By owner. A closed port stays as None, since its queued messages may have parcels.
+        self._journals: defaultdict[int, dict[int, Journal | None]] = defaultdict(dict)
         # One bit for each port, by serial number, so that remembering them all costs little.
         self._abandoned: defaultdict[int, bytearray] = defaultdict(bytearray)
         self._parcels: defaultdict[int, dict[int, list[Descriptor]]] = defaultdict(dict)
@@ -22,18 +24,23 @@ class Post:
 
     def close_ports_of(self, owner: int) -> None:
         for port, journal in self._journals.pop(owner, {}).items():
-            journal.discard()
+            if journal:
+                journal.discard()
             self.drop_parcels(port)
         self._abandoned.pop(owner, None)
 
     def drop_parcels(self, address: int) -> None:
         self._parcels.pop(address, None)
 
+    def bytes_at(self, address: int) -> int:
+        parcels = self._parcels.get(address, {}).values()
+        return sum(os.fstat(each.fd).st_size for parcel in parcels for each in parcel)
+
     def on_open_port(self, request: Request, port: int) -> None:
         self.add(request.sender, port, Journal(port, *request.descriptors))
 
     def on_close_port(self, request: Request, port: int) -> None:
-        self._journals.get(request.sender, {}).pop(port, None)
+        self._journals[request.sender][port] = None
 
     def on_forget_port(self, request: Request, port: int, abandoned: bool) -> None:
         """Its creator no longer refers to it. It is `abandoned` if it was never closed."""

@@ -21,7 +21,6 @@ from .timers import Timers
 # travelled are kept a while longer: the latest ones, within these bounds.
 _MOST_UNHELD = 4096
 _MOST_UNHELD_BYTES = 64 * 1024 * 1024
-_LARGEST_VALUE_KEPT_WHEN_TAKEN = 4096
 _SECONDS_TO_NOTICE_A_FAILURE = 1.0
 # So that an interrupt that was waiting for a ractor to start finds it inside its `try`, as a rule.
 _SECONDS_TO_SETTLE = 0.02
@@ -150,8 +149,6 @@ class Ractors:
             return
         record.taker = request.sender
         request.answer(record.value)
-        if record.size > _LARGEST_VALUE_KEPT_WHEN_TAKEN:
-            record.value = None
 
     def _tell(self, record: Record, watcher: Request) -> None:
         self._unnoticed.pop(record.id, None)
@@ -241,8 +238,8 @@ class Ractors:
         if not record.travelled:
             self._forget(record.id)
             return
-        self._unheld[record.id] = record.size
-        self._unheld_bytes += record.size
+        size = self._unheld[record.id] = record.size + self._post.bytes_at(-record.id)
+        self._unheld_bytes += size
         while len(self._unheld) > _MOST_UNHELD or (
             self._unheld_bytes > _MOST_UNHELD_BYTES and len(self._unheld) > 1
         ):
