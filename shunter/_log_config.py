@@ -13,9 +13,9 @@ def read_log_config(path: str | os.PathLike[str]) -> dict[str, Any] | configpars
     name = os.fspath(path)
     text = read_text_file(name, "--log-config")
     try:
-        if name.endswith(".json"):
+        if name.lower().endswith(".json"):
             config = json.loads(text)
-        elif name.endswith((".yaml", ".yml")):
+        elif name.lower().endswith((".yaml", ".yml")):
             import yaml  # type: ignore[import-untyped, unused-ignore]
 
             config = yaml.safe_load(text)

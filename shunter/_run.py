@@ -27,7 +27,10 @@ def run(app: str, **options: Any) -> None:
     try:
         status = _serve(make_settings(app, options))
     except StartupError as error:
-        logger.error("%s", error)
+        if logger.isEnabledFor(logging.ERROR):
+            logger.error("%s", error)
+        else:  # A logging configuration that forgets uvicorn's loggers turns them off.
+            print(error, file=sys.stderr)
         status = STARTUP_FAILURE
     except KeyboardInterrupt:  # It came before the server had handlers of its own.
         status = 0

@@ -6,6 +6,6 @@ gates for the oldest claim, and grants it once every gate has reported that its 
 
 from ._block import barrier
 from ._coordinator import Coordinator
-from ._membership import join
+from ._membership import is_standing_still, join
 
-__all__ = ["Coordinator", "barrier", "join"]
+__all__ = ["Coordinator", "barrier", "is_standing_still", "join"]

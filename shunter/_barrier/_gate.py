@@ -66,6 +66,10 @@ class Gate:
         self._obey(mailbox.receive())
         threading.Thread(target=self._serve, name="shunter-gate", daemon=True).start()
 
+    @property
+    def is_standing_still(self) -> bool:
+        return self._closed_for is not None and self._quiet
+
     def claim(self) -> Caller:
         ticket = Ticket(self.pid, next(self._numbers))
         caller = Caller(ticket, self._executor._current(), running_loop())

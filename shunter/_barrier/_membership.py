@@ -20,6 +20,11 @@ def join(coordinator: Mailbox) -> None:
     _gate = Gate(executor, coordinator, Port())
 
 
+def is_standing_still() -> bool:
+    """Whether this process runs nothing but, at most, the block of a barrier."""
+    return _gate is not None and _gate.is_standing_still
+
+
 def own_gate() -> Gate:
     """Outside a pool, as under another server, a process coordinates only itself."""
     global _gate

@@ -2,6 +2,7 @@
 
 import io
 import mmap
+import os
 import tempfile
 from typing import Any
 
@@ -21,7 +22,10 @@ class Board:
 
     @classmethod
     def create(cls) -> "Board":
-        file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - open for the server's life
+        if hasattr(os, "memfd_create"):  # A container may have no folder to write in.
+            file = io.FileIO(os.memfd_create("shunter-board"), "r+")
+        else:
+            file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - closed by close()
         file.truncate(8 * (1 + 2 * _SEATS))
         return cls(file)
 

@@ -72,6 +72,8 @@ class Drainer:
             ):
                 self._shut.add(connection)
                 connection.shutdown()
+        if not self._state.connections and not self._acceptor.handshakes:
+            self._app.abandon_websockets()
 
     def _is_open_websocket(self, connection: object) -> bool:
         """One that the app has yet to accept would be refused with 500, not closed with 1012."""

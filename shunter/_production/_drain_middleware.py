@@ -1,4 +1,4 @@
-"""Lets a draining worker end its event streams, and cut requests off without tracebacks."""
+"""Lets a draining worker end its lasting work, and cut requests off without tracebacks."""
 
 import asyncio
 
@@ -7,7 +7,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from .._event_streams import starts_event_stream
 from .._plain_reply import send_plain_reply
 
-# For the app to see http.disconnect and return, before its task is cancelled.
+# For the app to see the disconnect and return, before its task is cancelled.
 _SECONDS_TO_NOTICE = 1
 
 
@@ -50,15 +50,29 @@ class DrainMiddleware:
         self.app = app
         self.cutting_off = False
         self._replies: set[_Reply] = set()
+        # The tasks of WebSockets whose app has not heard of a disconnect.
+        self._unaware: set[asyncio.Task[object]] = set()
+        self._abandoned = False
 
     def end_event_streams(self) -> None:
         for reply in self._replies:
             if reply.is_open_event_stream():
                 reply.ending = asyncio.create_task(reply.end())
 
+    def abandon_websockets(self) -> None:
+        """All sockets are closed. A handler that only waits for something to send cannot know."""
+        if self._unaware and not self._abandoned:
+            self._abandoned = True
+            asyncio.get_running_loop().call_later(_SECONDS_TO_NOTICE, self._cancel_unaware)
+
+    def _cancel_unaware(self) -> None:
+        for task in self._unaware:
+            task.cancel()
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            await self.app(scope, receive, send)
+            serve = self._serve_websocket if scope["type"] == "websocket" else self.app
+            await serve(scope, receive, send)
             return
         reply = _Reply(scope, send)
         self._replies.add(reply)
@@ -73,3 +87,22 @@ class DrainMiddleware:
             self._replies.remove(reply)
             if reply.ending:
                 await reply.ending
+
+    async def _serve_websocket(self, scope: Scope, receive: Receive, send: Send) -> None:
+        task = asyncio.current_task()
+        assert task is not None
+
+        async def receive_noted() -> Message:
+            message = await receive()
+            if message["type"] == "websocket.disconnect":
+                self._unaware.discard(task)
+            return message
+
+        self._unaware.add(task)
+        try:
+            await self.app(scope, receive_noted, send)
+        except asyncio.CancelledError:
+            if not (self._abandoned or self.cutting_off):
+                raise
+        finally:
+            self._unaware.discard(task)

@@ -54,7 +54,7 @@ class Worker:
         self._reporter: Port | None = None
         self._orders: Port | None = None
         self._kill_at = math.inf
-        self._shutting_app_down = False
+        self._killed = self._shutting_app_down = False
 
     @property
     def pid(self) -> int:
@@ -85,7 +85,7 @@ class Worker:
 
     def kill(self) -> None:
         if self.stage is not Stage.ENDED:
-            self.stage = Stage.LEAVING
+            self.stage, self._killed = Stage.LEAVING, True
             self._kill_at = math.inf
             self._ractor.kill()
 
@@ -140,7 +140,7 @@ class Worker:
     def _note_end(self, error: RemoteError | None) -> None:
         self._events.close()
         self._board.stop_accepting(self.seat)
-        if error and self.stage is not Stage.LEAVING and self.failure is None:
+        if error and not self._killed and self.failure is None:
             self.returncode = error.returncode
             self.failure = f"Worker {self.pid} died: {error}" if self.pid else f"The {error}"
             if error.__cause__:

@@ -133,7 +133,7 @@ class Pool:
 
     async def _attend(self, worker: Worker) -> None:
         limit = self._commons.settings.uvicorn_options["timeout_worker_healthcheck"]
-        watchdog = self._tasks.create_task(_watchdog.watch(worker, limit or float("inf")))
+        watchdog = self._tasks.create_task(_watchdog.watch(worker, limit))
         while worker.stage is not Stage.ENDED:
             event = await worker.next_event()
             if isinstance(event, ReportsWanted):

@@ -10,6 +10,8 @@ import threading
 
 import uvicorn
 
+from ractor_core import RactorError
+
 from .. import _locks
 from .._barrier import Coordinator
 from .._errors import StartupError
@@ -41,8 +43,11 @@ def serve(settings: Settings) -> int:
 
 
 async def _run(commons: Commons, config: uvicorn.Config, barriers: Coordinator) -> None:
-    async with asyncio.TaskGroup() as tasks:
-        failure = await _Supervisor(commons, config, barriers, tasks).run()
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            failure = await _Supervisor(commons, config, barriers, tasks).run()
+    except* RactorError as errors:
+        failure = StartupError(f"Cannot run workers any more: {errors.exceptions[0]}")
     if failure:
         raise failure
 

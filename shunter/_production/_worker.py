@@ -203,8 +203,12 @@ class _Worker:
 
     def _show_pulse(self) -> None:
         """Replies count as progress too: an overloaded loop can take seconds for one turn."""
+        excused = 0
         while True:
-            self._commons.board.set_pulse(self._seat, self._ticks + self._state.total_requests)
+            # A schema change may well block the loop, and must not be killed halfway.
+            excused += _barrier.is_standing_still()
+            pulse = self._ticks + self._state.total_requests + excused
+            self._commons.board.set_pulse(self._seat, pulse)
             time.sleep(_PULSE_SECONDS)
 
     async def _collect_reports(self) -> list[_locks.WorkerReport]:

@@ -10,7 +10,7 @@ import psutil
 from tests.support import eventually
 
 APP = """
-    import asyncio, contextlib, os, pathlib, random, sys, time
+    import asyncio, contextlib, os, random, time
     from starlette.applications import Starlette
     from starlette.responses import JSONResponse, StreamingResponse
     from starlette.routing import Route, WebSocketRoute
@@ -94,13 +94,19 @@ APP = """
         async for _ in socket.iter_text():
             await socket.send_text(WORD)
 
+    async def never_listens(socket):
+        await socket.accept()
+        await asyncio.Event().wait()
+
+    routes += [WebSocketRoute("/ws", echo), WebSocketRoute("/deaf", never_listens)]
+
     @contextlib.asynccontextmanager
     async def lifespan(app):
         note("startup")
         yield {"opened_by": os.getpid()}
         note("shutdown")
 
-    app = Starlette(routes=[*routes, WebSocketRoute("/ws", echo)], lifespan=lifespan)
+    app = Starlette(routes=routes, lifespan=lifespan)
 """
 
 

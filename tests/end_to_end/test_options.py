@@ -135,7 +135,7 @@ def test_loading_an_env_file_again_follows_its_edits_and_spares_the_real_environ
 @pytest.mark.parametrize(
     ("name", "text"),
     [
-        ("log.json", '{"root": {"name": "é"}}'),
+        ("LOG.JSON", '{"root": {"name": "é"}}'),
         ("log.yaml", "root:\r\n  name: é\r\n"),
         ("log.ini", "[root]\r\nname = é\r\n"),
     ],

@@ -19,12 +19,12 @@ NOTES_COMPLETION = """
 """
 
 
-@pytest.mark.parametrize("kill", [os.kill, os.killpg], ids=["main process", "process group"])
-def test_sigterm_finishes_requests_ends_lasting_work_and_shuts_the_app_down(project, kill):
+@pytest.mark.parametrize(("kill", "path"), [(os.kill, "/deaf"), (os.killpg, "/ws")])
+def test_sigterm_finishes_requests_ends_lasting_work_and_shuts_the_app_down(project, kill, path):
     server = serve_pool(project, "--workers", 2)
     with (
         contextlib.closing(server.connect()) as subscription,
-        connect(f"ws://127.0.0.1:{server.port}/ws") as socket,
+        connect(f"ws://127.0.0.1:{server.port}{path}") as socket,
         in_background(server.get, "/slow") as slow,
     ):
         subscription.request("GET", "/events")

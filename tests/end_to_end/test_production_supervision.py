@@ -64,17 +64,7 @@ def test_workers_are_still_replaced_after_their_template_has_died(project):
     assert server.get("/pid").json() != worker.pid
 
 
-def test_a_stuck_worker_has_its_stack_logged_and_is_replaced_then_killed(project):
-    server = serve_pool(project, "--timeout-worker-healthcheck", 1)
-    with in_background(server.get, "/block") as blocked:
-        (stuck,) = eventually(lambda: journal(project, "block"))
-        assert server.get("/pid").json() != stuck
-        assert "# the blocking line" in server.log
-        eventually(lambda: not is_running(stuck))
-        assert isinstance(blocked.exception(30), OSError)
-
-
-def test_a_worker_stopped_in_a_debugger_is_left_alone(project):
+def test_a_stuck_worker_is_logged_replaced_and_killed_but_one_in_a_debugger_is_not(project):
     word = """
         import os, pdb, shunter, sys
         WORD = "v0"
@@ -88,13 +78,35 @@ def test_a_worker_stopped_in_a_debugger_is_left_alone(project):
     """
     os.mkfifo(project.root / "commands")
     server = serve_pool(project, "--workers", 2, "--timeout-worker-healthcheck", 1, word=word)
-    with in_background(server.get, "/pid") as paused, open(project.root / "commands", "w") as pdb:
-        # The other worker gets stuck later, so its end shows that the watchdog has had its chance.
-        with in_background(server.get, "/block"):
-            server.wait_for_log("Killing it")
-        pdb.write("continue\n")
-        pdb.flush()
+    with (
+        in_background(server.get, "/pid") as paused,
+        open(project.root / "commands", "w") as debugger,
+        in_background(server.get, "/block") as blocked,
+    ):
+        (stuck,) = eventually(lambda: journal(project, "block"))
+        assert server.get("/pid").json() == journal(project, "startup")[2]
+        assert "# the blocking line" in server.log
+        eventually(lambda: not is_running(stuck))
+        assert isinstance(blocked.exception(30), OSError)
+
+        debugger.write("continue\n")
+        debugger.flush()
         assert f"orker {paused.result(30).json()} " not in server.log
+
+
+def test_the_watchdog_spares_a_barrier_that_blocks_its_loop(project):
+    word = """
+        import shunter, time
+        WORD = "v0"
+
+        @shunter.executor.to_run
+        async def migrate():
+            async with shunter.barrier():
+                time.sleep(2)
+    """
+    server = serve_pool(project, "--timeout-worker-healthcheck", 1, word=word)
+    assert server.get("/word").json() == "v0"
+    assert "stuck" not in server.log
 
 
 def test_workers_are_recycled_by_request_count_without_losing_a_request(project):
@@ -162,3 +174,13 @@ def test_no_process_outlives_a_killed_server(project):
         assert set(workers(project)) <= set(family)
         server.process.kill()
         eventually(lambda: not any(map(is_running, family)))
+
+
+def test_losing_the_keeper_of_the_workers_ends_the_server_with_one_message(project):
+    server = serve_pool(project)
+    (keeper,) = psutil.Process(server.process.pid).children()
+    keeper.kill()
+    assert server.process.wait(30) == 3
+    assert server.log.count("Cannot run workers any more") == 1
+    assert "Traceback" not in server.log
+    eventually(lambda: not workers(project))
