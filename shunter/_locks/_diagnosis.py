@@ -61,14 +61,19 @@ def _about_process(report: WorkerReport) -> list[Finding]:
     if not report.answered:
         kind, headline = "silent", "The worker did not answer"
         advice = (
-            "No other thread can run while this line holds the GIL, as a runaway regular "
-            "expression does: bound the work, or move it to a ractor."
+            "Its busiest thread is on this line. C code such as a runaway regular expression, or "
+            "many threads that compute, can keep the GIL: bound the work, or move it to a ractor."
             if stack
             else "It is starting, ending, stopped or overloaded, or C code holds its GIL."
         )
     elif report.in_debugger:
         kind, headline = "debugger", "The worker is stopped in the debugger"
         advice = "Continue it in the terminal."
+    elif any(frame.function == "<module>" for frame in stack):
+        kind, headline = "blocked-loop", "The event loop is blocked by an import"
+        advice = (
+            "Requests wait for this line of a module's top level: do slow work in the lifespan."
+        )
     elif stack:
         kind, headline = "blocked-loop", "The event loop is blocked"
         advice = (
@@ -87,9 +92,7 @@ def _about_cycles(groups: list[Group]) -> list[Finding]:
             cycles.setdefault(group.cycle, []).append(group)
     findings = []
     for members in cycles.values():
-        titles = [group.title for group in members]
-        who = " and ".join(titles) if len(titles) == 2 else some(titles)
-        headline = f"Deadlock: {who} wait for each other"
+        headline = f"Deadlock: {_titles(members)} wait for each other"
         # The interlock's own waits are as they should be. The one to change is outside it.
         culprits = [group for group in members if not group.awaits and _held_up(group)]
         for group in culprits:
@@ -111,9 +114,14 @@ def _about_waits(groups: list[Group]) -> list[Finding]:
             )
             findings.append(Finding("full-pool", headline, advice))
         elif group.cycle is None and not group.awaits and (waiters := _held_up(group)):
-            headline = f"{some([waiter.title for waiter in waiters])} must wait for {group.title}"
+            headline = f"{_titles(waiters)} must wait for {group.title}"
             findings.append(Finding("waiting", headline, _advice(group), group.frame))
     return findings
+
+
+def _titles(groups: list[Group]) -> str:
+    titles = [group.title for group in groups]
+    return " and ".join(titles) if len(titles) == 2 else some(titles)
 
 
 def _held_up(group: Group) -> list[Group]:

@@ -10,7 +10,6 @@ import faulthandler
 import os
 import re
 import signal
-import time
 
 from ._frames import StackReader
 from ._report import Stack
@@ -33,8 +32,8 @@ def allow_inspection() -> None:
             faulthandler.register(_signal_number(), os.memfd_create(_FILE_NAME), all_threads=False)
 
 
-async def busiest_stack(pid: int, deadline: float) -> Stack:
-    """The stack of the thread that uses the most CPU, or nothing if it cannot be had in time."""
+async def busiest_stack(pid: int) -> Stack:
+    """The stack of the thread that uses the most CPU, or nothing if it cannot be had promptly."""
     # The file also proves that the process handles the signal, which would otherwise end it.
     with contextlib.suppress(OSError), open(_find_file(pid), encoding="latin-1") as file:
         before = _cpu_ticks(pid)
@@ -45,7 +44,7 @@ async def busiest_stack(pid: int, deadline: float) -> Stack:
         # Given a thread's id, Linux delivers the signal to that thread.
         os.kill(busiest, _signal_number())
         dump = ""
-        while time.monotonic() < deadline:
+        for _ in range(8):
             await asyncio.sleep(0.02)
             if not (more := file.read()) and dump.endswith("\n"):
                 break

@@ -24,7 +24,7 @@ def render_html(reports: Sequence[WorkerReport]) -> str:
     workers = [Diagnosis(report) for report in reports]
     # Workers in trouble come first; the rest keep their places from one refresh to the next.
     workers.sort(key=lambda worker: worker.rank)
-    return _page().render(workers=workers, now=time.time())
+    return page_template().render(workers=workers, now=time.time())
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def _packages(stack: Stack) -> list[str]:
 
 
 @functools.cache
-def _page() -> "jinja2.Template":
+def page_template() -> "jinja2.Template":
     import jinja2
 
     environment = jinja2.Environment(

@@ -12,40 +12,37 @@ from ractor_core import ClosedError, Port
 
 from . import _frozen
 from ._capture import capture
-from ._frames import StackReader
 from ._report import Stack, WorkerReport
-from ._threads import loop_callback, raw_stack
+from ._threads import LoopThread
 
-# A callback that runs for longer than this counts as blocking its loop.
-_LOOP_PATIENCE = 0.2
-# For a worker that is alive and has very many owners: a late report is better than none.
-_LONGEST_REPORT = 3.0
+# A worker with very many tasks gets longer to report, since late is better than never.
+_TIME_PER_TASK = 0.001
 
 
 def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
     """Start answering `ask` from a thread. Call it on the thread that runs `loop`."""
     _frozen.allow_inspection()
     port = Port()
-    arguments = (port, loop, threading.get_ident())
+    arguments = (port, LoopThread(loop))
     threading.Thread(target=_serve, args=arguments, name="shunter-reporter", daemon=True).start()
     return port
 
 
-def _serve(port: Port, loop: asyncio.AbstractEventLoop, loop_thread: int) -> None:
+def _serve(port: Port, thread: LoopThread) -> None:
     with contextlib.suppress(ClosedError):
         while True:
             reply, deadline = port.receive()
             # Requests pile up while the process is frozen, and nobody waits for those any more.
             if time.monotonic() < deadline:
-                _answer(reply, loop, loop_thread)
+                _answer(reply, thread)
 
 
-def _answer(reply: Port, loop: asyncio.AbstractEventLoop, loop_thread: int) -> None:
+def _answer(reply: Port, thread: LoopThread) -> None:
     try:
-        # A sign of life comes first, so that a long report is not taken for a frozen process.
+        # The size of the job goes first, so that a long one is not taken for a frozen process.
         with _frequent_thread_switches():
-            reply.send(None)
-            reply.send(capture(loop, _blocking_stack(loop, loop_thread), loop_thread))
+            reply.send(len(asyncio.all_tasks(thread.loop)))
+            reply.send(capture(thread.loop, thread.blocking_stack(), thread.ident))
     except ClosedError:
         pass
     except Exception:
@@ -56,44 +53,33 @@ def _answer(reply: Port, loop: asyncio.AbstractEventLoop, loop_thread: int) -> N
 def _frequent_thread_switches() -> Iterator[None]:
     """Reading a source file gives the GIL up, and each busy thread would then keep it for 5 ms."""
     usual = sys.getswitchinterval()
-    sys.setswitchinterval(min(usual, 0.0001))
+    sys.setswitchinterval(min(usual, 0.0005))
     try:
         yield
     finally:
         sys.setswitchinterval(usual)
 
 
-def _blocking_stack(loop: asyncio.AbstractEventLoop, loop_thread: int) -> Stack:
-    turned = threading.Event()
-    before = loop_callback(loop_thread)
-    try:
-        loop.call_soon_threadsafe(turned.set)
-    except RuntimeError:  # The loop is closed.
-        return ()
-    if turned.wait(_LOOP_PATIENCE):
-        return ()
-    after = loop_callback(loop_thread)
-    # A loop that is only busy has gone on to another callback.
-    if before and after and before[0] is after[0]:
-        return StackReader().read(raw_stack(after))
-    return ()
-
-
 async def ask(port: Port, pid: int, timeout: float = 0.7) -> WorkerReport:
     """The report of the worker that `port` came from.
 
-    No sign of life within `timeout` is a report too, never an error.
+    Silence is a report too, never an error.
     """
     deadline = time.monotonic() + timeout
-    blocking_stack: Stack = ()
+    stack: Stack = ()
     with contextlib.suppress(Exception), Port() as reply:
         port.send((reply, deadline))
-        try:
-            await reply.areceive(timeout=timeout / 2)
-        except TimeoutError:
-            blocking_stack = await _frozen.busiest_stack(pid, deadline)
-            time_left = 0 if blocking_stack else deadline - time.monotonic()
-            await reply.areceive(timeout=max(0, time_left))
-        report: WorkerReport = await reply.areceive(timeout=_LONGEST_REPORT)
-        return report
-    return WorkerReport(pid, answered=False, blocking_stack=blocking_stack)
+        with contextlib.suppress(TimeoutError):
+            tasks = await reply.areceive(timeout / 2)
+            return await _report(reply, deadline + tasks * _TIME_PER_TASK)
+        stack = await _frozen.busiest_stack(pid)
+        # A worker that was only slow may still make it.
+        return await _report(reply, deadline)
+    return WorkerReport(pid, answered=False, blocking_stack=stack)
+
+
+async def _report(reply: Port, deadline: float) -> WorkerReport:
+    while True:
+        message = await reply.areceive(max(0, deadline - time.monotonic()))
+        if isinstance(message, WorkerReport):
+            return message

@@ -1,14 +1,20 @@
 """Looks at this process's live threads."""
 
+import asyncio
+import inspect
+import itertools
 import sys
 import threading
+import traceback
 from collections.abc import Container
 from types import FrameType
 
-from ._frames import RawFrame
+from ._frames import RawFrame, StackReader
+from ._report import Stack
 
 _DEBUGGER_STOPS = {"user_call", "user_line", "user_return", "user_exception", "user_opcode"}
-_LOOP_ENTRIES = {("asyncio.events", "_run"), ("asyncio.runners", "run")}
+# A callback that runs for longer than this counts as blocking its loop.
+_LOOP_PATIENCE = 0.2
 
 
 def _call(frame: FrameType) -> tuple[str, str]:
@@ -23,26 +29,47 @@ def _other_threads() -> dict[int, FrameType]:
 
 
 def _frames_to(innermost: FrameType | None) -> list[FrameType]:
-    frames = []
-    while innermost is not None:
-        frames.append(innermost)
-        innermost = innermost.f_back
-    return frames[::-1]
+    return [frame for frame, _ in traceback.walk_stack(innermost)][::-1] if innermost else []
 
 
-def raw_stack(frames: list[FrameType]) -> list[RawFrame]:
-    return [(f.f_code.co_filename, f.f_lineno or 0, f.f_code.co_name) for f in frames]
+def _is_coroutine(frame: FrameType) -> bool:
+    return bool(frame.f_code.co_flags & inspect.CO_COROUTINE)
 
 
-def loop_callback(thread_id: int) -> list[FrameType]:
-    """The frames of whatever a loop's thread is running, without those of the loop itself."""
-    frames = _frames_to(_other_threads().get(thread_id))
-    # The first entry, since a blocked callback may be running a loop of its own.
-    entry = next((i for i, frame in enumerate(frames) if _call(frame) in _LOOP_ENTRIES), -1)
-    frames = frames[entry + 1 :]
-    while frames and _call(frames[0])[0] in ("asyncio.base_events", "asyncio.events", "selectors"):
-        del frames[0]
-    return frames
+class LoopThread:
+    """The calling thread, which runs or is about to run `loop`, as other threads see it."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.loop = loop
+        self.ident = threading.get_ident()
+        # uvloop has no frames of its own to show where its callbacks begin.
+        callers = _frames_to(sys._getframe(1))
+        self._callers = set(itertools.takewhile(lambda frame: not _is_coroutine(frame), callers))
+
+    def blocking_stack(self) -> Stack:
+        """The stack of the callback that keeps the loop from turning, if one does."""
+        turned = threading.Event()
+        before = self._callback()
+        try:
+            self.loop.call_soon_threadsafe(turned.set)
+        except RuntimeError:  # The loop is closed.
+            return ()
+        if turned.wait(_LOOP_PATIENCE):
+            return ()
+        after = self._callback()
+        # A loop that is only busy has gone on to another callback.
+        if not (before and after and before[0] is after[0]):
+            return ()
+        raw = ((f.f_code.co_filename, f.f_lineno or 0, f.f_code.co_name) for f in after)
+        return StackReader().read(raw)
+
+    def _callback(self) -> list[FrameType]:
+        def runs_the_loop(frame: FrameType) -> bool:
+            in_loop = _call(frame)[0].partition(".")[0] in ("asyncio", "selectors", "uvloop")
+            return frame in self._callers or (in_loop and not _is_coroutine(frame))
+
+        frames = _frames_to(_other_threads().get(self.ident))
+        return list(itertools.dropwhile(runs_the_loop, frames))
 
 
 def in_debugger() -> bool:

@@ -83,6 +83,13 @@ def test_a_wait_that_can_end_is_not_called_a_deadlock():
     assert "permit" not in diagnosis.findings[0].advice
 
 
+def test_a_slow_import_is_not_told_to_await():
+    stack = (Frame("model.py", 3, "<module>", "weights = load()", is_app=True),)
+    [finding] = Diagnosis(WorkerReport(1, blocking_stack=stack)).findings
+    assert finding.headline == "The event loop is blocked by an import"
+    assert "await" not in finding.advice
+
+
 def test_those_queued_behind_a_cycle_are_not_part_of_it():
     diagnosis = diagnose(
         owner(1, awaits="running", blocked_by=(3,)),
