@@ -13,6 +13,7 @@ from ._link import PACKAGE_FOLDER
 
 _Place = tuple[str, str, int]
 _LONGEST_CHAIN = 50
+_FIRST_LINE_NO_COLUMNS = b"\xef\x00" * 4  # In the format of `co_linetable`.
 
 
 def summarize(error: BaseException) -> str:
@@ -112,8 +113,12 @@ def _traceback_through(places: list[_Place]) -> TracebackType | None:
     entry = None
     for file, function, line in reversed(places):
         code = _suspended.__code__.replace(
-            co_filename=file, co_name=function, co_qualname=function, co_firstlineno=line
+            co_filename=file,
+            co_name=function,
+            co_qualname=function,
+            co_firstlineno=line,
+            co_linetable=_FIRST_LINE_NO_COLUMNS,
         )
         # A generator that has not started is the one source of frames that belong to no stack.
-        entry = TracebackType(entry, FunctionType(code, {})().gi_frame, -1, line)
+        entry = TracebackType(entry, FunctionType(code, {})().gi_frame, 0, line)
     return entry

@@ -7,6 +7,8 @@ short pay nothing for it. It then lets the signal pass, and the keeper soon send
 from __future__ import annotations
 
 import signal
+import sys
+import traceback
 from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import Any, TypeVar
@@ -51,12 +53,38 @@ def listening() -> bool:
 
 @uninterruptible
 def _raise_next(signal_number: int, frame: FrameType | None) -> None:
-    while frame is not None and frame.f_code not in _may_raise_in:
-        if frame.f_code.co_name == "__del__":
+    stack = [each for each, _ in traceback.walk_stack(frame)] if frame else []
+    for each in stack:
+        if each.f_code.co_name == "__del__":
             return  # Python would print the exception and go on.
-        frame = frame.f_back
-    if frame is not None and not _may_raise_in[frame.f_code]:
-        held_back.add(signal_number)
-        return
-    if link.connected and (error := link.call("next_interrupt")) is not None:
-        raise decode(error)
+        if each.f_code in _may_raise_in:
+            if _may_raise_in[each.f_code]:
+                break
+            held_back.add(signal_number)
+            return
+    if link.connected and (payload := link.call("next_interrupt")) is not None:
+        error = decode(payload)
+        if (task := _suspended_main_task(stack)) is None:
+            raise error
+        task.get_loop().call_soon_threadsafe(_throw_into, task, error)
+
+
+def _suspended_main_task(stack: list[FrameType]) -> Any:
+    """Between tasks a loop would only log an exception, so it goes to the one `run` was given."""
+    if asyncio := sys.modules.get("asyncio"):
+        for frame in stack:
+            if frame.f_code is asyncio.Runner.run.__code__ and (task := frame.f_locals.get("task")):
+                running = asyncio.current_task(task.get_loop())
+                return None if running or task.done() else task
+    return None
+
+
+def _throw_into(task: Any, error: BaseException) -> None:
+    # asyncio has no public way to raise anything but CancelledError in a task.
+    awaited = task
+    while hasattr(awaited, "_fut_waiter"):
+        awaited = awaited._fut_waiter
+    if awaited is not None and not awaited.done():
+        awaited.set_exception(error)
+    elif not task.done():  # It is about to run.
+        task.get_loop().call_soon(_throw_into, task, error)

@@ -6,7 +6,6 @@ import contextlib
 import functools
 import io
 import socket
-from types import TracebackType
 from typing import Any, NoReturn
 
 from ._buffer import Buffer
@@ -80,12 +79,7 @@ class Move:
             self._finish = undo.pop_all()
         return payload
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         self._finish.__exit__(kind, error, traceback)
         if error is None:
             for thing in self._leaving:

@@ -7,7 +7,6 @@ import marshal
 import os
 import sys
 from collections.abc import Callable
-from types import TracebackType
 from typing import Any, NoReturn, Self, TypeVar
 
 from . import _surroundings
@@ -67,12 +66,7 @@ class Template:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self.close()
 
     def __del__(self) -> None:

@@ -4,6 +4,7 @@ import threading
 import time
 
 import pytest
+import uvloop
 
 from ractor_core import (
     Atomic,
@@ -224,6 +225,23 @@ def test_an_interrupt_is_raised_wherever_the_ractor_is(blocked, start):
     ready.receive()
     ractor.interrupt(KeyboardInterrupt("stop"))
     assert ractor.value() == ("stop",)
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+@pytest.mark.parametrize("blocked", [lambda: Ractor.areceive(), lambda: asyncio.sleep(60)])
+def test_in_a_loop_an_interrupt_is_raised_in_the_main_task(run, blocked, start):
+    async def catch(ready):
+        try:
+            asyncio.get_running_loop().call_soon(ready.send, None)
+            await blocked()
+        except LookupError:
+            return "caught"
+
+    ready = Port()
+    ractor = start(lambda: run(catch(ready)))
+    ready.receive()
+    ractor.interrupt(LookupError)
+    assert ractor.value() == "caught"
 
 
 def test_an_uncaught_interrupt_ends_the_ractor_even_if_it_was_sent_before_the_start():
