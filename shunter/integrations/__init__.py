@@ -1,0 +1,1 @@
+"""Shunter with other libraries. Each module needs the library that it is named for."""

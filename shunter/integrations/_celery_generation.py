@@ -1,0 +1,88 @@
+"""One version of the code, as a worker's processes see it: what it was loaded from, and the
+reloader's callbacks.
+
+A Celery app is a registry that the worker, its pool and its consumer all hold parts of, so nothing
+is ever unloaded from a worker. It is replaced.
+"""
+
+import asyncio
+import contextlib
+import os
+import sys
+from collections.abc import Iterator, Sequence
+
+from .._libraries import hosting
+from .._process import reloader
+from ._celery_journal import Journal, Outdated
+from ._celery_launch import Command, importable_folders
+
+_JOURNAL_VARIABLE = "SHUNTER_CELERY_JOURNAL"
+
+# Set in the processes of a worker that reloads.
+current: "Generation | None" = None
+
+
+def begin(journal: Journal, command: Command, is_reload: bool) -> "Generation":
+    """Call this in a new worker, before it imports anything of the project."""
+    global current
+    os.environ[_JOURNAL_VARIABLE] = journal.path
+    current = Generation(journal, command.project_folders())
+    journal.write(hosting.see_file(command.script))
+    if is_reload:
+        open(current.first_job_token, "xb").close()
+    return current
+
+
+def join() -> None:
+    """Call this in a pool process that has inherited no memory."""
+    global current
+    if current is None and (path := os.environ.get(_JOURNAL_VARIABLE)):
+        current = Generation(Journal(path), importable_folders(os.getcwd()))
+        current.end_startup()
+
+
+class Generation:
+    def __init__(self, journal: Journal, project: list[str]) -> None:
+        self.journal = journal
+        # A file that is removed by the first job after a reload, in whichever process it runs.
+        self.first_job_token = f"{journal.path}.first"
+        self._host = hosting.Host(reloader, project, lambda: journal.write(Outdated(frozenset())))
+        self._host.tracker.on_sighting = journal.write
+        self._host.tracker.is_starting = True
+        sys.meta_path.append(self)
+
+    def end_startup(self) -> None:
+        """From now on a file that is read counts as data, as one read by a request does."""
+        self._host.tracker.is_starting = False
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> None:
+        """As the last finder, hear of each module that is missing. The tracker knows of those that
+        the project asks for, but `include` and `autodiscover_tasks` have Celery ask."""
+        for folder in sys.path if path is None else path:
+            if isinstance(folder, str):
+                package = os.path.abspath(os.path.join(folder, name.rpartition(".")[2]))
+                if package in self._host.tracker.roots:
+                    for candidate in (package, f"{package}.py"):
+                        if (seen := hosting.see_file(candidate)).signature is None:
+                            self.journal.write(seen)
+
+    @contextlib.contextmanager
+    def job(self) -> Iterator[None]:
+        with reloader.wrap():
+            callbacks = contextlib.AsyncExitStack()
+            try:
+                if self._is_first_job():
+                    hosting.finish(reloader._run_and_complete(hosting.Blocking(), callbacks))
+                yield
+            finally:
+                hosting.finish(callbacks.aclose())
+
+    def _is_first_job(self) -> bool:
+        try:
+            os.unlink(self.first_job_token)
+        except FileNotFoundError:
+            return False
+        return True
+
+    def announce_unload(self) -> None:
+        asyncio.run(self._host.announce_unload())
