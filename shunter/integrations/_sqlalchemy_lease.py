@@ -1,0 +1,143 @@
+"""Taking a session back from an execution that has ended.
+
+Cancelling a request does not stop the thread that runs its endpoint, and a task may outlive the
+request that began it. Closing the session under such a straggler would hand the pool a connection
+in mid-statement, and the straggler could go on to commit the second half of work whose first half
+was rolled back. So a call in progress may finish, no other may begin, and then the session closes.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextvars
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any
+
+from sqlalchemy import event
+from sqlalchemy.orm import Session, SessionTransaction
+
+from ._execution import can_await
+from ._sqlalchemy_patches import intercept, intercept_connections
+
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+# Every other way to reach the database, such as a Query or a lazy load, goes through one of these.
+_SESSION_WORK = (
+    "execute", "scalar", "scalars", "flush", "commit", "connection", "begin",
+    "bulk_save_objects", "bulk_insert_mappings", "bulk_update_mappings",
+)  # fmt: skip
+_CONNECTION_WORK = ("execute", "scalar", "exec_driver_sql")
+
+# The lease of the call that this thread or task is in. What that call calls is a part of it.
+_calling: contextvars.ContextVar[Lease | None] = contextvars.ContextVar("lease", default=None)
+
+
+class Lease:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._mutex = threading.Lock()
+        self._calls = 0
+        self._last_thread = threading.get_ident()
+        self._has_ended = False
+        # Done once the lease has ended and the last call has returned.
+        self._idle = _promise()
+        intercept(session, _SESSION_WORK, self._work)
+        intercept(session, ("rollback", "close", "invalidate"), self._tidy)
+        intercept_connections(session, dict.fromkeys(_CONNECTION_WORK, self._work))
+        event.listen(session, "after_transaction_create", self._cover)
+
+    def _cover(self, session: Session, transaction: SessionTransaction) -> None:
+        # `with session.begin():` ends through the transaction's own methods.
+        intercept(transaction, ("commit", "prepare"), self._work)
+        intercept(transaction, ("rollback", "close"), self._tidy)
+
+    def _work(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if _calling.get() is self:
+            return method(*args, **kwargs)
+        with self._mutex:
+            if self._has_ended:
+                raise _Ended(
+                    "this session's execution has ended, and what it had not committed is rolled"
+                    " back: give work that may outlive its parent an execution of its own, with"
+                    " executor.wrap(fresh=True)"
+                )
+            self._calls += 1
+            self._last_thread = threading.get_ident()
+        token = _calling.set(self)
+        try:
+            return method(*args, **kwargs)
+        finally:
+            with self._mutex:
+                self._calls -= 1
+                is_last = self._has_ended and not self._calls
+            if is_last:
+                self._idle.set_result(None)
+            _calling.reset(token)
+
+    def _tidy(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """A straggler's `finally: session.close()` asks only for what is being done anyway."""
+        try:
+            return self._work(method, *args, **kwargs)
+        except _Ended:
+            return None
+
+    def _stop_calls(self) -> bool:
+        """Return whether the session is idle already."""
+        with self._mutex:
+            self._has_ended = True
+            return not self._calls
+
+    def end(self) -> Awaitable[None] | None:
+        """Close a sync session. Await the result, if there is one."""
+        closed = _promise()
+
+        def close(_: object = None) -> None:
+            token = _calling.set(self)
+            try:
+                self._session.close()
+            except BaseException as error:
+                closed.set_exception(error)
+            else:
+                closed.set_result(None)
+            finally:
+                _calling.reset(token)
+
+        if not self._stop_calls():
+            self._idle.add_done_callback(close)
+        elif self._would_block_the_loop():
+            # Not a pool's thread: all of those may be waiting for this very connection.
+            run = contextvars.copy_context().run
+            threading.Thread(target=run, args=[close], name="shunter closing a session").start()
+        else:
+            close()
+        if closed.done() or not can_await():
+            return closed.result()
+        return asyncio.wrap_future(closed)
+
+    def _would_block_the_loop(self) -> bool:
+        """A session that was used on the loop's own thread is closed there, as SQLite may need."""
+        is_elsewhere = self._last_thread != threading.get_ident()
+        return is_elsewhere and self._session.in_transaction() and can_await()
+
+    async def aend(self, session: AsyncSession) -> None:
+        if not self._stop_calls():
+            await asyncio.wrap_future(self._idle)
+        token = _calling.set(self)
+        try:
+            await session.close()
+        finally:
+            _calling.reset(token)
+
+
+class _Ended(RuntimeError):
+    pass
+
+
+def _promise() -> Future[None]:
+    """A future that its waiter's cancellation does not reach."""
+    future: Future[None] = Future()
+    future.set_running_or_notify_cancel()
+    return future

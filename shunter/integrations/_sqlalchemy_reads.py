@@ -1,0 +1,69 @@
+"""Which statements may be answered from memory. When in doubt, none may."""
+
+import datetime
+import decimal
+import functools
+import re
+import uuid
+from collections.abc import Hashable
+
+_SELECT = re.compile(r"(?:\s|\(|/\*.*?\*/|--[^\n]*\n)*+(?:SELECT|WITH)\b", re.I | re.S)
+# These lock, write, read a clock or a sequence, or begin a second statement. One inside a string
+# or a name counts too, which costs only a trip to the database.
+_NOT_PLAIN = re.compile(
+    r"\b(?:FOR|INTO|INSERT|UPDATE|DELETE|MERGE|LOCK|(?:UPD|X|HOLD|TAB)LOCKX?|NEXTVAL|CURRVAL"
+    r"|CURRENT_(?:DATE|TIME|TIMESTAMP)|LOCALTIME(?:STAMP)?|SYSDATE|SYSTIMESTAMP)\b|;\s*\S|:=",
+    re.I,
+)
+_BEFORE_PARENTHESIS = re.compile(r"""(?<![\w.$"`\]])([\w.$"`\]]++)\s*\(""")
+_KEYWORDS = """
+    all and any array as between by case distinct else except exists filter from group having ilike
+    in intersect is join lateral like limit materialized not offset on or over row select some then
+    union using values when where
+"""
+_TYPES = "char decimal float numeric timestamp varchar"
+# Any other function may be random(), pg_advisory_lock(), or the application's own that writes.
+_PURE_FUNCTIONS = """
+    abs array_agg avg bool_and bool_or cast ceil char_length coalesce concat count date_trunc
+    dense_rank extract first_value floor greatest group_concat ifnull json_agg json_build_object
+    json_extract json_quote jsonb_agg jsonb_build_object lag last_value lead least length lower
+    ltrim max min nullif rank replace round row_number rtrim string_agg substr substring sum trim
+    unnest upper
+"""
+_HARMLESS = frozenset(f"{_KEYWORDS} {_TYPES} {_PURE_FUNCTIONS}".split())
+
+IMMUTABLE = frozenset(
+    {
+        type(None), bool, int, float, str, bytes, decimal.Decimal, uuid.UUID,
+        datetime.date, datetime.time, datetime.datetime, datetime.timedelta,
+    }
+)  # fmt: skip
+
+
+@functools.lru_cache(maxsize=500)
+def is_plain_read(sql: str) -> bool:
+    """Whether running it again would change nothing and, but for others' writes, give the same."""
+    return (
+        _SELECT.match(sql) is not None
+        and _NOT_PLAIN.search(sql) is None
+        and all(name.lower() in _HARMLESS for name in _BEFORE_PARENTHESIS.findall(sql))
+    )
+
+
+def fingerprint(parameter: object) -> Hashable:
+    """Equal only for values that a database cannot tell apart, as it can 1, 1.0 and True.
+
+    Raises TypeError for a value of which that is not known.
+    """
+    kind = type(parameter)
+    if isinstance(parameter, memoryview):
+        return bytes, parameter.tobytes()
+    if kind is str or kind is bytes or kind is int:
+        return kind, parameter
+    if kind in IMMUTABLE:
+        return kind, repr(parameter)
+    if isinstance(parameter, list | tuple):
+        return kind, *map(fingerprint, parameter)
+    if isinstance(parameter, dict):
+        return kind, *map(fingerprint, parameter.items())
+    raise TypeError(f"no fingerprint for a {kind.__name__}")
