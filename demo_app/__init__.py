@@ -1,0 +1,1 @@
+"""A notes board that shows what Shunter does. `make demo` serves it."""
