@@ -30,9 +30,9 @@ class Execution:
     """What `wrap` and `run` return: a block for `with` or `async with`, and a decorator."""
 
     __slots__ = (
-        "__weakref__", "_closers", "_executor", "_hold", "_is_bare", "_kinship", "_label", "_live",
-        "_outside", "_parent", "_plan", "_request", "_runner", "_successor", "_timeout", "_used",
-        "_values",
+        "__weakref__", "_closers", "_executor", "_hold", "_is_awaited", "_is_bare", "_kinship",
+        "_label", "_live", "_outside", "_parent", "_plan", "_request", "_runner", "_successor",
+        "_timeout", "_used", "_values",
     )  # fmt: skip
 
     _executor: Executor
@@ -50,7 +50,7 @@ class Execution:
     _outside: Execution | None
     # Once it has ended: the execution that its context belongs to instead. See Series.
     _successor: Execution | None
-    # For a server's use: the request that this execution, or its ancestor, was begun for.
+    # For a server's use: the request that it was begun for.
     _request: Any
     # The states of hooks and the values of locals and caches; and how to close the locals.
     _values: dict[object, Any] | None
@@ -58,6 +58,8 @@ class Execution:
     _runner: asyncio.Runner | None
     # Whether it is known to have no callbacks, hold, parent or values.
     _is_bare: bool
+    # For callbacks that can work either way: whether a task is calling them, or blocking code.
+    _is_awaited: bool
 
     def _start(self, in_block: bool = True) -> None:
         executor = self._executor
@@ -82,6 +84,7 @@ class Execution:
     __enter__ = _start
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._is_awaited = False
         steps = self._finish(error)
         if steps is not None:
             self._block_on_all(steps)
@@ -91,6 +94,7 @@ class Execution:
             await self._astart()
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._is_awaited = True
         steps = self._finish(error)
         if steps is not None:
             await await_all(steps)
@@ -125,6 +129,7 @@ class Execution:
 
     async def _astart(self) -> None:
         executor = self._executor
+        self._is_awaited = True
         try:
             if (gate := executor._gate) is not None:
                 await gate.aenter(self, self._active_parent())
@@ -168,7 +173,7 @@ class Execution:
                 if self._kinship == "member" and executor._current() is not None:
                     return False
                 if (parent := around._nearest_running()) is not None:
-                    self._parent, self._outside, self._request = parent, around, parent._request
+                    self._parent, self._outside = parent, around
         executor._live.add(self)
         return True
 
@@ -252,6 +257,12 @@ class Execution:
                 self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
             pending.block(self._runner)
 
+    def _nearest_request(self) -> Any:
+        execution = self
+        while execution._request is None and execution._parent is not None:
+            execution = execution._parent
+        return execution._request
+
     def _nearest_running(self) -> Execution | None:
         execution: Execution | None = self
         while execution is not None and not execution._live:
@@ -268,7 +279,7 @@ def new_execution(
     new._kinship = kinship
     new._label = label
     new._timeout = timeout
-    new._used = new._live = new._is_bare = False
+    new._used = new._live = new._is_bare = new._is_awaited = False
     new._plan = new._hold = new._parent = new._successor = new._request = None
     new._values = new._closers = new._runner = None
     return new
@@ -286,6 +297,6 @@ def begin_bare(executor: Executor, request: object) -> Execution | None:
         return None
     execution._request = request
     execution._plan = plan
-    execution._live = execution._is_bare = True
+    execution._live = execution._is_bare = execution._is_awaited = True
     executor._context.set(execution)
     return execution

@@ -207,5 +207,6 @@ def _waits_behind(blocker: Hold | Wait) -> Iterator[Wait]:
         yield blocker
     else:
         yield from _stalled.get(blocker, ())
-    if blocker.task is not None and blocker.thread in _frozen:
+    task = blocker.task
+    if task is not None and blocker.thread in _frozen and not task.done():
         yield _frozen[blocker.thread]

@@ -93,8 +93,9 @@ class Lock:
     def release(self) -> None:
         holder = self._state.holder
         if holder is not None and holder not in chain(innermost.get()):
-            task = current_task()
-            if task is None or task is not holder.task:
+            # A task that has ended took it for its awaiter, as `wait_for(lock.aacquire())` may.
+            task = holder.task
+            if task is None or not (task.done() or task is current_task()):
                 raise RuntimeError(f"cannot release lock {self.name}: it is held by another")
         self._release()
 

@@ -87,14 +87,17 @@ def snapshot_around(wait: Wait) -> list[OwnerSnapshot]:
 
 def _freeze(row: _Row, stacks: Stacks) -> OwnerSnapshot:
     stack, end = stacks.follow(row.home, row.focus, stop_at_focus=row.wait is not None)
+    began: dict[str, float] = {}
+    for hold in row.holds:
+        began.setdefault(hold.kind, hold.since)
     return OwnerSnapshot(
         id=row.id,
         name=name_of(row.home),
         label=row.label,
-        holds=tuple(dict.fromkeys(hold.kind for hold in row.holds)),
+        holds=tuple(began),
         awaits=None if row.wait is None else awaited(row.wait),
         permits_loads=row.permits_loads,
-        since=row.wait.since if row.wait else max(hold.since for hold in row.holds),
+        since=row.wait.since if row.wait else max(began.values()),
         blocked_by=row.blocked_by,
         stack=stack,
         thread_id=end if isinstance(end, int) else row.thread_of(end),
@@ -113,7 +116,9 @@ class _Table:
                 self._add(hold, self._owner_row(hold, hold))
         waits = [wait for wait in list(_graph.waits) if self._is_shown(wait.hold)]
         parties: list[Hold | Wait] = [*waits, *_graph.lock_holds]
-        for party in parties:
+        # An execution's own task has the first claim to its row.
+        homes = {row.home for row in self.rows}
+        for party in sorted(parties, key=lambda party: (party.task or party.thread) not in homes):
             self._add(party, self._strand_row(party))
         self._link(waits)
         # A row is left empty only if the tables changed while they were read without the mutex.

@@ -39,7 +39,7 @@ class ExecutorMiddleware:
         inherited = executor._context.get()
         around = None if inherited is None else inherited._nearest_running()
         if around is not None:
-            earlier = around._request
+            earlier = around._nearest_request()
             if (earlier is None or scope.get(_REQUEST) == id(earlier)) and executor.active:
                 return await self.app(scope, receive, send)
             # A server may start a connection's next request in the context of the last, which
