@@ -30,9 +30,9 @@ class Execution:
     """What `wrap` and `run` return: a block for `with` or `async with`, and a decorator."""
 
     __slots__ = (
-        "__weakref__", "_closers", "_executor", "_hold", "_is_awaited", "_is_bare", "_kinship",
-        "_label", "_live", "_outside", "_parent", "_plan", "_request", "_runner", "_successor",
-        "_timeout", "_used", "_values",
+        "__weakref__", "_closers", "_executor", "_hold", "_is_bare", "_kinship", "_label", "_live",
+        "_outside", "_parent", "_plan", "_request", "_runner", "_successor", "_timeout", "_used",
+        "_values",
     )  # fmt: skip
 
     _executor: Executor
@@ -58,8 +58,6 @@ class Execution:
     _runner: asyncio.Runner | None
     # Whether it is known to have no callbacks, hold, parent or values.
     _is_bare: bool
-    # For callbacks that can work either way: whether a task is calling them, or blocking code.
-    _is_awaited: bool
 
     def _start(self, in_block: bool = True) -> None:
         executor = self._executor
@@ -84,7 +82,6 @@ class Execution:
     __enter__ = _start
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._is_awaited = False
         steps = self._finish(error)
         if steps is not None:
             self._block_on_all(steps)
@@ -94,7 +91,6 @@ class Execution:
             await self._astart()
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._is_awaited = True
         steps = self._finish(error)
         if steps is not None:
             await await_all(steps)
@@ -129,7 +125,6 @@ class Execution:
 
     async def _astart(self) -> None:
         executor = self._executor
-        self._is_awaited = True
         try:
             if (gate := executor._gate) is not None:
                 await gate.aenter(self, self._active_parent())
@@ -279,7 +274,7 @@ def new_execution(
     new._kinship = kinship
     new._label = label
     new._timeout = timeout
-    new._used = new._live = new._is_bare = new._is_awaited = False
+    new._used = new._live = new._is_bare = False
     new._plan = new._hold = new._parent = new._successor = new._request = None
     new._values = new._closers = new._runner = None
     return new
@@ -297,6 +292,6 @@ def begin_bare(executor: Executor, request: object) -> Execution | None:
         return None
     execution._request = request
     execution._plan = plan
-    execution._live = execution._is_bare = execution._is_awaited = True
+    execution._live = execution._is_bare = True
     executor._context.set(execution)
     return execution

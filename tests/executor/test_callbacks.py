@@ -255,15 +255,6 @@ async def test_an_awaitable_that_could_not_be_foreseen_is_refused_too():
     assert events == ["last"]
 
 
-@both_ways
-def test_a_callback_can_tell_whether_it_would_be_awaited(wrap):
-    executor, answers = Executor(), []
-    for register in (executor.to_run, executor.to_complete):
-        register(lambda: answers.append(executor._current()._is_awaited))
-    wrap(executor, lambda: None)
-    assert answers == [wrap is suspending] * 2
-
-
 def test_an_execution_completes_what_was_registered_when_it_began():
     executor, events = Executor(), []
     hook = executor.register_hook(Hook(events, "old"))
