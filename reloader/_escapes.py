@@ -15,7 +15,7 @@ import re
 import sys
 import weakref
 from collections.abc import Callable, Container, Iterable, Iterator
-from types import CodeType, FrameType, MethodType, ModuleType, TracebackType
+from types import FrameType, MethodType, ModuleType, TracebackType
 from typing import Any
 
 # id() raises an audit event, which is slow while our audit hook is installed. This is as unique.
@@ -24,11 +24,10 @@ identity = object.__hash__
 _LruCache = functools._lru_cache_wrapper
 _CACHE_NAME = re.compile("cache|memo(?!ry)", re.IGNORECASE)
 _TABLES = (dict, weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
-# Holding one of these keeps no behaviour of the module alive.
 _HARMLESS = (
     re.Pattern, logging.Logger, logging.PlaceHolder, FrameType, TracebackType, BaseException,
 )  # fmt: skip
-_ATOMS = (str, bytes, int, float, complex, type(None), type(...), CodeType, slice)
+_PLAIN = (dict, list, set, tuple, frozenset)
 
 
 def is_cache_name(name: str) -> bool:
@@ -94,6 +93,9 @@ class Caches:
                         table = value if issubclass(type(value), dict) else value.data
                         self._tables[identity(table)] = table
 
+    def is_table(self, thing: object) -> bool:
+        return identity(thing) in self._tables
+
     def holdings_of_tables(self) -> list[object]:
         return gc.get_referents(*self._tables.values())
 
@@ -111,37 +113,32 @@ nursery = Nursery()
 caches = Caches()
 
 
-def _is_harmless(thing: Any) -> bool:
+def _is_harmless(thing: object) -> bool:
+    """Whether holding it keeps none of the module's behaviour alive."""
     kind = type(thing)
-    if kind is tuple and _is_warning_filter(thing):
-        return True
-    if kind is tuple or kind is frozenset:
-        return all(issubclass(type(it), _ATOMS) or _is_harmless(it) for it in thing)
     # A class is weakly known to its bases, and to every abstract class it was tested against.
-    if kind is weakref.ref:
-        return _is_of_a_class(thing)
-    if kind is set or (kind is dict and thing):
-        members = thing.values() if kind is dict else thing
-        return all(issubclass(type(it), weakref.ref) and _is_of_a_class(it) for it in members)
-    if kind is list:
-        # The interpreter keeps the last warning filters that it used, and copy() notes a class's
-        # slot names on it.
-        return all(
-            type(it) is str or (type(it) is tuple and _is_warning_filter(it)) for it in thing
-        )
-    owner = thing.__self__ if kind is MethodType else thing
+    if type(thing) is weakref.ref:
+        return thing() is None or issubclass(type(thing()), type)
+    owner = thing.__self__ if type(thing) is MethodType else thing
     if str(type(owner).__module__).startswith(f"{__package__}."):
         return True  # our own notes on the import
     # Setting and resetting a context variable leaves the context a new table of the old values.
     return issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
 
 
-def _is_of_a_class(reference: weakref.ref[Any]) -> bool:
-    return reference() is None or issubclass(type(reference()), type)
-
-
-def _is_warning_filter(entry: tuple[Any, ...]) -> bool:
-    return len(entry) == 5 and issubclass(type(entry[2]), type) and issubclass(entry[2], Warning)
+def _carries_something(thing: object, born: Container[int]) -> bool:
+    """A plain container counts only for the new objects in it. Python makes many for old objects
+    on first use: a function's annotations, an instance's attributes, a class's slot names."""
+    pending, seen = [thing], set()
+    while pending:
+        thing = pending.pop()
+        if identity(thing) in born and identity(thing) not in seen:
+            seen.add(identity(thing))
+            if type(thing) in _PLAIN:
+                pending += gc.get_referents(thing)
+            elif not _is_harmless(thing):
+                return True
+    return False
 
 
 def _reference_counts(things: list[object]) -> list[int]:
@@ -182,7 +179,9 @@ def _instance_dicts(things: list[object]) -> Iterator[object]:
             yield attributes
 
 
-def escaped(born: list[object], holders: list[object]) -> tuple[list[object], list[Any]]:
+def escaped(
+    born: list[object], born_ids: set[int], holders: list[object]
+) -> tuple[list[object], list[Any]]:
     """Return which of `born` are held by anything but each other, `holders` and caches; and the
     cached functions that hold some. The list must be the caller's only reference to them."""
     counts = _reference_counts(born)
@@ -190,7 +189,9 @@ def escaped(born: list[object], holders: list[object]) -> tuple[list[object], li
     unexplained = [
         (thing, extra)
         for thing, extra in zip(born, map(operator.sub, counts, inside), strict=True)
-        if extra > _OWN_REFERENCES and not _is_harmless(thing)
+        if extra > _OWN_REFERENCES
+        and _carries_something(thing, born_ids)
+        and not caches.is_table(thing)
     ]
     suspects = [thing for thing, _ in unexplained]
     extras = [extra - _OWN_REFERENCES for _, extra in unexplained]

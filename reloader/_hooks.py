@@ -425,12 +425,18 @@ def _note_path(path: object, how: str) -> None:
         return
     with _Noting(), contextlib.suppress(OSError, ValueError):
         full_path = os.path.abspath(os.fsdecode(path))
+        if how == "open" and full_path.endswith(".pyc"):
+            # Only a module that is loaded by its path, past our finder, looks for bytecode.
+            full_path, how = importlib.util.source_from_cache(full_path), "loaded"
         importer = _nearest_recording()
         for tracker in _live_trackers():
             is_listing = how in ("os.listdir", "os.scandir")
             if tracker.roots.has_folder(full_path) if is_listing else full_path in tracker.roots:
+                if how == "loaded":
+                    discard_stale_bytecode(full_path)
                 record = importer.record if importer and importer.tracker is tracker else None
                 if tracker.note_path(record, full_path, how) and importer:
                     importer.has_sought_data = True
                     if _is_inside_library():
                         tracker.libraries.disturb()
+                        tracker.process_inputs.add(full_path)

@@ -26,7 +26,11 @@ from ._source import compile_source
 
 # The application is loaded by a module of our own, so that a factory is watched like an import.
 _ROOT = "the application's factory"
-_ROOT_SOURCE = b"found = find()\napplication = found() if is_factory(found) else found\n"
+_ROOT_SOURCE = b"""
+found = find()
+factory = found if is_factory(found) else None
+application = found if factory is None else factory()
+"""
 
 
 class Host:

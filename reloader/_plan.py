@@ -114,7 +114,7 @@ class Replay:
         for other in self._to_come:
             record = self._records[other]
             if record.module and (None in record.writes or not objects.isdisjoint(record.writes)):
-                did = record.marks[0].text if record.marks else "registered callbacks"
+                did = record.marks[0].text if record.marks else "added a callback or a subclass"
                 self.conflict = f"{name} runs before {other}, which {did}"
                 return
 
@@ -127,6 +127,8 @@ def doubt_after_loading(
     for name, record in records.items():
         if name not in stayed and record.marks:
             return f"{name} {record.marks[0].text}"
+        if name not in stayed and (bases := record.extends & stayed):
+            return f"{name} added a subclass to a class of {min(bases)}"
     before = [name for name in order if name in stayed]
     if missing := [name for name in before if name not in replay.order]:
         return f"{missing[0]} is no longer imported"

@@ -239,6 +239,7 @@ class Recording:
                     continue
                 if tracker.is_project(home):
                     self.record.extends.add(home)
+                    self.record.writes.add(identity(base))
                 elif tracker.lists_subclasses or _lists_subclasses(home):
                     self.record.mark(Scope.UNKNOWN, f"left a subclass of {home}.{base.__name__}")
                     self.record.writes.add(identity(base))
@@ -253,7 +254,7 @@ class Recording:
             for other in self.tracker.loaded_since(self.record)
             if other.module and self.record.name in other.needs
         ]
-        escapees, self.record.fed_caches = escaped(self._born, holders)
+        escapees, self.record.fed_caches = escaped(self._born, self._born_ids, holders)
         if escapees:
             named = {identity(value): name for name, value in self.namespace.items()}
             telling = min(escapees, key=lambda it: (identity(it) not in named, _is_plain(it)))

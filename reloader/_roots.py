@@ -2,7 +2,6 @@
 
 import os
 import sys
-import sysconfig
 from collections.abc import Iterable
 
 _NEVER_THE_PROJECT = {
@@ -19,7 +18,7 @@ def is_foreign_folder(folder: str) -> bool:
     return (
         os.path.basename(folder) in _NEVER_THE_PROJECT
         or folder in _OUR_FOLDERS
-        or folder in (sys.prefix, sys.base_prefix, sysconfig.get_path("stdlib"))
+        or folder in (sys.prefix, sys.base_prefix, os.path.dirname(os.__file__))
         or os.path.exists(os.path.join(folder, "pyvenv.cfg"))
     )
 

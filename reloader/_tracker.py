@@ -60,11 +60,11 @@ class Tracker:
         self.process_changes: list[str] = []
         # The state of the process, for as long as only the project's imports have run since.
         self.known_state: process.ProcessState | None = None
-        self._process_then = process.lasting_state()
         self._written: set[str] = set()
         self._sought_libraries: set[str] = set()
         self._adopt_imported_modules()
         _hooks.attach(self)
+        self._process_then = process.lasting_state()
 
     def is_project(self, name: object) -> bool:
         return name in self.records
@@ -172,15 +172,19 @@ class Tracker:
                 self._written.add(path)
                 self._saw(set(), Disowned(path))
             return False
-        if path in self._written or path.endswith(".pyc") or self._is_importing(how):
+        if path in self._written or self._is_importing(how):
             return False
-        if path.endswith(".py") and (record is None or how == "sought" or self._is_source(path)):
+        if path.endswith(".py") and (self._is_source(path) or (record is None and how != "loaded")):
             return False  # as for a traceback
-        is_setting = path.endswith(_SETTINGS_SUFFIXES) or os.path.basename(path).startswith(".env")
+        is_setting = (
+            how == "loaded"
+            or path.endswith(_SETTINGS_SUFFIXES)
+            or os.path.basename(path).startswith(".env")
+        )
         if record is None and not (self.is_serving and (self.is_starting or is_setting)):
             return False
         inputs = record.inputs if record else self.process_inputs
-        if how == "open":
+        if how in ("open", "loaded"):
             if not os.path.isdir(path):
                 self._saw(inputs, see_file(path))
         else:
@@ -196,7 +200,7 @@ class Tracker:
         their metadata. Neither makes the code depend on every name in them."""
         frame = sys._getframe(4)
         module = str(frame.f_globals.get("__name__"))
-        return how != "open" and module.startswith(("importlib", "_frozen_importlib"))
+        return how.startswith("os.") and module.startswith(("importlib", "_frozen_importlib"))
 
     def note_use(self) -> None:
         """Find the modules whose state was changed by something other than an import."""

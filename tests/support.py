@@ -122,7 +122,7 @@ class Project:
 
     def serve(self, *arguments, app="main:app", program="shunter", env=None, **popen):
         port = free_port()
-        server = self.start(program, app, "--port", port, *arguments, port=port, env=env, **popen)
+        server = self.start(*program.split(), app, "--port", port, *arguments, port=port, env=env, **popen)
         server.wait_until_listening()
         return server
 

@@ -7,7 +7,6 @@ import logging
 import os
 import signal
 import sys
-import sysconfig
 import threading
 
 from ractor_core import Port, Ractor
@@ -213,7 +212,8 @@ class _Worker:
     def _report_libraries(self, preloadable: list[hosting.Library]) -> None:
         names = sys.modules.keys() - self._reported - self._tracker.records.keys()
         self._reported |= names
-        standard = sysconfig.get_path("stdlib")
+        names = {name for name in names if name.partition(".")[0] not in hosting.OUR_PACKAGES}
+        standard = os.path.dirname(os.__file__)
         files = [
             file
             for name in names
