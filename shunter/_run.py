@@ -62,6 +62,9 @@ def _rehearse(settings: Settings) -> None:
     async def no_app(scope: Any, receive: Any, send: Any) -> None: ...
 
     config = settings.uvicorn_config(no_app, factory=False, interface="asgi3")
+    chosen = {name: getattr(config, name) for name in ("http", "ws", "loop")}
+    if not config.is_ssl and not config.headers and set(chosen.values()) == {"auto"}:
+        return  # Nothing can be wrong, and the protocols would take time and memory to import.
     try:
         config.load()
         config.get_loop_factory()
@@ -71,7 +74,6 @@ def _rehearse(settings: Settings) -> None:
             " PEM files that belong together, and the other --ssl options."
         ) from None
     except (ImportError, ImportFromStringError) as error:
-        chosen = {name: getattr(config, name) for name in ("http", "ws", "loop")}
         flags = " ".join(f"--{name} {value}" for name, value in chosen.items() if value != "auto")
         raise StartupError(f"Cannot load {flags}: {error}") from None
     except UnicodeEncodeError as error:

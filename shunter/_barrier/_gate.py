@@ -111,11 +111,13 @@ class Gate:
             return opened
 
     def _belongs_to_holder(self, parent: object) -> bool:
-        return any(
-            caller is current_caller.get() or (parent is not None and parent is caller.execution)
-            for caller in self._callers.values()
-            if caller.holds
-        )
+        holder = next((caller for caller in self._callers.values() if caller.holds), None)
+        if holder is None:
+            return False
+        if parent is None:
+            # A server can leak a request's context into the next one, which is no child of it.
+            return holder is current_caller.get() and holder.execution is None
+        return holder is current_caller.get() or parent is holder.execution
 
     def _serve(self) -> None:
         with contextlib.suppress(ClosedError):

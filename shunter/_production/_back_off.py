@@ -1,11 +1,11 @@
 """How long to wait before replacing a worker, when workers keep dying."""
 
+import signal
 import time
 
+from ._handle import Worker
+
 _FIRST_DELAY = 0.1
-_LONGEST_DELAY = 5.0
-# Death by SIGKILL says little about the code, and every wait is an outage if no worker is left.
-_LONGEST_DELAY_AFTER_KILL = 0.4
 # A worker that lasts this long shows that workers can live.
 _HEALTHY_SECONDS = 3
 
@@ -22,12 +22,19 @@ class BackOff:
     def reset(self) -> None:
         self._next_delay = self._until = 0
 
-    def note_death(self, ready_at: float | None, killed: bool) -> float:
+    def note_death(self, worker: Worker) -> float:
         """Returns the seconds to wait. A single death is made good at once."""
         now = time.monotonic()
-        if ready_at is not None and now - ready_at >= _HEALTHY_SECONDS:
+        if worker.ready_at is not None and now - worker.ready_at >= _HEALTHY_SECONDS:
             self.reset()
-        delay = min(self._next_delay, _LONGEST_DELAY_AFTER_KILL if killed else _LONGEST_DELAY)
+        delay = min(self._next_delay, _longest_delay(worker))
         self._next_delay = max(delay * 2, _FIRST_DELAY)
         self._until = now + delay
         return delay
+
+
+def _longest_delay(worker: Worker) -> float:
+    """Every wait may be an outage, so it grows long only if the code has failed all by itself."""
+    if worker.returncode == -signal.SIGKILL:
+        return 0.4
+    return 1 if worker.died_with_clients else 5

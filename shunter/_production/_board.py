@@ -45,6 +45,9 @@ class Board:
     def set_connections(self, seat: int, count: int) -> None:
         self._connections[seat] = count
 
+    def has_connections(self, seat: int) -> bool:
+        return 0 < self._connections[seat] < _NOT_ACCEPTING
+
     def fewest_connections(self) -> int:
         return min(self._connections[: self._seats_used[0]])
 

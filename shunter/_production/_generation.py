@@ -1,6 +1,7 @@
 """A template to fork workers from: one state of the environment and the installed libraries."""
 
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -27,7 +28,7 @@ class Generation:
 
     async def prepare(self, *, share_libraries: bool) -> None:
         await self._set_up()
-        if share_libraries and self._settings.preload and not await self._survey():
+        if share_libraries and self._settings.preload and not await self._preload_during_survey():
             await self._rebuild()
 
     async def mend(self) -> None:
@@ -53,7 +54,7 @@ class Generation:
             message = str(cause) if isinstance(cause, StartupError) else f"Cannot start: {error}"
             raise StartupError(message) from None
 
-    async def _survey(self) -> bool:
+    async def _preload_during_survey(self) -> bool:
         """Learn the libraries from a trial import, and preload each while that import goes on.
 
         False if the template now holds anything other than exactly the libraries that are safe.
@@ -61,7 +62,7 @@ class Generation:
         settings, preloaded, spoiled = self._settings, [], False
         with Port() as found:
             arguments = (settings.app, settings.app_dir, found)
-            surveyor = Ractor(_preload.survey, *arguments, name="survey", template=self.template)
+            surveyor = Ractor(_survey, *arguments, name="survey", template=self.template)
             try:
                 while (news := await Ractor.aselect(found, surveyor))[0] is found:
                     preloaded.append(news[1])
@@ -108,3 +109,8 @@ def _set_up_template(settings: Settings) -> None:
         if options["loop"] in ("auto", "uvloop"):
             with contextlib.suppress(ImportError):
                 importlib.import_module("uvloop")
+
+
+def _survey(app: str, app_dir: str, found: Port) -> list[_preload.Library]:
+    gc.disable()  # The start waits for this import, and the process ends right after it.
+    return _preload.survey(app, app_dir, found)

@@ -43,6 +43,7 @@ class Worker:
         # Why it ended, if it was not told to.
         self.failure: str | None = None
         self.returncode: int | None = None
+        self.died_with_clients = False
         self.has_served = False
         self.has_finished = False
         self._board = commons.board
@@ -139,6 +140,7 @@ class Worker:
 
     def _note_end(self, error: RemoteError | None) -> None:
         self._events.close()
+        self.died_with_clients = self._board.has_connections(self.seat)
         self._board.stop_accepting(self.seat)
         if error and not self._killed and self.failure is None:
             self.returncode = error.returncode

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import itertools
 import logging
-import signal
 from collections.abc import Callable
 
 from ractor_core import ClosedError
@@ -144,7 +143,7 @@ class Pool:
         self._barriers.forget(worker.pid)
         # The failure of a scout is for start_generation() to tell.
         if worker.failure and (self._is_current(worker) or worker.has_served):
-            delay = self._back_off.note_death(worker.ready_at, worker.returncode == -signal.SIGKILL)
+            delay = self._back_off.note_death(worker)
             logger.error("%s", worker.failure)
             if delay:
                 logger.warning("Workers keep dying. The next one starts in %g s.", delay)
