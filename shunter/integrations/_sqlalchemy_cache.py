@@ -13,10 +13,9 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, Engine, event
-from sqlalchemy.orm import Session
 
 from .._process import executor
-from ._sqlalchemy_patches import intercept, intercept_connections
+from ._sqlalchemy_patches import Patches, intercept
 from ._sqlalchemy_reads import IMMUTABLE, fingerprint, is_plain_read
 
 _MOST_ROWS = 1000
@@ -47,20 +46,18 @@ def _clear_this_execution(*_: object) -> None:
 
 
 class QueryCache:
-    def __init__(self, session: Session, size: int) -> None:
+    def __init__(self, patches: Patches, size: int) -> None:
         self._size = size
         # The cursor's description and rows, least recently used first.
         self._results: dict[Hashable, tuple[Any, Rows]] = {}
         # No event of SQLAlchemy's can answer a statement before it is logged as sent.
-        intercept_connections(
-            session,
-            {"_exec_single_context": self._execute, "_exec_insertmany_context": self._afresh},
-        )
-        intercept(session, ("refresh", "expire", "expire_all"), self._afresh)
-        event.listen(session, "after_transaction_end", self.clear)
+        patches.for_connections["_exec_single_context"] = self._execute
+        patches.for_connections["_exec_insertmany_context"] = self._afresh
+        patches.after_transaction.append(self.clear)
+        intercept(patches.session, dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
         _caches.get().append(self)
 
-    def clear(self, *_: object) -> None:
+    def clear(self) -> None:
         # A new dict, so that a read which another thread has begun is stored in the old one.
         self._results = {}
 
@@ -78,7 +75,7 @@ class QueryCache:
                     description, rows = results[key] = found
                     context.cursor = _Replay(context.cursor, description, _copied(rows))
                     return context._setup_result_proxy()
-                intercept(context, ["post_exec"], lambda _: self._record(results, key, context))
+                context.post_exec = lambda: self._record(results, key, context)
             return send(dialect, context, *rest)
         except BaseException:
             self.clear()  # the transaction may have failed, and no later read may hide that
@@ -87,6 +84,7 @@ class QueryCache:
     def _record(
         self, results: dict[Hashable, tuple[Any, Rows]], key: Hashable, context: Any
     ) -> None:
+        """Called in place of `post_exec`, once the statement has run and before any row is read."""
         del context.post_exec
         context.post_exec()
         cursor = context.cursor

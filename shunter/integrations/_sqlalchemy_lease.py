@@ -15,20 +15,20 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import event
-from sqlalchemy.orm import Session, SessionTransaction
-
 from ._execution import can_await
-from ._sqlalchemy_patches import intercept, intercept_connections
+from ._sqlalchemy_patches import Patches, intercept
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession
 
 # Every other way to reach the database, such as a Query or a lazy load, goes through one of these.
+# `execute` would not do for the first: SQLModel's sessions go round it by super().
 _SESSION_WORK = (
-    "execute", "scalar", "scalars", "flush", "commit", "connection", "begin",
+    "_execute_internal", "flush", "commit", "connection", "begin",
     "bulk_save_objects", "bulk_insert_mappings", "bulk_update_mappings",
 )  # fmt: skip
+# `with session.begin():` ends through the transaction's own methods.
+_TRANSACTION_WORK = ("commit", "prepare")
 _CONNECTION_WORK = ("execute", "scalar", "exec_driver_sql")
 
 # The lease of the call that this thread or task is in. What that call calls is a part of it.
@@ -36,23 +36,18 @@ _calling: contextvars.ContextVar[Lease | None] = contextvars.ContextVar("lease",
 
 
 class Lease:
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    def __init__(self, patches: Patches) -> None:
+        self._session = patches.session
         self._mutex = threading.Lock()
         self._calls = 0
         self._last_thread = threading.get_ident()
         self._has_ended = False
         # Done once the lease has ended and the last call has returned.
         self._idle = _promise()
-        intercept(session, _SESSION_WORK, self._work)
-        intercept(session, ("rollback", "close", "invalidate"), self._tidy)
-        intercept_connections(session, dict.fromkeys(_CONNECTION_WORK, self._work))
-        event.listen(session, "after_transaction_create", self._cover)
-
-    def _cover(self, session: Session, transaction: SessionTransaction) -> None:
-        # `with session.begin():` ends through the transaction's own methods.
-        intercept(transaction, ("commit", "prepare"), self._work)
-        intercept(transaction, ("rollback", "close"), self._tidy)
+        tidying = dict.fromkeys(("rollback", "close"), self._tidy)
+        intercept(self._session, dict.fromkeys(_SESSION_WORK, self._work) | tidying)
+        patches.for_transactions |= dict.fromkeys(_TRANSACTION_WORK, self._work) | tidying
+        patches.for_connections |= dict.fromkeys(_CONNECTION_WORK, self._work)
 
     def _work(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if _calling.get() is self:

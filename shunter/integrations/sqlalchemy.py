@@ -17,6 +17,7 @@ from .._process import executor
 from ._sqlalchemy_cache import QueryCache, watch_for_writes
 from ._sqlalchemy_engines import dispose_when_unloaded, engines_of
 from ._sqlalchemy_lease import Lease
+from ._sqlalchemy_patches import Patches
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_sessionmaker
@@ -61,10 +62,10 @@ def local_session(source: Any, *, query_cache: bool | int = False) -> Local[Any]
 
     def open_session() -> Any:
         session = maker()
-        sync_session = getattr(session, "sync_session", session)
-        sync_session.info[_LEASE] = Lease(sync_session)
+        patches = Patches(getattr(session, "sync_session", session))
+        session.info[_LEASE] = Lease(patches)
         if cache_size:
-            QueryCache(sync_session, cache_size)
+            QueryCache(patches, cache_size)
         return session
 
     # The error for a get() outside any execution names the factory.

@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import psutil
 import pytest
 from playwright.sync_api import expect
 from websockets.exceptions import ConnectionClosed
@@ -92,7 +93,10 @@ def test_the_board_is_live_and_the_page_follows_an_edit(project, demo, page):
     expect(notes).to_have_count(6)
     expect(page.locator(".cache dd")).to_have_text(["7", "4", "3"])
     expect(page.locator("#generation")).to_have_text("1")
-    demo.wait_for_log(f"Started server process [{page.inner_text('#worker')}]")
+    assert (
+        psutil.Process(demo.process.pid)
+        in psutil.Process(int(page.inner_text("#worker"))).parents()
+    )
 
     page.get_by_label("Note", exact=True).fill(MARKUP)
     page.get_by_role("button", name="Pin it").click()

@@ -151,6 +151,27 @@ def test_a_tasks_connection_is_closed_in_the_thread_that_opened_it(run):
     assert run(script) == [True, False]
 
 
+def test_a_request_is_left_to_django_and_waits_for_no_thread(run):
+    script = """
+        import threading
+        from asgiref.sync import sync_to_async
+
+        seen, answered = [], threading.Event()
+
+        async def app(scope, receive, send):
+            answered.set()
+
+        async def main():
+            busy = asyncio.create_task(sync_to_async(answered.wait)(20))
+            await asyncio.sleep(0)
+            await shunter.ExecutorMiddleware(app)({"type": "http", "path": "/"}, None, None)
+            seen.append(await busy)
+
+        asyncio.run(main())
+    """
+    assert run(script) == [True]
+
+
 def test_an_idle_websocket_holds_no_connection(serve, postgres):
     server = serve("--reload", max_age=0)
     assert server.get().json() == {"answer": 42}

@@ -1,8 +1,10 @@
 import asyncio
 import contextlib
+import gc
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -263,6 +265,29 @@ def test_the_thread_of_a_cancelled_execution_cannot_commit_half_its_work(yard, p
     assert seen == [*in_statement, "this session's execution has ended"]
     assert engine.pool.checkedout() == 0
     assert yard.committed_names() == ["mail", "night"]
+
+
+def test_a_subclass_of_session_cannot_take_a_connection_after_its_execution(yard):
+    class Wrapping(Session):
+        def exec(self, statement):
+            return super().execute(statement)
+
+    engine = yard.engine()
+    session = local_session(sessionmaker(engine, class_=Wrapping))
+    with executor.wrap():
+        kept = session.get()
+    with pytest.raises(RuntimeError, match="execution has ended"):
+        kept.exec(NAMES)
+    assert engine.pool.checkedout() == 0
+
+
+def test_nothing_keeps_the_session_of_an_execution_that_has_ended():
+    session = local_session(create_engine("sqlite://"), query_cache=True)
+    with executor.wrap():
+        session.get().execute(text("SELECT 1"))
+        remains = weakref.ref(session.get())
+    gc.collect()
+    assert remains() is None
 
 
 def test_a_task_that_outlives_its_execution_finishes_its_statement_and_begins_no_other(yard):
