@@ -1,18 +1,22 @@
 from starlette.applications import Starlette
 from starlette.routing import Route, WebSocketRoute
 
-from . import deadlock, live, notes, page, ractors
+from .deadlock import join_holding_the_lock, join_permitting_loads
+from .live import follow_board
+from .notes import add_note, remove_note
+from .page import show_page, show_script, show_style
+from .ractors import count_primes
 
 app = Starlette(
     routes=[
-        Route("/", page.show),
-        Route("/page.css", page.style),
-        Route("/page.js", page.script),
-        Route("/notes", notes.add, methods=["POST"]),
-        Route("/notes/{id:int}", notes.remove, methods=["DELETE"]),
-        WebSocketRoute("/live", live.follow_board),
-        Route("/primes", ractors.count_primes, methods=["POST"]),
-        Route("/deadlock", deadlock.join_holding_the_lock, methods=["POST"]),
-        Route("/permit", deadlock.join_permitting_loads, methods=["POST"]),
+        Route("/", show_page),
+        Route("/page.css", show_style),
+        Route("/page.js", show_script),
+        Route("/notes", add_note, methods=["POST"]),
+        Route("/notes/{id:int}", remove_note, methods=["DELETE"]),
+        WebSocketRoute("/live", follow_board),
+        Route("/primes", count_primes, methods=["POST"]),
+        Route("/deadlock", join_holding_the_lock, methods=["POST"]),
+        Route("/permit", join_permitting_loads, methods=["POST"]),
     ]
 )

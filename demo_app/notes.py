@@ -11,7 +11,7 @@ from starlette.responses import Response
 
 from .database import TOPICS, Note, session, tally
 
-LONGEST = 280
+LONGEST_NOTE = 280
 _LARGEST_ID = 2**63 - 1
 
 
@@ -29,7 +29,7 @@ def _describe(note: Note) -> dict[str, Any]:
     return {"id": note.id, "topic": note.topic, "text": note.text, "alike": alike}
 
 
-async def add(request: Request) -> Response:
+async def add_note(request: Request) -> Response:
     try:
         fields = await request.json()
         topic, text = fields["topic"], fields["text"].strip()
@@ -38,14 +38,14 @@ async def add(request: Request) -> Response:
         raise HTTPException(400, "Send JSON with a topic and a text.") from None
     if topic not in TOPICS:
         raise HTTPException(400, f"The topic must be one of: {', '.join(TOPICS)}.")
-    if not 0 < len(text) <= LONGEST:
-        raise HTTPException(400, f"A note needs 1 to {LONGEST} characters.")
+    if not 0 < len(text) <= LONGEST_NOTE:
+        raise HTTPException(400, f"A note needs 1 to {LONGEST_NOTE} characters.")
     session.get().add(Note(topic=topic, text=text))
     await run_in_threadpool(session.get().commit)
     return Response(status_code=204)
 
 
-def remove(request: Request) -> Response:
+def remove_note(request: Request) -> Response:
     if (number := request.path_params["id"]) <= _LARGEST_ID:
         session.get().execute(delete(Note).where(Note.id == number))
         session.get().commit()

@@ -4,14 +4,14 @@ import math
 import os
 import time
 
-LIMIT = 500_000
+PRIMES_BELOW = 500_000
 
 
 def count_share(share: int, shares: int) -> dict[str, float]:
-    """Count the primes in one of several equal shares of the numbers below LIMIT."""
+    """Count the primes in one of several equal shares of the numbers below PRIMES_BELOW."""
     began, worked = time.monotonic(), time.process_time()
     # Runs of a thousand are dealt in turn, since larger numbers take longer.
-    starts = range(share * 1000, LIMIT, shares * 1000)
+    starts = range(share * 1000, PRIMES_BELOW, shares * 1000)
     found = sum(_is_prime(number) for start in starts for number in range(start, start + 1000))
     return {
         "pid": os.getpid(),

@@ -9,12 +9,12 @@ from ractor_core import Ractor
 
 from . import primes
 
-COUNT = 4
+RACTORS = 4
 
 
 async def count_primes(request: Request) -> Response:
     began = time.monotonic()
-    ractors = [Ractor(primes.count_share, share, COUNT) for share in range(COUNT)]
+    ractors = [Ractor(primes.count_share, share, RACTORS) for share in range(RACTORS)]
     try:
         shares = [await ractor.avalue() for ractor in ractors]
     finally:

@@ -15,7 +15,7 @@ from typing import Any
 from sqlalchemy import Connection, Engine, event
 
 from .._process import executor
-from ._sqlalchemy_patches import Patches, intercept
+from ._sqlalchemy_patches import Patches
 from ._sqlalchemy_reads import IMMUTABLE, fingerprint, is_plain_read
 
 _MOST_ROWS = 1000
@@ -54,7 +54,7 @@ class QueryCache:
         patches.for_connections["_exec_single_context"] = self._execute
         patches.for_connections["_exec_insertmany_context"] = self._afresh
         patches.after_transaction.append(self.clear)
-        intercept(patches.session, dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
+        patches.intercept(dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
         _caches.get().append(self)
 
     def clear(self) -> None:

@@ -9,14 +9,15 @@ was rolled back. So a call in progress may finish, no other may begin, and then 
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import contextvars
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from ._execution import can_await
-from ._sqlalchemy_patches import Patches, intercept
+from ._sqlalchemy_patches import Patches
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession
@@ -37,7 +38,7 @@ _calling: contextvars.ContextVar[Lease | None] = contextvars.ContextVar("lease",
 
 class Lease:
     def __init__(self, patches: Patches) -> None:
-        self._session = patches.session
+        self._patches = patches
         self._mutex = threading.Lock()
         self._calls = 0
         self._last_thread = threading.get_ident()
@@ -45,7 +46,7 @@ class Lease:
         # Done once the lease has ended and the last call has returned.
         self._idle = _promise()
         tidying = dict.fromkeys(("rollback", "close"), self._tidy)
-        intercept(self._session, dict.fromkeys(_SESSION_WORK, self._work) | tidying)
+        patches.intercept(dict.fromkeys(_SESSION_WORK, self._work) | tidying)
         patches.for_transactions |= dict.fromkeys(_TRANSACTION_WORK, self._work) | tidying
         patches.for_connections |= dict.fromkeys(_CONNECTION_WORK, self._work)
 
@@ -54,11 +55,7 @@ class Lease:
             return method(*args, **kwargs)
         with self._mutex:
             if self._has_ended:
-                raise _Ended(
-                    "this session's execution has ended, and what it had not committed is rolled"
-                    " back: give work that may outlive its parent an execution of its own, with"
-                    " executor.wrap(fresh=True)"
-                )
+                _refuse()
             self._calls += 1
             self._last_thread = threading.get_ident()
         token = _calling.set(self)
@@ -90,15 +87,13 @@ class Lease:
         closed = _promise()
 
         def close(_: object = None) -> None:
-            token = _calling.set(self)
             try:
-                self._session.close()
+                with self._closing():
+                    self._patches.session.close()
             except BaseException as error:
                 closed.set_exception(error)
             else:
                 closed.set_result(None)
-            finally:
-                _calling.reset(token)
 
         if not self._stop_calls():
             self._idle.add_done_callback(close)
@@ -115,20 +110,33 @@ class Lease:
     def _would_block_the_loop(self) -> bool:
         """A session that was used on the loop's own thread is closed there, as SQLite may need."""
         is_elsewhere = self._last_thread != threading.get_ident()
-        return is_elsewhere and self._session.in_transaction() and can_await()
+        return is_elsewhere and self._patches.session.in_transaction() and can_await()
 
     async def aend(self, session: AsyncSession) -> None:
         if not self._stop_calls():
             await asyncio.wrap_future(self._idle)
+        with self._closing():
+            await session.close()
+
+    @contextlib.contextmanager
+    def _closing(self) -> Iterator[None]:
         token = _calling.set(self)
         try:
-            await session.close()
+            yield
         finally:
             _calling.reset(token)
+            self._patches.remove(leaving=dict.fromkeys(_SESSION_WORK, _refuse))
 
 
 class _Ended(RuntimeError):
     pass
+
+
+def _refuse(*args: object, **kwargs: object) -> NoReturn:
+    raise _Ended(
+        "this session's execution has ended, and what it had not committed is rolled back: give"
+        " work that may outlive its parent an execution of its own, with executor.wrap(fresh=True)"
+    )
 
 
 def _promise() -> Future[None]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from sqlalchemy import Connection, event
@@ -15,13 +15,18 @@ Arounds = dict[str, Callable[..., Any]]
 _ATTRIBUTE = "_shunter_patches"
 
 
-def intercept(thing: object, arounds: Arounds) -> None:
+def _intercept(thing: object, arounds: Arounds) -> None:
     for name, around in arounds.items():
         setattr(thing, name, functools.partial(around, getattr(thing, name)))
 
 
+def _restore(thing: object, names: Iterable[str]) -> None:
+    for name in names:
+        vars(thing).pop(name, None)
+
+
 class Patches:
-    """What to intercept on the transactions and connections that one session comes to have."""
+    """What is intercepted on one session, and on the transactions and connections it gets."""
 
     def __init__(self, session: Session) -> None:
         self.session = session
@@ -29,7 +34,18 @@ class Patches:
         self.for_connections: Arounds = {}
         self.after_transaction: list[Callable[[], None]] = []
         self.connections: set[Connection] = set()
+        self._attributes = {_ATTRIBUTE}
         setattr(session, _ATTRIBUTE, self)
+
+    def intercept(self, arounds: Arounds) -> None:
+        _intercept(self.session, arounds)
+        self._attributes.update(arounds)
+
+    def remove(self, leaving: dict[str, Callable[..., Any]]) -> None:
+        """Each patch makes a cycle with the session, which only the collector could free."""
+        vars(self.session).update(leaving)
+        _restore(self.session, self._attributes - leaving.keys())
+        self.for_transactions, self.for_connections = {}, {}
 
 
 # These listen to the class, because listening to each session would triple what it costs.
@@ -38,7 +54,7 @@ class Patches:
 @event.listens_for(Session, "after_transaction_create")
 def _patch_transaction(session: Session, transaction: SessionTransaction) -> None:
     if patches := getattr(session, _ATTRIBUTE, None):
-        intercept(transaction, patches.for_transactions)
+        _intercept(transaction, patches.for_transactions)
 
 
 @event.listens_for(Session, "after_begin")
@@ -46,7 +62,7 @@ def _patch_connection(session: Session, _: SessionTransaction, connection: Conne
     patches = getattr(session, _ATTRIBUTE, None)
     if patches and connection not in patches.connections:  # a savepoint begins on it again
         patches.connections.add(connection)
-        intercept(connection, patches.for_connections)
+        _intercept(connection, patches.for_connections)
 
 
 @event.listens_for(Session, "after_transaction_end")
@@ -54,8 +70,7 @@ def _end_transaction(session: Session, transaction: SessionTransaction) -> None:
     if patches := getattr(session, _ATTRIBUTE, None):
         for callback in patches.after_transaction:
             callback()
+        _restore(transaction, patches.for_transactions)
         # A connection that the session was bound to outlives it, and must be left as it was.
         while patches.connections and transaction.parent is None:
-            attributes = vars(patches.connections.pop())
-            for name in patches.for_connections:
-                attributes.pop(name, None)
+            _restore(patches.connections.pop(), patches.for_connections)

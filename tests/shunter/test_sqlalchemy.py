@@ -1,6 +1,5 @@
 import asyncio
 import contextlib
-import gc
 import subprocess
 import sys
 import threading
@@ -281,12 +280,11 @@ def test_a_subclass_of_session_cannot_take_a_connection_after_its_execution(yard
     assert engine.pool.checkedout() == 0
 
 
-def test_nothing_keeps_the_session_of_an_execution_that_has_ended():
+def test_a_session_is_freed_with_its_execution_and_needs_no_collection():
     session = local_session(create_engine("sqlite://"), query_cache=True)
     with executor.wrap():
         session.get().execute(text("SELECT 1"))
         remains = weakref.ref(session.get())
-    gc.collect()
     assert remains() is None
 
 
