@@ -11,14 +11,15 @@ _NOT_ACCEPTING = 2**62
 
 
 class Board:
-    """Each worker has a seat, with its number of connections and its pulse."""
+    """Each worker has a seat, with its number of recent connections and its pulse."""
 
     def __init__(self, file: io.FileIO) -> None:
         self._file = file
         cells = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
         self._seats_used = cells[:1]
-        self._connections = cells[1 : 1 + _SEATS]
-        self._pulses = cells[1 + _SEATS :]
+        self._last_to_accept = cells[1:2]
+        self._connections = cells[2 : 2 + _SEATS]
+        self._pulses = cells[2 + _SEATS :]
 
     @classmethod
     def create(cls) -> "Board":
@@ -26,7 +27,7 @@ class Board:
             file = io.FileIO(os.memfd_create("shunter-board"), "r+")
         else:
             file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - closed by close()
-        file.truncate(8 * (1 + 2 * _SEATS))
+        file.truncate(8 * (2 + 2 * _SEATS))
         return cls(file)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -48,8 +49,17 @@ class Board:
     def has_connections(self, seat: int) -> bool:
         return 0 < self._connections[seat] < _NOT_ACCEPTING
 
-    def fewest_connections(self) -> int:
-        return min(self._connections[: self._seats_used[0]])
+    def note_accepted(self, seat: int) -> None:
+        self._last_to_accept[0] = seat
+
+    def is_next(self, seat: int, count: int) -> bool:
+        """Whether `count` is the fewest. Ties take turns: a count may include one just closed."""
+        if not count:
+            return True
+        counts = self._connections[: self._seats_used[0]].tolist()
+        counts[seat] = _NOT_ACCEPTING
+        fewest = min(counts)
+        return count < fewest or (count == fewest and self._last_to_accept[0] != seat)
 
     def set_pulse(self, seat: int, pulse: int) -> None:
         self._pulses[seat] = pulse

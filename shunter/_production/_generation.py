@@ -6,8 +6,10 @@ import importlib
 import logging
 import os
 import sys
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-from uvicorn.config import HTTP_PROTOCOLS, WS_PROTOCOLS
+from uvicorn.config import HTTP_PROTOCOLS, LIFESPAN, WS_PROTOCOLS
 
 from ractor_core import Port, Ractor, RactorError, Template
 
@@ -15,6 +17,8 @@ from .. import _preload
 from .._env_file import load_env_file
 from .._errors import StartupError
 from .._settings import Settings
+
+T = TypeVar("T")
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -27,9 +31,12 @@ class Generation:
         self._libraries: list[_preload.Library] = []
 
     async def prepare(self, *, share_libraries: bool) -> None:
-        await self._set_up()
-        if share_libraries and self._settings.preload and not await self._preload_during_survey():
+        await self._run(_set_up_template, self._settings)
+        if not self._settings.preload:
+            return
+        if share_libraries and not await self._preload_during_survey():
             await self._rebuild()
+        await self._run(_preload_server_modules, self._settings.uvicorn_options)
 
     async def mend(self) -> None:
         """Make the template again if it has died, as it does when memory runs out."""
@@ -46,9 +53,9 @@ class Generation:
     def close(self) -> None:
         self.template.close()
 
-    async def _set_up(self) -> None:
+    async def _run(self, function: Callable[[T], None], argument: T) -> None:
         try:
-            await self.template.arun(_set_up_template, self._settings)
+            await self.template.arun(function, argument)
         except RactorError as error:
             cause = error.__cause__
             message = str(cause) if isinstance(cause, StartupError) else f"Cannot start: {error}"
@@ -78,7 +85,7 @@ class Generation:
         while True:
             self.template.close()
             self.template = Template()
-            await self._set_up()
+            await self._run(_set_up_template, self._settings)
             for index, library in enumerate(self._libraries):
                 if not await self._preload(library):
                     # Those that follow may depend on what this one does when it is imported.
@@ -99,16 +106,25 @@ class Generation:
 def _set_up_template(settings: Settings) -> None:
     # A library that imports one of the project's modules must fail here, and not keep it.
     sys.path[:] = [entry for entry in sys.path if entry != os.path.abspath(settings.app_dir)]
-    options = settings.uvicorn_options
-    if options["env_file"] is not None:
-        load_env_file(options["env_file"])
-    if settings.preload:
-        for name in (HTTP_PROTOCOLS.get(options["http"]), WS_PROTOCOLS.get(options["ws"])):
-            if name:
-                importlib.import_module(name.partition(":")[0])
-        if options["loop"] in ("auto", "uvloop"):
-            with contextlib.suppress(ImportError):
-                importlib.import_module("uvloop")
+    if env_file := settings.uvicorn_options["env_file"]:
+        load_env_file(env_file)
+
+
+def _preload_server_modules(options: Mapping[str, Any]) -> None:
+    """What each worker would import for itself, after the app."""
+    choices: dict[str, Mapping[str, str | None]] = {
+        "http": HTTP_PROTOCOLS,
+        "ws": WS_PROTOCOLS,
+        "lifespan": LIFESPAN,
+    }
+    names = [table.get(options[option]) for option, table in choices.items()]
+    if options["loop"] in ("auto", "uvloop"):
+        names.append("uvloop")
+    if "anyio" in sys.modules:  # Starlette's first request would load this.
+        names.append("anyio._backends._asyncio")
+    for name in filter(None, names):
+        with contextlib.suppress(ImportError):
+            importlib.import_module(name.partition(":")[0])
 
 
 def _survey(app: str, app_dir: str, found: Port) -> list[_preload.Library]:

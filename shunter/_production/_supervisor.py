@@ -24,7 +24,7 @@ from ._worker import Commons
 
 logger = logging.getLogger("uvicorn.error")
 
-_CTRL_C = Drain(lame_duck=0, idle=0, timeout=0.3, last=True)
+_CTRL_C = Drain(lame_duck=0, idle=0, timeout=0.2, last=True)
 # When the whole server stops, an idle client has no successor to be sent to: only one that is
 # about to send is worth waiting for.
 _IDLE_SECONDS_AT_STOP = 1

@@ -41,6 +41,7 @@ from ._messages import (
     Unfit,
 )
 from ._recycling import Limits
+from ._share import Share
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -102,6 +103,8 @@ class _Worker:
         self._config = config
         self._server = uvicorn.Server(config)
         self._state = self._server.server_state
+        self._share = Share(commons.board, seat)
+        self._state.connections = self._share
         self._ticks = 0
         self._terminated = False
         self._orders = Port()
@@ -134,12 +137,7 @@ class _Worker:
         self.has_started = True
         join_writes(self._config)
         self._acceptor = Acceptor(
-            self._commons.listeners,
-            self._make_protocol,
-            self._config.ssl,
-            self._state.connections,
-            self._commons.board,
-            self._seat,
+            self._commons.listeners, self._make_protocol, self._config.ssl, self._share
         )
         self._drainer = Drainer(self._server, self._acceptor, app)
         await self._server.on_tick(0)  # Makes the default headers.
@@ -194,7 +192,8 @@ class _Worker:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             self._ticks += 1
-            self._acceptor.tick()
+            if self._ticks % 10 == 0:
+                self._share.forget_old()
             await self._server.on_tick(self._ticks)
             if reason is None:
                 exceeded = limits.exceeded(self._state.total_requests)

@@ -9,16 +9,15 @@ import psutil
 
 from tests.support import eventually
 
-APP = """
+# The start of an app whose routes are one function each, and that tests steer through files.
+PRELUDE = """
     import asyncio, contextlib, os, random, time
     from starlette.applications import Starlette
     from starlette.responses import JSONResponse, StreamingResponse
     from starlette.routing import Route, WebSocketRoute
     import shunter
-    from word import WORD
 
     routes = []
-    ballast = []
 
     def note(text):
         with open("journal", "a") as journal:
@@ -33,6 +32,15 @@ APP = """
             result = await handler(request)
             return result if callable(result) else JSONResponse(result)
         routes.append(Route(f"/{handler.__name__}", endpoint, methods=["GET", "POST"]))
+        return handler
+"""
+
+APP = (
+    PRELUDE
+    + """
+    from word import WORD
+
+    ballast = []
 
     @route
     async def word(request):
@@ -108,6 +116,7 @@ APP = """
 
     app = Starlette(routes=routes, lifespan=lifespan)
 """
+)
 
 
 def serve_pool(project, *arguments, word="WORD = 'v0'", **options):

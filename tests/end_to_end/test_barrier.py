@@ -10,32 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from websockets.sync.client import connect
 
-from tests.end_to_end.pool_support import fetch, in_background, journal
+from tests.end_to_end.pool_support import PRELUDE, fetch, in_background, journal
 from tests.support import eventually
 
-APP = """
-    import asyncio, contextlib, os, time
-    from starlette.applications import Starlette
-    from starlette.responses import JSONResponse
-    from starlette.routing import Route, WebSocketRoute
-    import shunter
-
-    routes = []
-
-    def note(text):
-        with open("journal", "a") as journal:
-            journal.write(f"{text} {os.getpid()}\\n")
-
-    async def until_exists(name):
-        while not os.path.exists(name):
-            await asyncio.sleep(0.005)
-
-    def route(handler):
-        async def endpoint(request):
-            return JSONResponse(await handler(**request.query_params))
-        routes.append(Route(f"/{handler.__name__}", endpoint))
-        return handler
-
+APP = (
+    PRELUDE
+    + """
     @contextlib.contextmanager
     def marked(name):
         os.mkdir(name)
@@ -48,14 +28,14 @@ APP = """
         return [name for name in os.listdir() if name.startswith(prefix)]
 
     @route
-    async def work():
+    async def work(request):
         with marked(f"busy-{os.urandom(8).hex()}"):
             before = marks("held")
             await asyncio.sleep(0.002)
             return before + marks("held")
 
     @route
-    async def migrate():
+    async def migrate(request):
         async with shunter.barrier():
             with marked("held"):
                 before = marks("busy")
@@ -63,9 +43,9 @@ APP = """
                 return before + marks("busy")
 
     @route
-    async def hold(timeout=30):
+    async def hold(request):
         try:
-            async with shunter.barrier(timeout=float(timeout)):
+            async with shunter.barrier(timeout=float(request.query_params.get("timeout", 30))):
                 with marked("held"):
                     note("holding")
                     await until_exists("release")
@@ -73,7 +53,7 @@ APP = """
             return str(error)
 
     @route
-    async def start_thread():
+    async def start_thread(request):
         def job():
             with shunter.executor.wrap(fresh=True):
                 note("job")
@@ -83,14 +63,14 @@ APP = """
         threading.Thread(target=job, daemon=True).start()
 
     @route
-    async def parent():
+    async def parent(request):
         note("parent")
         while shunter.executor._gate is None:
             await asyncio.sleep(0.005)
         return await shunter.executor.create_task(asyncio.sleep(0, "child"))
 
     @route
-    async def nested():
+    async def nested(request):
         def in_thread():
             with shunter.executor.wrap(fresh=True), shunter.barrier():
                 return "inside"
@@ -98,7 +78,7 @@ APP = """
             return await asyncio.to_thread(in_thread)
 
     @route
-    async def blocking():
+    async def blocking(request):
         def in_thread():
             with shunter.barrier():
                 return "thread"
@@ -115,13 +95,14 @@ APP = """
     @contextlib.asynccontextmanager
     async def lifespan(app):
         if "MIGRATE" in os.environ:
-            await migrate()
+            await migrate(None)
         note("startup")
         yield
 
     app = Starlette(routes=[*routes, WebSocketRoute("/ws", echo)], lifespan=lifespan)
     wrapped = shunter.ExecutorMiddleware(app)
 """
+)
 
 
 def serve(project, mode="production", **options):
