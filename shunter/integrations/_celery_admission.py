@@ -5,6 +5,7 @@ is still the broker's, even if this process dies.
 """
 
 import functools
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -26,6 +27,9 @@ class Admission:
         self._journal = journal
         # The other pools queue jobs inside themselves, for any length of time.
         self._starts_at_once = isinstance(consumer.pool, prefork.TaskPool | solo.TaskPool)
+        # A greenlet prints any other exception that ends it.
+        is_green = consumer.pool.is_green
+        self._refusal = sys.modules["greenlet"].GreenletExit if is_green else TurnedAway
         self._lock = threading.Lock()
         # In the order of their arrival. Celery drops a request that is revoked or has expired.
         self._unstarted: weakref.WeakKeyDictionary[Any, None] = weakref.WeakKeyDictionary()
@@ -73,7 +77,7 @@ class Admission:
 
         def accept_if_admitted(*arguments: Any) -> None:
             if not self._admit(request):
-                raise TurnedAway(request.id)
+                raise self._refusal(request.id)
             accept(*arguments)
 
         with self._lock:

@@ -36,7 +36,8 @@ _POLLING_SHARE = 1 / 200
 def main() -> None:
     command = Command(sys.argv[1], sys.argv[2], sys.argv[3:])
     for name in _PRELOADED:
-        importlib.import_module(name)
+        with contextlib.suppress(ImportError):  # another broker needs no Redis client
+            importlib.import_module(name)
     hosting.find_caches()
     gc.freeze()  # the prefork pool makes a full collection before each fork
     supervisor = _Supervisor(command)
