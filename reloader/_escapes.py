@@ -6,9 +6,13 @@ from elsewhere: a registry, a handler list, a thread, a C extension. No knowledg
 needed, except to excuse caches.
 """
 
+import asyncio
 import contextlib
+import contextvars
+import enum
 import functools
 import gc
+import itertools
 import logging
 import operator
 import re
@@ -26,8 +30,9 @@ _CACHE_NAME = re.compile("cache|memo(?!ry)", re.IGNORECASE)
 _TABLES = (dict, weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
 _HARMLESS = (
     re.Pattern, logging.Logger, logging.PlaceHolder, FrameType, TracebackType, BaseException,
+    enum.Flag,
 )  # fmt: skip
-_PLAIN = (dict, list, set, tuple, frozenset)
+_PLAIN = (dict, list, set, tuple, frozenset, MethodType, asyncio.Handle, contextvars.Context)
 
 
 def is_cache_name(name: str) -> bool:
@@ -99,8 +104,14 @@ class Caches:
     def holdings_of_tables(self) -> list[object]:
         return gc.get_referents(*self._tables.values())
 
-    def busy_functions(self) -> list[Any]:
-        return [it for it in list(self._functions.values()) if it.cache_info().currsize]
+    def misses(self) -> list[int]:
+        return [it.cache_info().misses for it in list(self._functions.values())]
+
+    def functions_fed_since(self, misses: list[int]) -> list[Any]:
+        """Functions are only ever added, so an earlier list of misses is of the first ones."""
+        earlier = itertools.chain(misses, itertools.repeat(0))
+        pairs = zip(list(self._functions.values()), earlier, strict=False)
+        return [function for function, then in pairs if function.cache_info().misses != then]
 
 
 def _holdings(cached_function: object) -> list[object]:
@@ -119,8 +130,7 @@ def _is_harmless(thing: object) -> bool:
     # A class is weakly known to its bases, and to every abstract class it was tested against.
     if type(thing) is weakref.ref:
         return thing() is None or issubclass(type(thing()), type)
-    owner = thing.__self__ if type(thing) is MethodType else thing
-    if str(type(owner).__module__).startswith(f"{__package__}."):
+    if str(kind.__module__).startswith(f"{__package__}."):
         return True  # our own notes on the import
     # Setting and resetting a context variable leaves the context a new table of the old values.
     return issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
@@ -129,11 +139,12 @@ def _is_harmless(thing: object) -> bool:
 def _carries_something(thing: object, born: Container[int]) -> bool:
     """A plain container counts only for the new objects in it. Python makes many for old objects
     on first use: a function's annotations, an instance's attributes, a class's slot names."""
-    pending, seen = [thing], set()
+    pending = [thing]
+    seen: set[int] = set()
     while pending:
         thing = pending.pop()
-        if identity(thing) in born and identity(thing) not in seen:
-            seen.add(identity(thing))
+        if gc.is_tracked(thing) and (key := identity(thing)) in born and key not in seen:
+            seen.add(key)
             if type(thing) in _PLAIN:
                 pending += gc.get_referents(thing)
             elif not _is_harmless(thing):
@@ -171,41 +182,37 @@ def own_attributes(thing: object) -> dict[str, Any] | None:
     return found if type(found) is dict else None
 
 
-def _instance_dicts(things: list[object]) -> Iterator[object]:
+def _instance_dicts(things: list[object]) -> list[object]:
     """Python 3.13 reports an instance's values as its referents, and not their dict."""
-    for thing in things:
-        attributes = own_attributes(thing) if type(thing).__dictoffset__ < 0 else None
-        if attributes is not None and not any(it is attributes for it in gc.get_referents(thing)):
-            yield attributes
+    instances = [thing for thing in things if type(thing).__dictoffset__ < 0]
+    reported = {identity(it) for it in gc.get_referents(*instances) if type(it) is dict}
+    return [it for it in map(own_attributes, instances) if identity(it) not in reported]
 
 
 def escaped(
-    born: list[object], born_ids: set[int], holders: list[object]
-) -> tuple[list[object], list[Any]]:
-    """Return which of `born` are held by anything but each other, `holders` and caches; and the
-    cached functions that hold some. The list must be the caller's only reference to them."""
+    born: list[object], born_ids: set[int], holders: list[object], cached_functions: list[Any]
+) -> list[object]:
+    """Which of `born` are held by anything but each other, `holders` and caches. The list must be
+    the caller's only reference to them."""
     counts = _reference_counts(born)
     inside = _references(born, lambda: gc.get_referents(*born, *holders, holders))
     unexplained = [
-        (thing, extra)
+        (thing, extra - _OWN_REFERENCES)
         for thing, extra in zip(born, map(operator.sub, counts, inside), strict=True)
         if extra > _OWN_REFERENCES
         and _carries_something(thing, born_ids)
         and not caches.is_table(thing)
     ]
-    suspects = [thing for thing, _ in unexplained]
-    extras = [extra - _OWN_REFERENCES for _, extra in unexplained]
-
-    fed = []
-    explanations: list[tuple[Any, Callable[[], list[object]]]] = [(None, caches.holdings_of_tables)]
-    explanations += [
-        (function, functools.partial(_holdings, function)) for function in caches.busy_functions()
+    explanations: list[Callable[[], list[object]]] = [
+        *(functools.partial(_holdings, function) for function in cached_functions),
+        caches.holdings_of_tables,
+        functools.partial(_instance_dicts, born),
     ]
-    if any(type(thing) is dict for thing in suspects):
-        explanations.append((None, lambda: list(_instance_dicts(born))))
-    for function, holdings in explanations if suspects else ():
-        explained = _references(suspects, holdings)
-        extras = list(map(operator.sub, extras, explained))
-        if function is not None and any(explained):
-            fed.append(function)
-    return [thing for thing, extra in zip(suspects, extras, strict=True) if extra > 0], fed
+    while unexplained and explanations:
+        explained = _references([thing for thing, _ in unexplained], explanations.pop(0))
+        unexplained = [
+            (thing, extra - found)
+            for (thing, extra), found in zip(unexplained, explained, strict=True)
+            if extra > found
+        ]
+    return [thing for thing, _ in unexplained]

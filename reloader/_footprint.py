@@ -1,5 +1,6 @@
 """The state that a module owns, remembered so as to notice when anyone else changes it."""
 
+import enum
 import functools
 import gc
 import operator
@@ -83,7 +84,7 @@ class Footprint:
         namespace = vars(self._module)
         self._watch(namespace, None, self._module)
         for name, value in list(namespace.items()):
-            if not _is_dunder(name):
+            if type(value) not in _SCALARS and not _is_dunder(name):
                 pending = [value]
                 while pending and len(self._watched) < _MOST_CONTAINERS:
                     pending += self._explore(pending.pop(), name)
@@ -110,6 +111,8 @@ class Footprint:
         if issubclass(kind, tuple | frozenset):
             return gc.get_referents(thing)[:_MOST_ITEMS]
         if kind is functools._lru_cache_wrapper:
+            if not self._is_project(thing.__module__):
+                return ()
             self._cached_functions.append((thing, name, thing.cache_info().misses))
             return [thing.__wrapped__]
         if kind is FunctionType:
@@ -120,6 +123,8 @@ class Footprint:
         if kind in (classmethod, staticmethod):
             return [thing.__func__]
         if issubclass(kind, ModuleType | BuiltinFunctionType):
+            return ()
+        if issubclass(kind, enum.Enum | enum.EnumType) and not self._is_project(thing.__module__):
             return ()
         if issubclass(kind, type):
             return self._explore_class(thing, name)

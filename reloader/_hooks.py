@@ -232,7 +232,21 @@ class _Finder:
             spec = next(filter(None, specs), None)
             if spec is not None:
                 cls._claim(spec)
+            else:
+                cls._note_miss(name)
             return spec
+
+    @staticmethod
+    def _note_miss(name: str) -> None:
+        """Libraries look for modules that the project may come to have, such as `models`."""
+        top = _here.stack[-1] if _here.stack else None
+        if not (isinstance(top, _Search) and top.name == name and top.is_direct):
+            importer = None if _is_inside_library() else _nearest_recording()
+            for tracker in _live_trackers():
+                if importer and importer.tracker is tracker:
+                    tracker.watch_search(importer.record.inputs, name)
+                elif tracker.is_serving:
+                    tracker.watch_search(tracker.process_inputs, name)
 
     @staticmethod
     def _claim(spec: importlib.machinery.ModuleSpec) -> None:

@@ -26,11 +26,8 @@ from ._source import compile_source
 
 # The application is loaded by a module of our own, so that a factory is watched like an import.
 _ROOT = "the application's factory"
-_ROOT_SOURCE = b"""
-found = find()
-factory = found if is_factory(found) else None
-application = found if factory is None else factory()
-"""
+_FIND = compile("application = find()", __file__, "exec")
+_CALL_FACTORY = b"\nmade = application()"  # on a later line, for the order of their imports
 
 
 class Host:
@@ -41,7 +38,6 @@ class Host:
         reloader._ask_host = ask_for_reload
         self.tracker = reloader._track(Roots(paths))
         self.tracker.is_serving = True
-        self._root = compile_source(_ROOT_SOURCE, __file__)
         self._application_owner: str | None = None
         self._has_loaded = False
         # What the last load that succeeded imported, and in which order.
@@ -64,24 +60,30 @@ class Host:
             tracker.libraries.open(preloaded)
         tracker.forgive_libraries()
         module = ModuleType(_ROOT)
-        vars(module).update(find=find, is_factory=is_factory)
+        vars(module).update(find=find)
         with self._loading():
             record = tracker.add(_ROOT, module, None)
-            tracker.outline(record, self._root.outline)
             try:
-                _hooks.execute(tracker, record, module, self._root.code)
+                _hooks.execute(tracker, record, module, _FIND)
+                application = module.application
+                if is_factory(application):
+                    calling = compile_source(_CALL_FACTORY, __file__)
+                    tracker.outline(record, calling.outline)
+                    _hooks.execute(tracker, record, module, calling.code)
+                    application = module.made
             except BaseException:
+                record.has_failed = True
                 tracker.libraries.close(has_started=False)
                 self._order |= dict.fromkeys(tracker.records)
                 raise
         tracker.libraries.close(has_started=True)
 
-        self._application_owner = tracker.owners.get(identity(module.application))
+        self._application_owner = tracker.owners.get(identity(application))
         replay = Replay(tracker, _ROOT, stayed)
         if not is_first:
             self.doubt = doubt_after_loading(tracker, replay, stayed, self._order, self._libraries)
         self._order, self._libraries = replay.order, libraries_of(tracker)
-        return module.application
+        return application
 
     @contextlib.contextmanager
     def _loading(self) -> Iterator[None]:
@@ -104,8 +106,8 @@ class Host:
             if name in tracker.records and not _hooks.is_importing_or_aside():
                 ran[frame.f_code] = frame.f_globals
 
-        is_tracing = sys.gettrace() is None  # a debugger, or coverage, comes first
-        if is_tracing:
+        may_touch = any(it.outline.has_touching_function for it in tracker.records.values())
+        if may_touch and sys.gettrace() is None:  # a debugger, or coverage, comes first
             sys.settrace(note_call)
         tracker.is_starting = True
         try:
@@ -140,7 +142,7 @@ class Host:
         root = tracker.records.get(_ROOT)
         if root is not None:
             # The module that the server names is run again, so that it starts from nothing.
-            always += [imported.name for imported in root.imports[-1:]]
+            always += [imported.name for imported in root.imports if imported.line == 1][-1:]
             if root.has_failed:
                 always += [name for name, record in tracker.records.items() if record.has_failed]
         plan = plan_unload(tracker, changed, always)

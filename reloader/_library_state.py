@@ -70,4 +70,4 @@ def _is_a_cache(module: ModuleType, name: str) -> bool:
     # A package that imports its parts on demand notes them among its globals.
     is_definition = type(value) is FunctionType or issubclass(type(value), type)
     is_lazy_export = is_definition and "__getattr__" in vars(module)
-    return is_cache_name(name) or is_lazy_export or hasattr(type(value), "cache_info")
+    return is_cache_name(name) or is_lazy_export

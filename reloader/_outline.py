@@ -1,6 +1,7 @@
 """What a module's source says that its import will do, read without running it."""
 
 import ast
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,7 +16,6 @@ class Touch(NamedTuple):
 
     chain: Chain
     is_store: bool
-    line: int
 
 
 class Import(NamedTuple):
@@ -30,7 +30,7 @@ class Deeds:
 
     reads: set[Chain] = field(default_factory=set)
     calls: set[Chain] = field(default_factory=set)
-    touches: list[Touch] = field(default_factory=list)
+    touches: dict[Touch, None] = field(default_factory=dict)
     # For a function: its variables. Those bound by an import map to the name imported.
     variables: dict[str, Chain | None] = field(default_factory=dict)
     has_calls: bool = False
@@ -41,7 +41,7 @@ class Deeds:
 
 
 class Step(NamedTuple):
-    """One statement at the top of a module."""
+    """Statements at the top of a module, with no import statement between them."""
 
     first_line: int
     last_line: int
@@ -57,18 +57,29 @@ class Outline:
     # Every import statement, wherever it stands.
     imports: list[Import] = field(default_factory=list)
     attribute_names: set[str] = field(default_factory=set)
+    # Whether one of its functions touches something that is not among its own variables.
+    has_touching_function: bool = False
 
 
 def outline(tree: ast.Module) -> Outline:
     result = Outline()
-    for statement in tree.body:
-        reader = _Reader(result, in_function=False)
-        reader.visit(statement)
-        if reader.deeds.reads or reader.deeds.can_write:
-            decorators = getattr(statement, "decorator_list", ())
-            first = min([statement.lineno, *(decorator.lineno for decorator in decorators)])
-            result.steps.append(Step(first, statement.end_lineno or first, reader.deeds))
+    for is_import, group in itertools.groupby(tree.body, _is_import):
+        statements = list(group)
+        for run in ([it] for it in statements) if is_import else [statements]:
+            reader = _Reader(result, in_function=False)
+            reader.visit_all(run)
+            if reader.deeds.reads or reader.deeds.can_write:
+                decorators = getattr(run[0], "decorator_list", ())
+                first = min([run[0].lineno, *(decorator.lineno for decorator in decorators)])
+                result.steps.append(Step(first, run[-1].end_lineno or first, reader.deeds))
     return result
+
+
+def _is_import(statement: ast.stmt) -> bool:
+    """Whether it plainly imports. Other statements may too, by way of the functions they call."""
+    if isinstance(statement, ast.If | ast.Try):
+        return any(isinstance(it, ast.Import | ast.ImportFrom) for it in ast.walk(statement))
+    return isinstance(statement, ast.Import | ast.ImportFrom)
 
 
 def _chain(node: ast.expr) -> Chain:
@@ -98,7 +109,7 @@ class _Reader(ast.NodeVisitor):
         self.in_function = in_function
         self.deeds = Deeds()
 
-    def _visit_all(self, nodes: Iterable[ast.AST | None]) -> None:
+    def visit_all(self, nodes: Iterable[ast.AST | None]) -> None:
         for node in nodes:
             if node is not None:
                 self.visit(node)
@@ -111,7 +122,7 @@ class _Reader(ast.NodeVisitor):
 
     def _touch(self, node: ast.expr, is_store: bool) -> None:
         if chain := _chain(node):
-            self.deeds.touches.append(Touch(chain, is_store, node.lineno))
+            self.deeds.touches[Touch(chain, is_store)] = None
 
     def _bind_import(self, name: str, source: Chain | None) -> None:
         if self.in_function:
@@ -135,7 +146,7 @@ class _Reader(ast.NodeVisitor):
 
     def visit_If(self, node: ast.If) -> None:
         if _never_runs_on_import(node.test):
-            self._visit_all(node.orelse)
+            self.visit_all(node.orelse)
         else:
             self.generic_visit(node)
 
@@ -170,7 +181,7 @@ class _Reader(ast.NodeVisitor):
 
     def visit_Call(self, node: ast.Call) -> None:
         self._call(node.func)
-        self._visit_all([*node.args, *node.keywords])
+        self.visit_all([*node.args, *node.keywords])
 
     def visit_Expr(self, node: ast.Expr) -> None:
         if isinstance(node.value, ast.Call):
@@ -180,15 +191,15 @@ class _Reader(ast.NodeVisitor):
     def visit_ClassDef(self, node: ast.ClassDef) -> None:
         for callee in [*node.decorator_list, *node.bases, *(k.value for k in node.keywords)]:
             self._call(callee)
-        self._visit_all(node.body)
+        self.visit_all(node.body)
 
     def visit_Lambda(self, node: ast.Lambda) -> None:
-        self._visit_all([*node.args.defaults, *node.args.kw_defaults])
+        self.visit_all([*node.args.defaults, *node.args.kw_defaults])
 
     def visit_FunctionDef(self, node: ast.FunctionDef | ast.AsyncFunctionDef) -> None:
         for decorator in node.decorator_list:
             self._call(decorator)
-        self._visit_all([node.args, node.returns])
+        self.visit_all([node.args, node.returns])
 
         body = _Reader(self.result, in_function=True)
         arguments = node.args
@@ -198,7 +209,10 @@ class _Reader(ast.NodeVisitor):
         ):  # fmt: skip
             if argument is not None:
                 body.deeds.variables[argument.arg] = None
-        body._visit_all(node.body)
+        body.visit_all(node.body)
+        self.result.has_touching_function |= any(
+            body.deeds.variables.get(touch.chain[0], touch.chain) for touch in body.deeds.touches
+        )
         self.result.functions.setdefault(node.name, []).append(body.deeds)
         if self.in_function and isinstance(node, ast.FunctionDef):
             # A decorator factory's work is done by the function it returns.

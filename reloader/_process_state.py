@@ -52,7 +52,7 @@ def _logging() -> object:
 
 def _open_files() -> object:
     with contextlib.suppress(OSError):
-        return _listdir("/dev/fd")
+        return frozenset(_listdir("/dev/fd"))
     return None
 
 
@@ -91,7 +91,7 @@ _LASTING: dict[str, Callable[[], object]] = {
 }  # fmt: skip
 # Serving requests changes these as a matter of course, so they only say something of an import.
 _PASSING: dict[str, Callable[[], object]] = {
-    THREADS: threading.enumerate,
+    THREADS: lambda: frozenset(threading.enumerate()),
     FILES: _open_files,
     _RANDOM: random.getstate,
     _WARNINGS: lambda: list(warnings.filters),
@@ -111,7 +111,13 @@ def whole_state() -> ProcessState:
 
 
 def differences(before: ProcessState, after: ProcessState) -> list[str]:
-    return [name for name, value in before.items() if after[name] != value]
+    return [name for name, value in before.items() if not is_unchanged(value, after[name])]
+
+
+def is_unchanged(before: object, after: object) -> bool:
+    if isinstance(before, frozenset) and isinstance(after, frozenset):
+        return after <= before  # a thread or a file that has gone was someone else's
+    return before == after
 
 
 def environment_changes(

@@ -11,12 +11,12 @@ import logging
 import os
 import sys
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING
 
 from . import _process_state as process
-from ._escapes import escaped, identity, nursery, own_attributes
+from ._escapes import caches, escaped, identity, nursery, own_attributes
 from ._footprint import Footprint
 from ._library_log import is_standard
 from ._library_state import home_of
@@ -58,6 +58,7 @@ class Recording:
         self._module = module
         self._steps = list(record.outline.steps)
         self._can_write = any(step.deeds.can_write for step in self._steps)
+        self._misses = caches.misses() if self._can_write else []
         self._born: list[object] = []
         self._born_ids: set[int] = set()
         self._shared_reads: set[int] = set()
@@ -82,7 +83,7 @@ class Recording:
         """`from m import NAME` reads a plain value at once; other objects, only when used."""
         values = vars(module)
         taken = [values.get(name) for name in names]
-        if plain := {identity(it) for it in taken if isinstance(it, _SCALARS) and it is not None}:
+        if plain := {identity(it) for it in taken if issubclass(type(it), _SCALARS) and it is not None}:
             self.record.reads.append(Read(self.line(), plain))
 
     def resume(self) -> None:
@@ -94,9 +95,26 @@ class Recording:
         self._callbacks = self.tracker.callbacks()
         self._ticket = nursery.sweep()
 
-    def pause(self, line: int | None = None) -> None:
+    def pause(self) -> None:
+        self._carefully(self._examine_so_far)
+
+    def finish(self) -> None:
+        self._carefully(self._conclude)
+
+    def _carefully(self, examine: Callable[[], None]) -> None:
+        """The objects that we look into can be of any kind. None may make the import fail."""
+        try:
+            examine()
+        except Exception as error:
+            self.record.mark(Scope.UNKNOWN, f"could not be examined ({error!r})")
+            self.record.writes.add(None)
+            self.record.is_used = True
+
+    def _examine_so_far(self) -> None:
+        self._examine(self.line())
+
+    def _examine(self, line: int) -> None:
         born = nursery.born(self._ticket)
-        line = self.line() if line is None else line
         steps = []
         while self._steps and self._steps[0].first_line <= line:
             steps.append(self._steps[0])
@@ -117,8 +135,8 @@ class Recording:
         for step in steps:
             self._follow(step)
 
-    def finish(self) -> None:
-        self.pause(_END)
+    def _conclude(self) -> None:
+        self._examine(_END)
         record, tracker = self.record, self.tracker
         for what in self._originals:
             record.mark(Scope.PROCESS, f"changed {what}")
@@ -126,13 +144,17 @@ class Recording:
         self._originals.clear()
         if self._can_write:
             self._find_subclasses()
-            self._find_escapes()
+            record.fed_caches = caches.functions_fed_since(self._misses)
+            if record.marks and tracker.can_replace:
+                record.writes |= self._shared_reads  # one mark is reason enough
+            else:
+                self._find_escapes()
         record.size = len(self._born)
         self._born.clear()
         if not record.has_failed:
             record.footprint = Footprint(self._module, self._is_foreign, tracker.is_project)
             for value in self.namespace.values():
-                if not isinstance(value, _SCALARS) and not self._is_foreign(value):
+                if not issubclass(type(value), _SCALARS) and not self._is_foreign(value):
                     tracker.owners[identity(value)] = record.name
 
     def _is_foreign(self, thing: object) -> bool:
@@ -148,7 +170,7 @@ class Recording:
         names = self.record.outline.imported_names
         return not self._is_born(thing) and (
             any(self.namespace.get(name) is thing for name in names)
-            or (gc.is_tracked(thing) and not isinstance(thing, list | dict | set | tuple))
+            or (gc.is_tracked(thing) and not issubclass(type(thing), list | dict | set | tuple))
         )
 
     def _is_born(self, thing: object) -> bool:
@@ -159,7 +181,7 @@ class Recording:
         after = self.tracker.known_state = process.whole_state()
         for what in process.differences(self._before, after):
             # A library's function may change something, import a module, and change it back.
-            if self._originals.setdefault(what, self._before[what]) == after[what]:
+            if process.is_unchanged(self._originals.setdefault(what, self._before[what]), after[what]):
                 del self._originals[what]
             if what == process.ENVIRONMENT:
                 self.has_sought_data = True
@@ -254,8 +276,7 @@ class Recording:
             for other in self.tracker.loaded_since(self.record)
             if other.module and self.record.name in other.needs
         ]
-        escapees, self.record.fed_caches = escaped(self._born, self._born_ids, holders)
-        if escapees:
+        if escapees := escaped(self._born, self._born_ids, holders, self.record.fed_caches):
             named = {identity(value): name for name, value in self.namespace.items()}
             telling = min(escapees, key=lambda it: (identity(it) not in named, _is_plain(it)))
             name = f" ({named[identity(telling)]})" if identity(telling) in named else ""

@@ -172,6 +172,7 @@ class Reloader(Callbacks):
             plan = plan_unload(tracker, changed)
             names = None if everything or plan.doubt else plan.drop
             await self._unload(caller, tracker, names, changed, warn=plan.doubt is not None)
+            tracker.release_dropped_code()
             self._load_eagerly()
             await self._call(caller, "to_prepare")
             return True
@@ -207,6 +208,7 @@ class Reloader(Callbacks):
         while afterwards:
             await caller.call(afterwards.pop(0))
         if leftovers:
+            tracker.release_dropped_code()
             leftovers.warn()
 
     def _load_eagerly(self) -> None:

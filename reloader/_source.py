@@ -23,12 +23,13 @@ _compiled: dict[str, Compiled] = {}
 
 def compile_source(source: bytes, path: str) -> Compiled:
     try:
-        tree = ast.parse(source, path)
+        tree = compile(source, path, "exec", ast.PyCF_ONLY_AST, dont_inherit=True)
     except ValueError as error:  # null bytes, before Python 3.11.4
         raise SyntaxError(str(error), (path, 1, 1, "")) from None
     except SyntaxError as error:
         error.filename = error.filename or path
         raise
+    assert isinstance(tree, ast.Module)
     try:
         return Compiled(source, compile(tree, path, "exec", dont_inherit=True), outline(tree))
     except RecursionError:
@@ -49,9 +50,12 @@ def compile_file(path: str) -> Compiled:
 
 
 def discard_stale_bytecode(path: str) -> None:
-    """Remove a .pyc that is not plainly newer than its source, for the sake of other processes."""
+    """Remove a .pyc that is not plainly newer than its source, for the sake of other processes.
+
+    This goes by the time of the last change, which unlike the modification time cannot be set.
+    """
     cached = importlib.util.cache_from_source(path)
     source, bytecode = signature(path), signature(cached)
-    if source and bytecode and bytecode[0] <= source[0]:
+    if source and bytecode and bytecode[1] <= source[1]:
         with contextlib.suppress(OSError):
             os.unlink(cached)

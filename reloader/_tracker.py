@@ -52,6 +52,8 @@ class Tracker:
         self.lists_subclasses = False
         # True where a server loads one application; false where the caller imports as it likes.
         self.is_serving = False
+        # Whether the server can replace the process, and so need not know of every mark.
+        self.can_replace = False
         self.is_loading = False
         self.is_starting = False
         # Paths whose change no module's unloading could make up for.
@@ -60,6 +62,7 @@ class Tracker:
         self.process_changes: list[str] = []
         # The state of the process, for as long as only the project's imports have run since.
         self.known_state: process.ProcessState | None = None
+        self._fed_caches: dict[int, Any] = {}
         self._written: set[str] = set()
         self._sought_libraries: set[str] = set()
         self._adopt_imported_modules()
@@ -95,8 +98,8 @@ class Tracker:
         found: dict[str, Record] = {record.name: record}
         pending = [record]
         while pending:
-            for name in pending.pop().needs - found.keys():
-                if other := self.records.get(name):
+            for name in pending.pop().needs:
+                if name not in found and (other := self.records.get(name)):
                     found[name] = other
                     pending.append(other)
         return list(found.values())[1:]
@@ -114,7 +117,7 @@ class Tracker:
         if parent := name.rpartition(".")[0]:
             record.needs.add(parent)
         if " " not in name:
-            self._watch_search(record.inputs, name)
+            self.watch_search(record.inputs, name)
         return record
 
     def outline(self, record: Record, outline: Outline) -> None:
@@ -133,15 +136,15 @@ class Tracker:
         if name in self.records:
             record.needs.add(name)
         elif name not in sys.modules:
-            self._watch_search(record.inputs, name)
+            self.watch_search(record.inputs, name)
         elif is_direct:
             record.libraries.add(name)
             top = name.partition(".")[0]
             if top not in self._sought_libraries and top not in self.records:
                 self._sought_libraries.add(top)
-                self._watch_search(self.process_inputs, top)
+                self.watch_search(self.process_inputs, top)
 
-    def _watch_search(self, inputs: set[str], name: str) -> None:
+    def watch_search(self, inputs: set[str], name: str) -> None:
         """Note the paths that would change which module the name stands for."""
         parent, _, leaf = name.rpartition(".")
         folders = getattr(sys.modules.get(parent), "__path__", ()) if parent else sys.path
@@ -247,10 +250,16 @@ class Tracker:
         gone = {record.name for record in dropped}
         self.owners = {key: name for key, name in self.owners.items() if name not in gone}
         self._drop_callbacks(dropped, gone)
-        # These would keep the old code alive until they are full.
-        for function in {identity(it): it for r in dropped for it in r.fed_caches}.values():
-            function.cache_clear()
+        self._fed_caches |= {identity(it): it for record in dropped for it in record.fed_caches}
         importlib.invalidate_caches()
+
+    def release_dropped_code(self) -> None:
+        """Libraries' caches would keep it alive until they are full."""
+        while self._fed_caches:
+            function = self._fed_caches.popitem()[1]
+            # One that holds a single value hands out a singleton, which has to stay the same.
+            if function.cache_info().currsize > 1:
+                function.cache_clear()
 
     def _drop_callbacks(self, dropped: list[Record], gone: set[str]) -> None:
         going = {identity(it) for record in dropped for it in record.callbacks}

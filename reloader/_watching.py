@@ -29,8 +29,6 @@ def project_folders(roots: Roots) -> list[str]:
 async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], None]) -> None:
     import watchfiles
 
-    # Its log of every change would be mistaken for ours.
-    logging.getLogger("watchfiles").setLevel(logging.WARNING)
     while True:
         watched = set(filter(os.path.isdir, folders()))
         if not watched:
@@ -55,9 +53,11 @@ async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], N
                         break
 
 
-async def prompts(folders: Callable[[], set[str]], delay: float) -> AsyncGenerator[set[str], None]:
-    """Yield whenever it is worth checking, with the paths that events named: after an event, and
-    every `delay` seconds or more for mounts that have none."""
+async def prompts(
+    folders: Callable[[], set[str]] | None, delay: float
+) -> AsyncGenerator[set[str], None]:
+    """Yield whenever it is worth checking, with the paths that events named: after an event in
+    one of the folders, and every `delay` seconds or more for mounts that have no events."""
     prompted = asyncio.Event()
     paths: set[str] = set()
 
@@ -67,7 +67,8 @@ async def prompts(folders: Callable[[], set[str]], delay: float) -> AsyncGenerat
 
     async def listen() -> None:
         try:
-            await _events(folders, heard)
+            if folders is not None:
+                await _events(folders, heard)
         except (OSError, RuntimeError) as error:
             logger.warning("Cannot watch for changes (%s); polling instead.", error)
 

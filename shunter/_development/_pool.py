@@ -72,7 +72,7 @@ class Pool(Gate):
     def _matters(self, path: str) -> bool:
         return self._rules.matters(path)
 
-    def _watched_folders(self) -> set[str]:
+    def watched_folders(self) -> set[str]:
         return self.stamps.folders() | self._folders_with_includes
 
     def _heard_of(self, paths: set[str]) -> None:

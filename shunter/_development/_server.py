@@ -12,8 +12,10 @@ import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from .._barrier import Coordinator
+from .._joined_writes import join_writes
 from .._listeners import describe, listeners, start_listening
 from .._locks import LocksEndpoint, render_text
+from .._plain_reply import send_plain_reply
 from .._readiness import ReadinessMiddleware
 from .._settings import Settings
 from ._pool import Pool
@@ -43,6 +45,7 @@ def serve_until_stopped(settings: Settings) -> int:
         front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
     )
     logging.getLogger("uvicorn.access").addFilter(_OwnRequests())
+    logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
     with (
         listeners(config) as sockets,
         Coordinator() as coordinator,
@@ -63,13 +66,21 @@ class _Front:
         self._forced = asyncio.Event()
 
     async def app(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._inner(scope, receive, send)
+        try:
+            await self._inner(scope, receive, send)
+        except asyncio.CancelledError:
+            if not self._stopping.is_set():
+                raise
+            with contextlib.suppress(RuntimeError):  # its response has begun, or it is a WebSocket
+                await send_plain_reply(send, 503, "The server is stopping.")
 
     async def serve(
         self, config: uvicorn.Config, sockets: list[socket.socket], coordinator: Coordinator
     ) -> None:
         settings = self._settings
         pool = Pool(settings, coordinator)
+        config.load()
+        join_writes(config)
         server = _Server(config)
         self._inner = LocksEndpoint(
             pool,
@@ -87,7 +98,8 @@ class _Front:
         self._handle_signals(pool)
         pool.open()
         logger.info("Shunter running on %s (Press CTRL+C to quit)", describe(sockets, config))
-        watcher = asyncio.create_task(pool.watch(settings.uvicorn_options["reload_delay"]))
+        delay = settings.uvicorn_options["reload_delay"]
+        watcher = asyncio.create_task(pool.watch(delay, pool.watched_folders))
         serving = asyncio.create_task(server.serve(sockets))
         try:
             await _first(serving, self._stopping)

@@ -73,6 +73,7 @@ class _Worker:
             lifespan=options["lifespan"],
         )
         self._tracker = self._live.host.tracker
+        self._tracker.can_replace = True
         self._tracker.on_sighting = self._note_sighting
         limit = settings.timeout_request
         self._app = TimeLimitMiddleware(self._live, limit) if limit else self._live

@@ -145,7 +145,11 @@ class LiveApplication:
         """Later, so that the request that waits for this reload does not wait for that too."""
         if self._garbage > _COLLECT_AFTER_OBJECTS:
             self._garbage = 0
-            asyncio.get_running_loop().call_later(_COLLECT_DELAY_SECONDS, gc.collect)
+            asyncio.get_running_loop().call_later(_COLLECT_DELAY_SECONDS, self._collect)
+
+    def _collect(self) -> None:
+        self.host.tracker.release_dropped_code()
+        gc.collect()
 
 
 def _as_asgi3(app: Any, interface: str, name: str) -> ASGIApp:

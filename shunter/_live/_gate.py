@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from typing import NamedTuple
 
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -190,15 +190,12 @@ class Gate(ABC):
         self.failure = failure
         self._retry_at = time.monotonic() + _RETRY_SECONDS
 
-    async def watch(self, delay: float) -> None:
-        """Reload without waiting for a request."""
-        async with contextlib.aclosing(hosting.prompts(self._watched_folders, delay)) as prompts:
+    async def watch(self, delay: float, folders: Callable[[], set[str]] | None = None) -> None:
+        """Reload without waiting for a request. With no folders to listen to, it only polls."""
+        async with contextlib.aclosing(hosting.prompts(folders, delay)) as prompts:
             async for paths in prompts:
                 self._heard_of(paths)
                 self.check()
-
-    def _watched_folders(self) -> set[str]:
-        return self.stamps.folders()
 
     def _heard_of(self, paths: set[str]) -> None:
         return

@@ -28,6 +28,7 @@ class _InProcess(Gate):
         tracker = self._live.host.tracker
         super().__init__(self._live, tracker.stamps, tracker.roots, refresh)
         self.open()
+        # It polls: what a watcher's thread did during an import would be held against the module.
         self._watcher = asyncio.create_task(self.watch(_POLL_SECONDS))
 
     async def _load(self) -> Failure | None:

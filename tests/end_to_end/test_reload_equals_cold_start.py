@@ -39,6 +39,7 @@ LIBRARY = {
     "reads_builtins.py": "import builtins\nMODE = getattr(builtins, 'MODE', None)",
     "reads_settings.py": "import settings\nMODE = settings.MODE",
     "reads_file.py": "MODE = open('mode.txt').read()",
+    "seeks_plugin.py": "import importlib.util\nFOUND = bool(importlib.util.find_spec('plugin'))",
     "patches_json.py": "import json\njson.patched = True",
     "starts_thread.py": """
         import threading
@@ -151,6 +152,12 @@ class Order(pydantic.BaseModel):
     n: int = pydantic.Field(gt=0)
 @functools.cache
 def once(): ...
+FLAGS = re.compile('x', re.I | re.X | re.S)
+class Proxy:
+    @property
+    def __class__(self):
+        raise RuntimeError('not configured yet')
+PROXY = Proxy()
 TABLE = {}
 TABLE['a'] = []
 TABLE['a'].append(once)
@@ -247,6 +254,9 @@ REPLACED = {
     "library that starts a thread": versions("logic.py", logic(
         "'V0', starts_thread.THREAD.is_alive()", "import starts_thread, json\njson.x = 1"
     )),
+    "module that a library looked for": [
+        {"logic.py": logic("seeks_plugin.FOUND", "import seeks_plugin")}, {"plugin.py": ""},
+    ],
     "library that the project comes to shadow": [
         {"logic.py": logic("toolkit.LEVEL", "import toolkit")}, {"toolkit.py": "LEVEL = 'own'"},
     ],

@@ -242,7 +242,9 @@ def test_async_callbacks_are_run_or_refused(reloader):
     assert calls == ["prepared", "prepared"]
 
 
-def test_callbacks_go_with_the_module_that_registered_them(executor, reloader, project, monkeypatch):
+def test_callbacks_go_with_the_module_that_registered_them(
+    executor, reloader, project, monkeypatch
+):
     calls = []
     monkeypatch.setitem(sys.modules, "outside", type(sys)("outside"))
     vars(sys.modules["outside"]).update(executor=executor, reloader=reloader, calls=calls)

@@ -1,0 +1,74 @@
+"""Applications that were not written with us in mind."""
+
+from tests.end_to_end.cold_start import reloads
+
+
+def test_a_new_django_site_and_its_admin_reload(project):
+    assert project.start("django-admin", "startproject", "site1", ".").process.wait() == 0
+    server = project.serve("--reload", app="site1.asgi:application")
+    assert "Django administration" in server.get("/admin/login/").text
+    urls = (project.root / "site1/urls.py").read_text()
+    for title in ("First title", "Second title"):
+        project.write({"site1/urls.py": f"{urls}\nadmin.site.site_header = {title!r}\n"})
+        assert title in server.get("/admin/login/").text
+    settings = (project.root / "site1/settings.py").read_text()
+    project.write(
+        {"site1/settings.py": settings.replace("'en-us'", "'de'").replace('"en-us"', '"de"')}
+    )
+    assert "Anmelden" in server.get("/admin/login/").text
+    assert len(reloads(server)) == 3
+
+
+def test_datasette_reloads_a_local_plugin(project):
+    plugin = """
+        from datasette import hookimpl
+
+        @hookimpl
+        def prepare_connection(conn):
+            conn.create_function("word", 0, lambda: "v0")
+    """
+    main = "from datasette.app import Datasette\napp = Datasette(plugins_dir='plugins').app()"
+    project.write({"main.py": main, "plugins/word.py": plugin})
+    server = project.serve("--reload")
+    query = "/_memory.json?_shape=arrayfirst&sql=select+word()"
+    for version in ("v0", "v1", "v2"):
+        if version != "v0":
+            project.write({"plugins/word.py": plugin.replace("v0", version)})
+        assert server.get(query).json() == [version]
+    project.write({"plugins/other.py": plugin.replace('"word"', '"other"')})
+    assert server.get(query.replace("word", "other")).json() == ["v0"]
+
+
+def test_fastapi_routers_and_models_are_unloaded(project):
+    routes = """
+        from typing import Annotated
+        from fastapi import APIRouter, Depends, Query
+        from pydantic import BaseModel
+        from database import connection
+
+        router = APIRouter()
+
+        class Reply(BaseModel):
+            v0: int
+
+        @router.get("/")
+        def home(n: Annotated[int, Query(gt=0)] = 1, db: str = Depends(connection)) -> Reply:
+            return Reply(v0=n)
+    """
+    database = """
+        from collections.abc import Iterator
+        from sqlalchemy import create_engine, text
+        engine = create_engine("sqlite://")
+        def connection() -> Iterator[object]:
+            with engine.connect() as made:
+                yield made.execute(text("select 1"))
+    """
+    main = "import fastapi, routes\napp = fastapi.FastAPI()\napp.include_router(routes.router)"
+    project.write({"main.py": main, "routes.py": routes, "database.py": database})
+    server = project.serve("--reload")
+    assert server.get().json() == {"v0": 1}
+    for version in ("v1", "v2"):
+        project.write({"routes.py": routes.replace("v0", version)})
+        assert server.get().json() == {version: 1}
+        assert version in server.get("/openapi.json").text
+    assert [line.rpartition(" ")[2] for line in reloads(server)] == ["unloaded"] * 2
