@@ -10,11 +10,14 @@ _KNOWN_PROTOCOLS = ("uvicorn.protocols.http.httptools_impl", "uvicorn.protocols.
 _LARGEST_JOINED = 32 * 1024
 
 
-def join_writes(config: uvicorn.Config) -> None:
-    """Call it with a loaded config, on the loop that will serve."""
+def join_writes(config: uvicorn.Config) -> bool:
+    """Call it with a loaded config, on the loop that will serve.
+
+    False if the HTTP protocol is not one whose workings we know, and is left as it is.
+    """
     base: Any = config.http_protocol_class
     if base.__module__ not in _KNOWN_PROTOCOLS:
-        return
+        return False
     flusher = _Flusher()
 
     class JoiningProtocol(base):  # type: ignore[misc]
@@ -28,6 +31,7 @@ def join_writes(config: uvicorn.Config) -> None:
             super().handle_websocket_upgrade(*arguments)
 
     config.http_protocol_class = JoiningProtocol
+    return True
 
 
 class _Flusher:
@@ -35,45 +39,46 @@ class _Flusher:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._transports: list[_JoiningTransport] = []
+        self.waiting: list[_JoiningTransport] = []
 
-    def flush_soon(self, transport: "_JoiningTransport") -> None:
-        if not self._transports:
-            self._loop.call_soon(self._flush)
-        self._transports.append(transport)
+    def schedule(self) -> None:
+        self._loop.call_soon(self._flush)
 
     def _flush(self) -> None:
-        transports, self._transports = self._transports, []
+        transports, self.waiting = self.waiting, []
         for transport in transports:
-            transport.flush()
+            if transport.head:
+                transport.flush()
 
 
 class _JoiningTransport:
     """Only a head is ever held back, which ASGI allows until the body begins."""
 
-    __slots__ = ("_flusher", "_head", "inner", "is_closing")
+    __slots__ = ("_flusher", "head", "inner", "is_closing")
 
     def __init__(self, inner: asyncio.Transport, flusher: _Flusher) -> None:
         self.inner = inner
         self.is_closing = inner.is_closing
         self._flusher = flusher
-        self._head = b""
+        self.head = b""
 
     def write(self, data: bytes) -> None:
-        if head := self._head:
-            self._head = b""
+        if head := self.head:
+            self.head = b""
             if len(data) <= _LARGEST_JOINED:
                 data = head + data
             else:
                 self.inner.write(head)
         elif data[:9] == b"HTTP/1.1 ":
-            self._head = bytes(data)
-            self._flusher.flush_soon(self)
+            self.head = bytes(data)
+            if not self._flusher.waiting:
+                self._flusher.schedule()
+            self._flusher.waiting.append(self)
             return
         self.inner.write(data)
 
     def flush(self) -> None:
-        if self._head and not self.inner.is_closing():
+        if self.head and not self.inner.is_closing():
             self.write(b"")
 
     def close(self) -> None:

@@ -71,7 +71,8 @@ class Drainer:
                 or now - self._idle_since.setdefault(connection, now) >= self._idle
             ):
                 self._shut.add(connection)
-                connection.shutdown()
+                if not connection.transport.is_closing():
+                    connection.shutdown()
         if not self._state.connections and not self._acceptor.handshakes:
             self._app.abandon_websockets()
 

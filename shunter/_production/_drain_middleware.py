@@ -1,14 +1,29 @@
 """Lets a draining worker end its lasting work, and cut requests off without tracebacks."""
 
 import asyncio
+import inspect
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .._event_streams import starts_event_stream
 from .._plain_reply import send_plain_reply
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 # For the app to see the disconnect and return, before its task is cancelled.
 _SECONDS_TO_NOTICE = 1
+
+
+def _seen_as_async(function: F) -> F:
+    """Handing a coroutine on is cheaper than awaiting it, but asgiref checks what `send` is."""
+    if sys.version_info >= (3, 12):
+        inspect.markcoroutinefunction(function)
+    else:
+        function._is_coroutine = asyncio.coroutines._is_coroutine  # type: ignore[attr-defined]
+    return function
 
 
 class _Reply:
@@ -24,14 +39,14 @@ class _Reply:
         self.latest: Message | None = None
         self.ending: asyncio.Task[None] | None = None
 
-    async def send_noted(self, message: Message) -> None:
+    @_seen_as_async
+    def send_noted(self, message: Message) -> Awaitable[None]:
         if self.first is None:
             self.first = message
         elif self.ending:
-            await asyncio.sleep(0)
-            return
+            return asyncio.sleep(0)
         self.latest = message
-        await self.send(message)
+        return self.send(message)
 
     def is_open_event_stream(self) -> bool:
         if self.ending or self.first is None or self.latest is None:

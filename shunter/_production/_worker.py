@@ -28,6 +28,7 @@ from ._acceptor import Acceptor
 from ._board import Board
 from ._drain import Drainer
 from ._drain_middleware import DrainMiddleware
+from ._keep_alive import KeepAliveTimers
 from ._messages import (
     Accept,
     Drain,
@@ -105,6 +106,7 @@ class _Worker:
         self._state = self._server.server_state
         self._share = Share(commons.board, seat)
         self._state.connections = self._share
+        self._keep_alive = KeepAliveTimers()
         self._ticks = 0
         self._terminated = False
         self._orders = Port()
@@ -135,7 +137,7 @@ class _Worker:
             return
 
         self.has_started = True
-        join_writes(self._config)
+        self._knows_protocol = join_writes(self._config)
         self._acceptor = Acceptor(
             self._commons.listeners, self._make_protocol, self._config.ssl, self._share
         )
@@ -174,9 +176,12 @@ class _Worker:
         return app
 
     def _make_protocol(self) -> asyncio.Protocol:
-        return self._config.http_protocol_class(  # type: ignore[call-arg]
+        protocol = self._config.http_protocol_class(  # type: ignore[call-arg]
             config=self._config, server_state=self._state, app_state=self._lifespan.state
         )
+        if self._knows_protocol:
+            self._keep_alive.serve(protocol)
+        return protocol
 
     async def _follow_orders(self) -> None:
         while True:
@@ -192,6 +197,7 @@ class _Worker:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             self._ticks += 1
+            self._keep_alive.fire_those_due()
             if self._ticks % 10 == 0:
                 self._share.forget_old()
             await self._server.on_tick(self._ticks)

@@ -1,4 +1,4 @@
-"""Sending a reply's head together with its body changes nothing that a client can see."""
+"""A worker's shortcuts through uvicorn change nothing that a client or an app can see."""
 
 import contextlib
 import socket
@@ -9,10 +9,12 @@ from tests.end_to_end.pool_support import fetch
 
 APP = """
     import asyncio, os
+    from asgiref.sync import iscoroutinefunction
 
     async def app(scope, receive, send):
         if scope["type"] != "http":
             return
+        assert iscoroutinefunction(send)
         body = (await receive())["body"]
         if scope["path"] == "/large":
             body = memoryview(b"x" * 100_000)
@@ -50,3 +52,16 @@ def test_replies_arrive_whole_and_no_head_waits_for_a_late_body(project, options
     assert reply.startswith(b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK")
     assert reply.endswith(b"\r\n\r\nhi")
     assert exchange(b"nonsense\r\n\r\n").startswith(b"HTTP/1.1 400")
+
+
+@pytest.mark.parametrize("http", ["httptools", "h11"])
+def test_the_keep_alive_timeout_closes_idle_connections_but_no_busy_one(project, http):
+    project.write({"main.py": APP})
+    server = project.serve("--http", http, "--timeout-keep-alive", 1)
+    with contextlib.closing(server.connect()) as busy, contextlib.closing(server.connect()) as idle:
+        fetch(busy, "/")
+        busy.request("POST", "/late", b"still here")
+        fetch(idle, "/")
+        assert idle.sock.recv(1) == b""
+        project.write({"finish": ""})
+        assert busy.getresponse().read() == b"still here"
