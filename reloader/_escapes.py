@@ -12,7 +12,6 @@ import contextvars
 import enum
 import functools
 import gc
-import itertools
 import logging
 import operator
 import re
@@ -45,6 +44,7 @@ class Nursery:
     def __init__(self) -> None:
         self._users = 0
         self._was_collecting = False
+        self._collections = 0
 
     @contextlib.contextmanager
     def reserved(self) -> Iterator[None]:
@@ -52,25 +52,28 @@ class Nursery:
         if self._users == 1:
             self._was_collecting = gc.isenabled()
             gc.disable()
+            gc.callbacks.append(self._note_collection)
         try:
             yield
         finally:
             self._users -= 1
-            if self._users == 0 and self._was_collecting:
-                gc.enable()
+            if self._users == 0:
+                gc.callbacks.remove(self._note_collection)
+                if self._was_collecting:
+                    gc.enable()
 
-    def _ticket(self) -> int:
-        return sum(generation["collections"] for generation in gc.get_stats())
+    def _note_collection(self, phase: str, details: dict[str, int]) -> None:
+        self._collections += 1
 
     def sweep(self) -> int:
         """Empty the generation, and return the ticket for what is born from now on."""
         gc.collect(0)
-        return self._ticket()
+        return self._collections
 
     def born(self, ticket: int) -> list[object] | None:
         """None if a collection, or an import in another thread, has emptied it meanwhile."""
         born = gc.get_objects(0)
-        return born if self._ticket() == ticket else None
+        return born if self._collections == ticket else None
 
 
 class Caches:
@@ -78,6 +81,7 @@ class Caches:
 
     def __init__(self) -> None:
         self._functions: dict[int, Any] = {}
+        self._fed: dict[int, Any] = {}
         self._tables: dict[int, object] = {}
         self._searched: set[str] = set()
 
@@ -104,14 +108,18 @@ class Caches:
     def holdings_of_tables(self) -> list[object]:
         return gc.get_referents(*self._tables.values())
 
-    def misses(self) -> list[int]:
-        return [it.cache_info().misses for it in list(self._functions.values())]
+    def functions(self) -> list[Any]:
+        """Those that have held something of the project's come first."""
+        return list((self._fed | self._functions).values())
 
-    def functions_fed_since(self, misses: list[int]) -> list[Any]:
-        """Functions are only ever added, so an earlier list of misses is of the first ones."""
-        earlier = itertools.chain(misses, itertools.repeat(0))
-        pairs = zip(list(self._functions.values()), earlier, strict=False)
-        return [function for function, then in pairs if function.cache_info().misses != then]
+    def note_fed(self, function: Any) -> None:
+        self._fed[identity(function)] = function
+
+    def clear_fed(self) -> None:
+        for function in list(self._fed.values()):
+            # One that holds a single value hands out a singleton, which has to stay the same.
+            if function.cache_info().currsize > 1:
+                function.cache_clear()
 
 
 def _holdings(cached_function: object) -> list[object]:
@@ -189,9 +197,7 @@ def _instance_dicts(things: list[object]) -> list[object]:
     return [it for it in map(own_attributes, instances) if identity(it) not in reported]
 
 
-def escaped(
-    born: list[object], born_ids: set[int], holders: list[object], cached_functions: list[Any]
-) -> list[object]:
+def escaped(born: list[object], born_ids: set[int], holders: list[object]) -> list[object]:
     """Which of `born` are held by anything but each other, `holders` and caches. The list must be
     the caller's only reference to them."""
     counts = _reference_counts(born)
@@ -203,16 +209,22 @@ def escaped(
         and _carries_something(thing, born_ids)
         and not caches.is_table(thing)
     ]
-    explanations: list[Callable[[], list[object]]] = [
-        *(functools.partial(_holdings, function) for function in cached_functions),
-        caches.holdings_of_tables,
-        functools.partial(_instance_dicts, born),
-    ]
-    while unexplained and explanations:
-        explained = _references([thing for thing, _ in unexplained], explanations.pop(0))
-        unexplained = [
-            (thing, extra - found)
-            for (thing, extra), found in zip(unexplained, explained, strict=True)
-            if extra > found
+
+    def explain(gather: Callable[[], list[object]]) -> bool:
+        found = _references([thing for thing, _ in unexplained], gather)
+        pairs = zip(unexplained, found, strict=True)
+        unexplained[:] = [
+            (thing, extra - count) for (thing, extra), count in pairs if extra > count
         ]
+        return any(found)
+
+    if any(type(thing) is dict for thing, _ in unexplained):
+        explain(functools.partial(_instance_dicts, born))
+    if unexplained:
+        explain(caches.holdings_of_tables)
+    for function in caches.functions() if unexplained else ():
+        if explain(functools.partial(_holdings, function)):
+            caches.note_fed(function)
+            if not unexplained:
+                break
     return [thing for thing, _ in unexplained]

@@ -4,6 +4,7 @@ import enum
 import functools
 import gc
 import operator
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ _HEAP_TYPE = 1 << 9
 _MOST_CONTAINERS = 2000
 _MOST_ITEMS = 5000
 _ABSENT = object()
+_verdicts: weakref.WeakKeyDictionary[type, bool] = weakref.WeakKeyDictionary()
 
 
 def _is_dunder(key: object) -> bool:
@@ -39,11 +41,14 @@ def _is_dunder(key: object) -> bool:
 
 def _hides_state(kind: type) -> bool:
     """Iterators, connections and buffers that are written in C show nothing of their state."""
-    return not issubclass(kind, _CONTAINERS) and any(
-        type(vars(base)[name]) in (MethodDescriptorType, WrapperDescriptorType)
-        for base in kind.__mro__[:-1]
-        for name in vars(base).keys() & _STATEFUL_METHODS
-    )
+    verdict = _verdicts.get(kind)
+    if verdict is None:
+        verdict = _verdicts[kind] = not issubclass(kind, _CONTAINERS) and any(
+            type(vars(base)[name]) in (MethodDescriptorType, WrapperDescriptorType)
+            for base in kind.__mro__[:-1]
+            for name in vars(base).keys() & _STATEFUL_METHODS
+        )
+    return verdict
 
 
 def _contents(container: Any) -> list[object]:
@@ -64,15 +69,13 @@ class _Watched:
 
 class Footprint:
     def __init__(
-        self,
-        module: ModuleType,
-        is_foreign: Callable[[object], bool],
-        is_project: Callable[[object], bool],
+        self, module: ModuleType, foreign: set[int], is_project: Callable[[object], bool]
     ) -> None:
-        """`is_foreign` tells the globals that are someone else's; `is_project`, module names."""
+        """`foreign` has the identities of the globals that are someone else's."""
         self._module = module
         self._is_project = is_project
-        self._foreign = {identity(it) for it in vars(module).values() if is_foreign(it)}
+        self._foreign = foreign
+        self._is_same = _same if is_project(module.__name__) else _equal
         self.take()
 
     def take(self) -> None:
@@ -184,10 +187,13 @@ class Footprint:
             if function.cache_info().misses != misses
         }
         now = gc.get_referents(*self._containers)
-        if _same(now, self._then):
+        if self._is_same(now, self._then):
             return names
         for watched in self._watched:
-            if not _same(_contents(watched.container), watched.then):
+            contents = _contents(watched.container)
+            if not _same(contents, watched.then) and not _only_lost_the_dead(
+                contents, watched.then
+            ):
                 keys = _changed_keys(watched)
                 if watched.name is None:
                     names.update(map(str, keys))
@@ -200,6 +206,23 @@ class Footprint:
 
 def _same(now: list[object], then: list[object]) -> bool:
     return len(now) == len(then) and all(map(operator.is_, now, then))
+
+
+def _only_lost_the_dead(now: list[object], then: list[object]) -> bool:
+    """A weak table drops its entries by itself, whenever the collector happens to run."""
+    return (
+        len(now) < len(then)
+        and set(map(identity, now)) <= set(map(identity, then))
+        and any(issubclass(type(it), weakref.ref) and it() is None for it in then)  # type: ignore[operator]
+    )
+
+
+def _equal(now: list[object], then: list[object]) -> bool:
+    """Ten times as fast, and enough for a library: it misses only a value put for its equal."""
+    try:
+        return now == then
+    except Exception:
+        return False
 
 
 def _changed_keys(watched: _Watched) -> list[object]:

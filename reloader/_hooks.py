@@ -368,21 +368,33 @@ def _import(
     fromlist: Sequence[str] | None = (),
     level: int = 0,
 ) -> ModuleType:
-    importer = _recording() if _here.stack and not _here.is_noting else None
-    if importer is None:
+    # Libraries' functions run import statements by the thousand, so this comes first.
+    if not (globals and type(globals.get("__loader__")) is _Loader):
+        importer = _recording()
+        if importer and importer.tracker.libraries.is_in_question:
+            _confirm_preloaded(importer, _names(name, globals, fromlist, level))
+        return _plain_import(name, globals, locals, fromlist, level)
+    importer = None if _here.is_noting else _recording()
+    asker = _record_of(globals)
+    if importer is None or asker is None:
         return _plain_import(name, globals, locals, fromlist, level)
 
-    full_name = name
+    names = _names(name, globals, fromlist, level)
+    _confirm_preloaded(importer, names)
+    module = _plain_import(name, globals, locals, fromlist, level)
+    _note_statement(asker, importer, names[0], fromlist or ())
+    return module
+
+
+def _names(
+    name: str, globals: Mapping[str, object] | None, fromlist: Sequence[str] | None, level: int
+) -> list[str]:
+    """The module that an import statement names, and those that its items may be."""
     if level:
         with contextlib.suppress(ImportError, TypeError, AttributeError):
             package: Any = globals.get("__package__") if globals else None
-            full_name = importlib.util.resolve_name("." * level + name, package)
-    names = [full_name, *(f"{full_name}.{item}" for item in fromlist or ())]
-    _confirm_preloaded(importer, names)
-    module = _plain_import(name, globals, locals, fromlist, level)
-    if asker := _record_of(globals):
-        _note_statement(asker, importer, full_name, fromlist or ())
-    return module
+            name = importlib.util.resolve_name("." * level + name, package)
+    return [name, *(f"{name}.{item}" for item in fromlist or ())]
 
 
 def _note_statement(
@@ -396,9 +408,11 @@ def _note_statement(
     if "*" in items:
         exported = vars(module).get("__all__")
         items = list(exported if isinstance(exported, list | tuple) else vars(module))
-    for submodule in (f"{name}.{item}" for item in items):
-        if submodule in sys.modules:
-            _note_request(asker, importer, submodule)
+    submodules = [it for it in (f"{name}.{item}" for item in items) if it in sys.modules]
+    for submodule in submodules:
+        _note_request(asker, importer, submodule)
+    if len(submodules) > 1:
+        importer.put_in_order(submodules)
     importer.note_values_taken(module, items)
     if not tracker.is_project(name):
         homes = homes_of(module, items or record.outline.attribute_names)

@@ -7,7 +7,7 @@ from ._library_log import Library, WronglyPreloaded
 from ._plan import Plan
 from ._roots import OUR_PACKAGES, Roots
 from ._settling import settle
-from ._source import compile_file, discard_stale_bytecode
+from ._source import compile_file, discard_stale_bytecode, was_compiled
 from ._stamps import (
     Disowned,
     FileSeen,
@@ -45,4 +45,5 @@ __all__ = [
     "see_listing",
     "settle",
     "signature",
+    "was_compiled",
 ]

@@ -32,11 +32,13 @@ class LibraryLog:
         self.preloadable: list[Library] = []
         self.on_preloadable: Callable[[Library], None] | None = None
         self._unconfirmed: dict[str, Library] = {}
+        self._has_environments = False
         # Only the first start in a process sees libraries being imported as a cold start would.
         self._is_undisturbed = False
 
     def open(self, preloaded: Iterable[Library]) -> None:
         self._unconfirmed = {library.name: library for library in preloaded}
+        self._has_environments = any(it.environment for it in self._unconfirmed.values())
         self._is_undisturbed = True
 
     def disturb(self) -> None:
@@ -51,6 +53,13 @@ class LibraryLog:
 
     def _conditions(self) -> Environment:
         return tuple(sorted(self.environment.items()))
+
+    @property
+    def is_in_question(self) -> bool:
+        """False while an import made now would be like that of every library not yet asked for."""
+        return bool(self._unconfirmed) and (
+            not self._is_undisturbed or bool(self.environment) or self._has_environments
+        )
 
     def is_unconfirmed(self, name: str) -> bool:
         while name and self._unconfirmed:

@@ -40,12 +40,15 @@ class LibraryState:
     def __init__(self) -> None:
         self._footprints: dict[str, Footprint] = {}
 
+    def homes(self) -> set[str]:
+        return set(self._footprints)
+
     def is_watching(self, homes: set[str]) -> bool:
         return homes <= self._footprints.keys()
 
     def watch(self, homes: set[str]) -> None:
-        for home in homes - self._footprints.keys():
-            self._footprints[home] = Footprint(sys.modules[home], _never, _never)
+        for home in (homes & sys.modules.keys()) - self._footprints.keys():
+            self._footprints[home] = Footprint(sys.modules[home], set(), lambda name: False)
 
     def changes(self, homes: Iterable[str]) -> Iterator[tuple[ModuleType, str]]:
         """Each change is told once."""
@@ -59,10 +62,6 @@ class LibraryState:
         """For changes that requests, or the libraries' own imports, have made."""
         for _ in self.changes(list(self._footprints)):
             pass
-
-
-def _never(thing: object) -> bool:
-    return False
 
 
 def _is_a_cache(module: ModuleType, name: str) -> bool:

@@ -67,7 +67,6 @@ class Record:
     # Set once its state is no longer as the imports left it.
     is_used: bool = False
     callbacks: list[object] = field(default_factory=list)
-    fed_caches: list[Any] = field(default_factory=list)
     size: int = 0
 
     def mark(self, scope: Scope, text: str) -> None:

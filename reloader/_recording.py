@@ -16,7 +16,7 @@ from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING
 
 from . import _process_state as process
-from ._escapes import caches, escaped, identity, nursery, own_attributes
+from ._escapes import escaped, identity, nursery, own_attributes
 from ._footprint import Footprint
 from ._library_log import is_standard
 from ._library_state import home_of
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._tracker import Tracker
 
 _END = sys.maxsize
+_SET_BY_IMPORT = {"__builtins__", "__loader__", "__spec__", "__path__"}
 _SCALARS = (str, bytes, int, float, type(None))
 
 
@@ -58,7 +59,6 @@ class Recording:
         self._module = module
         self._steps = list(record.outline.steps)
         self._can_write = any(step.deeds.can_write for step in self._steps)
-        self._misses = caches.misses() if self._can_write else []
         self._born: list[object] = []
         self._born_ids: set[int] = set()
         self._shared_reads: set[int] = set()
@@ -79,11 +79,20 @@ class Recording:
         if name in self.tracker.records:
             self.record.imports.append(Imported(self.line(), name))
 
+    def put_in_order(self, names: list[str]) -> None:
+        """Of a statement's submodules, those that had to be loaded were noted before the rest."""
+        line, wanted = self.line(), set(names)
+        imports = self.record.imports
+        imports[:] = [it for it in imports if it.line != line or it.name not in wanted]
+        imports += [Imported(line, name) for name in names if name in self.tracker.records]
+
     def note_values_taken(self, module: ModuleType, names: Sequence[str]) -> None:
         """`from m import NAME` reads a plain value at once; other objects, only when used."""
         values = vars(module)
         taken = [values.get(name) for name in names]
-        if plain := {identity(it) for it in taken if issubclass(type(it), _SCALARS) and it is not None}:
+        if plain := {
+            identity(it) for it in taken if issubclass(type(it), _SCALARS) and it is not None
+        }:
             self.record.reads.append(Read(self.line(), plain))
 
     def resume(self) -> None:
@@ -144,7 +153,6 @@ class Recording:
         self._originals.clear()
         if self._can_write:
             self._find_subclasses()
-            record.fed_caches = caches.functions_fed_since(self._misses)
             if record.marks and tracker.can_replace:
                 record.writes |= self._shared_reads  # one mark is reason enough
             else:
@@ -152,25 +160,30 @@ class Recording:
         record.size = len(self._born)
         self._born.clear()
         if not record.has_failed:
-            record.footprint = Footprint(self._module, self._is_foreign, tracker.is_project)
-            for value in self.namespace.values():
-                if not issubclass(type(value), _SCALARS) and not self._is_foreign(value):
-                    tracker.owners[identity(value)] = record.name
+            own = [
+                value
+                for name, value in self.namespace.items()
+                if not issubclass(type(value), _SCALARS) and not self._is_foreign(value, name)
+            ]
+            tracker.owners.update(dict.fromkeys(map(identity, own), record.name))
+            foreign = set(map(identity, self.namespace.values())).difference(map(identity, own))
+            record.footprint = Footprint(self._module, foreign, tracker.is_project)
 
-    def _is_foreign(self, thing: object) -> bool:
-        if self.tracker.owners.get(identity(thing), self.record.name) != self.record.name:
-            return not self._is_born(thing)
-        if type(thing) is FunctionType and thing.__globals__ is self.namespace:
-            return False
-        if issubclass(type(thing), type) and vars(thing).get("__module__") == self.record.name:
-            return False
-        if issubclass(type(thing), logging.Logger | ModuleType):
+    def _is_foreign(self, thing: object, name: str | None = None) -> bool:
+        if name in _SET_BY_IMPORT:
             return True
+        key, kind = identity(thing), type(thing)
+        if key in self._born_ids:
+            return issubclass(kind, logging.Logger)
+        if self.tracker.owners.get(key, self.record.name) != self.record.name:
+            return True
+        if type(thing) is FunctionType:
+            return thing.__globals__ is not self.namespace
+        if issubclass(kind, type):
+            return vars(thing).get("__module__") != self.record.name
         # What a stretch makes is only collected when the stretch names something.
-        names = self.record.outline.imported_names
-        return not self._is_born(thing) and (
-            any(self.namespace.get(name) is thing for name in names)
-            or (gc.is_tracked(thing) and not issubclass(type(thing), list | dict | set | tuple))
+        return name in self.record.outline.imported_names or (
+            gc.is_tracked(thing) and not issubclass(kind, list | dict | set | tuple)
         )
 
     def _is_born(self, thing: object) -> bool:
@@ -181,7 +194,9 @@ class Recording:
         after = self.tracker.known_state = process.whole_state()
         for what in process.differences(self._before, after):
             # A library's function may change something, import a module, and change it back.
-            if process.is_unchanged(self._originals.setdefault(what, self._before[what]), after[what]):
+            if process.is_unchanged(
+                self._originals.setdefault(what, self._before[what]), after[what]
+            ):
                 del self._originals[what]
             if what == process.ENVIRONMENT:
                 self.has_sought_data = True
@@ -276,7 +291,7 @@ class Recording:
             for other in self.tracker.loaded_since(self.record)
             if other.module and self.record.name in other.needs
         ]
-        if escapees := escaped(self._born, self._born_ids, holders, self.record.fed_caches):
+        if escapees := escaped(self._born, self._born_ids, holders):
             named = {identity(value): name for name, value in self.namespace.items()}
             telling = min(escapees, key=lambda it: (identity(it) not in named, _is_plain(it)))
             name = f" ({named[identity(telling)]})" if identity(telling) in named else ""

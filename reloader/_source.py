@@ -49,6 +49,10 @@ def compile_file(path: str) -> Compiled:
     return known
 
 
+def was_compiled(path: str) -> bool:
+    return path in _compiled
+
+
 def discard_stale_bytecode(path: str) -> None:
     """Remove a .pyc that is not plainly newer than its source, for the sake of other processes.
 

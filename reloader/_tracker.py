@@ -62,7 +62,6 @@ class Tracker:
         self.process_changes: list[str] = []
         # The state of the process, for as long as only the project's imports have run since.
         self.known_state: process.ProcessState | None = None
-        self._fed_caches: dict[int, Any] = {}
         self._written: set[str] = set()
         self._sought_libraries: set[str] = set()
         self._adopt_imported_modules()
@@ -250,16 +249,11 @@ class Tracker:
         gone = {record.name for record in dropped}
         self.owners = {key: name for key, name in self.owners.items() if name not in gone}
         self._drop_callbacks(dropped, gone)
-        self._fed_caches |= {identity(it): it for record in dropped for it in record.fed_caches}
         importlib.invalidate_caches()
 
     def release_dropped_code(self) -> None:
         """Libraries' caches would keep it alive until they are full."""
-        while self._fed_caches:
-            function = self._fed_caches.popitem()[1]
-            # One that holds a single value hands out a singleton, which has to stay the same.
-            if function.cache_info().currsize > 1:
-                function.cache_clear()
+        caches.clear_fed()
 
     def _drop_callbacks(self, dropped: list[Record], gone: set[str]) -> None:
         going = {identity(it) for record in dropped for it in record.callbacks}

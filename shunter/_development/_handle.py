@@ -56,6 +56,10 @@ class WorkerHandle:
         finally:
             del self.relays[number]
 
+    def start(self, generation: int, is_reload: bool) -> None:
+        self.generation = generation
+        self._outbox.put_now(protocol.START, generation, is_reload)
+
     async def order(self, *event: Any, patience: float) -> bool:
         """Send a RELOAD or a STOP, and return whether the worker's loop is there to hear it."""
         self.is_ready = False

@@ -20,6 +20,7 @@ from .._locks import ReloadRecord, WorkerReport
 from .._settings import Settings
 from . import _protocol as protocol
 from ._handle import ENDED, WorkerHandle
+from ._spares import Spares
 from ._warm_template import WarmTemplate
 from ._watch_rules import WatchRules
 from ._worker import work
@@ -41,6 +42,7 @@ class Pool(Gate):
         self._settings = settings
         self._coordinator = coordinator
         self._template = WarmTemplate(rules.roots, settings.app_dir, settings.preload)
+        self._spares = Spares(self._template, self._fork)
         # One for each of --workers. None until it is started, and after it has ended.
         self._serving: list[WorkerHandle | None] = [None] * settings.workers
         self._leaving: dict[WorkerHandle, asyncio.Task[None]] = {}
@@ -94,6 +96,8 @@ class Pool(Gate):
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
         self._stamp_named_files()
+        # A worker tells of these only after it has loaded, which it may never do.
+        self.stamps.add(hosting.see_file(path) for path in changed if path.endswith(".py"))
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
             demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
         if library := self._template.upgraded_library():
@@ -107,22 +111,22 @@ class Pool(Gate):
 
     async def _renew_one(self, slot: int, changed: set[str], reason: str | None) -> Outcome:
         worker = self._serving[slot]
-        is_busy = worker is not None and bool(worker.relays)
+        hands_over = worker is not None and not worker.relays
         if worker is None:
             reason = reason or "the worker had ended"
         elif reason is None:
             if not await worker.order(protocol.RELOAD, changed, patience=_HEARING_SECONDS):
-                reason, is_busy = "the worker's loop is blocked", True
+                reason, hands_over = "the worker's loop is blocked", False
             elif (answer := await self._answer(worker))[0] == protocol.LOADED:
                 worker.generation = self.generation + 1
                 return Outcome("unloaded", None, answer[1])
             elif answer[0] == protocol.REPLACE_ME:
-                _, reason, is_busy = answer
+                _, reason, hands_over = answer
             else:
                 reason = "the worker ended as it reloaded"
         if worker is not None:
             self._retire(slot, worker)
-            if not is_busy:
+            if hands_over:
                 await worker.has_ended(_HANDOVER_SECONDS)
         outcome = await self._start(slot, is_reload=True)
         return outcome._replace(reason=outcome.reason or reason)
@@ -131,8 +135,8 @@ class Pool(Gate):
         reason = None
         for is_last_try in (False, False, True):
             await self._template.ready()
-            template = self._template.identity
-            worker = self._serving[slot] = self._fork(is_reload)
+            version = self._template.version
+            worker = self._serving[slot] = self._begin(is_reload)
             answer = await self._answer(worker)
             if answer[0] == protocol.LOADED:
                 return Outcome("replaced", reason, answer[1])
@@ -141,24 +145,24 @@ class Pool(Gate):
             if is_last_try or not (has_lost_template or answer[0] == protocol.TEMPLATE_IS_WRONG):
                 break
             reason = f"{answer[1]}, so the libraries were imported again"
-            if template is self._template.identity:  # else another worker has seen to it
+            if version == self._template.version:  # else another worker has seen to it
                 self._template.rebuild(None if has_lost_template else answer[2])
         return Outcome("replaced", reason, Failure("The worker ended as it loaded", answer[1]))
 
-    def _fork(self, is_reload: bool) -> WorkerHandle:
-        def start(port: Port) -> Ractor:
-            folders = list(self.roots.folders)
-            barrier = self._coordinator.port
-            arguments = self._settings, folders, port, barrier, generation, is_reload
-            return self._template.fork(work, *arguments)
-
-        generation = self.generation + is_reload
-        worker = WorkerHandle(start, self._on_news)
-        worker.generation = generation
+    def _begin(self, is_reload: bool) -> WorkerHandle:
+        worker = self._spares.take()
+        worker.start(self.generation + is_reload, is_reload)
         options = self._settings.uvicorn_options
         if limit := options["limit_max_requests"]:
             self._quotas[worker] = limit + random.randint(0, options["limit_max_requests_jitter"])
         return worker
+
+    def _fork(self, warmth: protocol.Warmth) -> WorkerHandle:
+        def start(port: Port) -> Ractor:
+            folders, barrier = list(self.roots.folders), self._coordinator.port
+            return self._template.fork(work, self._settings, folders, port, barrier, warmth)
+
+        return WorkerHandle(start, self._on_news)
 
     async def _answer(self, worker: WorkerHandle) -> protocol.Event:
         """Wait for a load. One that may never end is given up at the next save."""
@@ -169,7 +173,7 @@ class Pool(Gate):
             seconds = 0.1
             if self._changed():
                 if await worker.is_in_debugger():
-                    return protocol.REPLACE_ME, "the worker is stopped in a debugger", True
+                    return protocol.REPLACE_ME, "the worker is stopped in a debugger", False
                 worker.ractor.kill()
 
     def _on_news(self, worker: WorkerHandle, event: protocol.Event) -> None:
@@ -189,6 +193,7 @@ class Pool(Gate):
             self._template.learn(event[1], event[2])
             self._template.compile(self._new_sources)
             self._new_sources = set()
+            self._spares.prepare(event[3])
         elif kind == protocol.RELOAD_WANTED:
             self.demand_reload("reload() was called")
 
@@ -252,4 +257,5 @@ class Pool(Gate):
         try:
             await asyncio.gather(*map(stop, [*filter(None, self._serving), *self._leaving]))
         finally:
+            self._spares.close()
             self._template.close()

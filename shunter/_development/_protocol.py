@@ -6,8 +6,8 @@ which cost less to copy than classes would.
 
 import asyncio
 import contextlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from starlette.types import Message, Scope
 
@@ -19,24 +19,32 @@ Event = tuple[Any, ...]
 MESSAGE = 0  # an ASGI message
 TAKEN = 1  # the weight of the messages that have been passed on since the last TAKEN
 # To a worker
-OPEN = 2  # number, scope
-ABANDON = 3  # number: the call has no client any more, and is to be cancelled
-RELOAD = 4  # the changed paths
-STOP = 5  # whether another worker takes over
+START = 2  # generation, whether this is a reload. Always the first.
+OPEN = 3  # number, scope
+ABANDON = 4  # number: the call has no client any more, and is to be cancelled
+RELOAD = 5  # the changed paths
+STOP = 6  # whether another worker takes over
 # From a worker
-RETURNED = 6  # number, whether it raised. Not sent after a complete HTTP response.
-HELLO = 7  # the port that answers for /debug/locks
-SIGHTINGS = 8  # what the code was loaded from
-HEARD = 9  # its loop is running, and has got a RELOAD or a STOP
-LOADED = 10  # a Failure or None
-REPLACE_ME = 11  # why; whether requests are still running
-TEMPLATE_IS_WRONG = 12  # why; the library not to preload again, or None
-LIBRARIES = 13  # those to preload; the files of the libraries that it has imported
-RELOAD_WANTED = 14
+RETURNED = 7  # number, whether it raised. Not sent after a complete HTTP response.
+HELLO = 8  # the port that answers for /debug/locks
+SIGHTINGS = 9  # what the code was loaded from
+HEARD = 10  # its loop is running, and has got a RELOAD or a STOP
+LOADED = 11  # a Failure or None
+REPLACE_ME = 12  # why; whether its successor should wait for its end
+TEMPLATE_IS_WRONG = 13  # why; the library not to preload again, or None
+LIBRARIES = 14  # those to preload, the library files imported, and Warmth
+RELOAD_WANTED = 15
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024
 _ENVELOPE = 256
+
+
+class Warmth(NamedTuple):
+    """Work that a worker did as it loaded, and that its successor can do before it is needed."""
+
+    patterns: Sequence[tuple[str, int]] = ()
+    watched_libraries: frozenset[str] = frozenset()
 
 
 def weight(message: Message) -> int:

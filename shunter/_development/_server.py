@@ -106,7 +106,8 @@ class _Front:
             server.should_exit = True
             watcher.cancel()
             await pool.close()
-            await _first(serving, self._hurry)
+            if not pool.is_loading:  # else requests wait for a load that may never end
+                await _first(serving, self._hurry)
             await asyncio.wait([serving], timeout=_CTRL_C_SECONDS)
             server.force_exit = True
             for request in server.server_state.tasks:

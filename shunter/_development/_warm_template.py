@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import importlib
 import itertools
 import os
 import sys
@@ -26,6 +27,10 @@ def _prepare(search_path: list[str]) -> None:
 
 def _warm(libraries: list[hosting.Library]) -> None:
     _preload.preload(libraries)
+    if "anyio" in sys.modules:
+        # Starlette's first request would import this, and wait for it as long as for a reload.
+        with contextlib.suppress(ImportError):
+            importlib.import_module("anyio._backends._asyncio")
     gc.unfreeze()  # the search sees no frozen objects, and the next fork freezes them again
     hosting.find_caches()
 
@@ -44,11 +49,14 @@ class WarmTemplate:
         self._app_dir = os.path.abspath(app_dir)
         self._preloads = preloads
         self._never_preload: set[str] = set()
+        # Changes whenever a worker forked earlier would have other libraries than one forked now.
+        self.version = 0
         self._errands: set[asyncio.Task[None]] = set()
         self._build()
 
     def _build(self) -> None:
         self._template = Template()
+        self.version += 1
         self._library_files = hosting.Stamps()
         search_path = [it for it in sys.path if it != self._app_dir]
         # A new version of a package has a new name for its metadata.
@@ -66,10 +74,6 @@ class WarmTemplate:
     def close(self) -> None:
         self._template.close()
 
-    @property
-    def identity(self) -> object:
-        return self._template
-
     async def ready(self) -> None:
         while self._errands:
             await asyncio.wait(self._errands)
@@ -85,6 +89,7 @@ class WarmTemplate:
         self._library_files.add(map(hosting.see_file, files))
         safe = list(itertools.takewhile(lambda it: it.name not in self._never_preload, libraries))
         if safe and self._preloads:
+            self.version += 1
             self._run(_warm, safe)
 
     def compile(self, sources: set[str]) -> None:

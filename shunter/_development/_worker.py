@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import contextvars
+import gc
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -29,39 +31,40 @@ logger = logging.getLogger("uvicorn.error")
 # Waiting longer than this for running work would be slower than starting another worker.
 _GRACE_SECONDS = 0.1
 _SHUTDOWN_SECONDS = 10.0
+_SPARE_AFTER_SECONDS = 0.1
 
 
 def work(
-    settings: Settings,
-    folders: list[str],
-    main: Port,
-    barrier: Port,
-    generation: int,
-    is_reload: bool,
+    settings: Settings, folders: list[str], main: Port, barrier: Port, warmth: protocol.Warmth
 ) -> None:
     _preload.after_fork()
     # A supervisor may signal the whole group. The main ractor says when to stop.
     signal.signal(signal.SIGTERM, lambda *_: None)
-    if shadowed := _preload.shadowed(settings.app_dir):
-        return main.send(
-            [(protocol.TEMPLATE_IS_WRONG, f"the project has its own {shadowed}", None)]
-        )
-    enter_project(settings.app_dir)
+    search_path = list(sys.path)
+    sys.path.insert(0, os.path.abspath(settings.app_dir))  # a log formatter may be the project's
     config = settings.uvicorn_config(settings.app)
-    _barrier.join(barrier)
-    reloader.generation = generation
+    loop = (config.get_loop_factory() or asyncio.new_event_loop)()
+    sys.path[:] = search_path
 
     async def serve() -> None:
-        await _Worker(settings, folders, main).serve(is_reload)
+        worker = _Worker(settings, folders, main)
+        _, reloader.generation, is_reload = await worker.stand_by(warmth)
+        _barrier.join(barrier)
+        await worker.serve(is_reload)
 
-    with contextlib.closing((config.get_loop_factory() or asyncio.new_event_loop)()) as loop:
+    with contextlib.closing(loop):
         asyncio.set_event_loop(loop)
-        return loop.run_until_complete(serve())
+        loop.run_until_complete(serve())
+
+
+def _open_files() -> set[str]:
+    return set(os.listdir("/dev/fd"))
 
 
 class _Worker:
     def __init__(self, settings: Settings, folders: list[str], main: Port) -> None:
         self._options = options = settings.uvicorn_options
+        self._app_dir = settings.app_dir
         self._main = main
         self._outbox = protocol.Outbox(main.send)
         self._live = LiveApplication(
@@ -82,11 +85,27 @@ class _Worker:
         self._sightings: list[hosting.Sighting] = []
         self._sending_sightings = threading.Lock()
         self._reported = set(sys.modules) if _preload.preloaded else set()
+        self._has_announced = False
+        self._own_files: set[str] = set()
         # What the application set as it was imported, such as a decimal context.
         self._context = contextvars.copy_context()
 
+    async def stand_by(self, warmth: protocol.Warmth) -> protocol.Event:
+        """Wait for START. A spare worker has time to do ahead what would slow its load."""
+        with contextlib.suppress(TimeoutError):
+            return (await Ractor.areceive(timeout=_SPARE_AFTER_SECONDS))[0]  # type: ignore[no-any-return]
+        # The import will write to the libraries' reference counts, and so copy their pages.
+        gc.unfreeze()
+        gc.get_referents(*gc.get_objects())
+        gc.freeze()
+        for pattern, flags in warmth.patterns:
+            re.compile(pattern, flags)
+        self._tracker.library_state.watch(set(warmth.watched_libraries))
+        return (await Ractor.areceive())[0]  # type: ignore[no-any-return]
+
     async def serve(self, is_reload: bool) -> None:
         self._outbox.put_now(protocol.HELLO, start_reporter(asyncio.get_running_loop()))
+        self._own_files = _open_files()
         try:
             failure = self._load_environment() or self._load_first()
         except hosting.WronglyPreloaded as error:
@@ -95,13 +114,12 @@ class _Worker:
         listener = asyncio.create_task(self._listen())
         self._report_loaded(failure or await self._live.start(is_reload))
         self._report_libraries(self._tracker.libraries.preloadable)
-        has_unloaded = False
         while (order := await self._orders.get())[0] == protocol.RELOAD:
-            has_unloaded = await self._reload(order[1])
+            await self._reload(order[1])
         await self._live.drain(None)
         await self._shut_down()
-        if order[1] and not has_unloaded:
-            await self._live.host.announce_unload()
+        if order[1]:
+            await self._announce_unload()
         listener.cancel()
         return self._outbox.flush()
 
@@ -113,12 +131,15 @@ class _Worker:
             except StartupError as error:
                 return Failure("Cannot load the environment", str(error), is_certain=True)
             self._tracker.libraries.environment.update(os.environ.items() - before.items())
-            self._tracker.forgive_process_changes()
         return None
 
     def _load_first(self) -> Failure | None:
         if _preload.spoiled_by:
             raise hosting.WronglyPreloaded(f"{_preload.spoiled_by[0]} cannot be preloaded")
+        if shadowed := _preload.shadowed(self._app_dir):
+            raise hosting.WronglyPreloaded(f"the project has its own {shadowed}")
+        enter_project(self._app_dir)
+        self._tracker.forgive_process_changes()
         return self._live.load(_preload.preloaded)
 
     async def _listen(self) -> None:
@@ -145,41 +166,55 @@ class _Worker:
         call.task = loop.create_task(call.run(self._app), context=self._context.copy())
         call.task.add_done_callback(lambda _: self._calls.pop(number))
 
-    async def _reload(self, changed: set[str]) -> bool:
-        """Return whether the unload callbacks were run."""
-        live = self._live
-        if not await live.drain(_GRACE_SECONDS):
-            self._outbox.put(protocol.REPLACE_ME, "a request is still running", True)
-            return False
+    async def _reload(self, changed: set[str]) -> None:
+        if not await self._live.drain(_GRACE_SECONDS):
+            return self._outbox.put(protocol.REPLACE_ME, "a request is still running", False)
+        if reason := await self._unload(changed) or await self._load_again():
+            await self._announce_unload()
+            # A port or a lock that the application still has would be in its successor's way.
+            self._outbox.put(protocol.REPLACE_ME, reason, not _open_files() <= self._own_files)
+        return None
+
+    async def _unload(self, changed: set[str]) -> str | None:
+        """Return why that cannot be done, if it cannot."""
         if not await self._shut_down():
-            return self._give_up("the application did not shut down cleanly")
-        plan = await live.plan(changed)
+            return "the application did not shut down cleanly"
+        plan = await self._live.plan(changed)
         if plan.doubt:
-            return self._give_up(plan.doubt)
+            return plan.doubt
         try:
-            await live.unload(plan, changed, _GRACE_SECONDS)
+            await self._live.unload(plan, changed, _GRACE_SECONDS)
         except TimeoutError:
-            return self._give_up("an execution is still running")
+            return "an execution is still running"
         except Exception:
             logger.exception("A callback of the reloader failed")
-            return not self._give_up("a callback of the reloader failed")
+            self._has_announced = True
+            return "a callback of the reloader failed"
+        self._has_announced = True
+        return None
 
+    async def _load_again(self) -> str | None:
+        """Return why the result cannot be trusted, if it cannot."""
+        live = self._live
         failure = live.load()
-        doubt = live.host.doubt
-        if failure is None and doubt is None:
-            failure = await live.start(is_reload=True)
+        if live.host.doubt:
+            return live.host.doubt
+        failure = failure or await live.start(is_reload=True)
         if failure is not None and not failure.is_certain:
-            doubt = f"the new code raised {failure.title}, which a cold start may not"
-        if doubt is not None:
-            return not self._give_up(doubt)
+            return f"the new code raised {failure.title}, which a cold start may not"
+        self._has_announced = False
         self._report_loaded(failure)
         self._report_libraries([])
         live.collect_soon()
-        return False
+        return None
 
-    def _give_up(self, reason: str) -> bool:
-        self._outbox.put(protocol.REPLACE_ME, reason, False)
-        return False
+    async def _announce_unload(self) -> None:
+        if not self._has_announced:
+            self._has_announced = True
+            try:
+                await self._live.host.announce_unload()
+            except Exception:
+                logger.exception("A callback of the reloader failed")
 
     async def _shut_down(self) -> bool:
         seconds = self._options["timeout_graceful_shutdown"] or _SHUTDOWN_SECONDS
@@ -191,11 +226,12 @@ class _Worker:
             return False
 
     def _note_sighting(self, sighting: hosting.Sighting) -> None:
-        """Called in any thread. The main ractor has to know of a file before its code runs,
+        """Called in any thread. The main ractor has to know of a new file before its code runs,
         for that code may never return."""
         with self._sending_sightings:
             self._sightings.append(sighting)
-            if self._tracker.is_loading and not isinstance(sighting, hosting.FileSeen):
+            is_file = isinstance(sighting, hosting.FileSeen)
+            if self._tracker.is_loading and (not is_file or hosting.was_compiled(sighting.path)):
                 return
         self._send_sightings()
 
@@ -221,4 +257,6 @@ class _Worker:
             if isinstance(file := getattr(sys.modules[name], "__dict__", {}).get("__file__"), str)
             and not (file.startswith(standard) and "site-packages" not in file)
         ]
-        self._outbox.put(protocol.LIBRARIES, preloadable, files)
+        patterns = [key[1:] for key in list(getattr(re, "_cache", ())) if key[0] is str]
+        homes = frozenset(self._tracker.library_state.homes())
+        self._outbox.put(protocol.LIBRARIES, preloadable, files, protocol.Warmth(patterns, homes))

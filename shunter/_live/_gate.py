@@ -86,6 +86,10 @@ class Gate(ABC):
             return await self._refresher.call_with_script(self._lasting, scope, receive, send)
         return await self._lasting(scope, receive, send)
 
+    @property
+    def is_loading(self) -> bool:
+        return self._reloading is not None
+
     def open(self) -> None:
         self._hold(self._load_first())
 

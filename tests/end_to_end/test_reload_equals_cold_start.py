@@ -83,6 +83,10 @@ UNLOADED = {
         "named.py", "WORD = 'V0'",
         logic=logic("WORD", "import importlib\nWORD = importlib.import_module('na' + 'med').WORD"),
     ),
+    "last of a statement's submodules": versions(
+        "pack/c.py", "WORD = 'V0'", logic=logic("c.WORD", "from pack import a, b, c"),
+        **{"pack/__init__": "", "pack/a": "", "pack/b": ""},
+    ),
     "namespace package": versions(
         "space/inner.py", "WORD = 'V0'", logic=logic("inner.WORD", "from space import inner")
     ),
