@@ -71,6 +71,8 @@ class Generation:
             arguments = (settings.app, settings.app_dir, found)
             surveyor = Ractor(_survey, *arguments, name="survey", template=self.template)
             try:
+                # The survey is the slower of the two, so this costs no time now.
+                await self._run(_preload_server_modules, settings.uvicorn_options)
                 while (news := await Ractor.aselect(found, surveyor))[0] is found:
                     preloaded.append(news[1])
                     spoiled = spoiled or not await self._preload(news[1])
@@ -111,7 +113,7 @@ def _set_up_template(settings: Settings) -> None:
 
 
 def _preload_server_modules(options: Mapping[str, Any]) -> None:
-    """What each worker would import for itself, after the app."""
+    """What each worker would import for itself, in order to serve."""
     choices: dict[str, Mapping[str, str | None]] = {
         "http": HTTP_PROTOCOLS,
         "ws": WS_PROTOCOLS,

@@ -23,6 +23,11 @@ FAILING_LIFESPAN = """
 """
 # Stands for an installed library: it is outside the project, and knows who imported it.
 LIBRARY = "import os\nIMPORTED_BY = os.getpid()\n"
+THREADED_LIBRARY = """
+import threading
+thread = threading.Thread(target=threading.Event().wait, daemon=True)
+thread.start()
+"""
 
 
 @pytest.mark.parametrize(
@@ -71,15 +76,20 @@ def test_keep_alive_clients_spread_over_workers_that_share_no_state(project):
 
 
 @pytest.mark.parametrize(("flag", "shared"), [("--preload", True), ("--no-preload", False)])
-def test_libraries_are_imported_before_the_fork_unless_preloading_is_off(project, flag, shared):
+def test_libraries_are_shared_unless_preloading_is_off_or_they_start_a_thread(
+    project, flag, shared
+):
     libraries = project.root.with_name("site-packages")
     libraries.mkdir()
     (libraries / "library.py").write_text(LIBRARY)
-    word = "import library, os\nWORD = library.IMPORTED_BY != os.getpid()"
-    server = serve_pool(
-        project, "--workers", 2, flag, word=word, env={"PYTHONPATH": str(libraries)}
-    )
-    assert server.get("/word").json() is shared
+    (libraries / "threaded.py").write_text(THREADED_LIBRARY)
+    word = """
+        import os, library, threaded
+        WORD = {"shared": library.IMPORTED_BY != os.getpid(), "alive": threaded.thread.is_alive()}
+    """
+    environment = {"PYTHONPATH": str(libraries)}
+    server = serve_pool(project, "--workers", 2, flag, word=word, env=environment)
+    assert server.get("/word").json() == {"shared": shared, "alive": True}
 
 
 def test_a_worker_prepares_once_and_has_no_interlock(project):
