@@ -44,10 +44,22 @@ class Plan:
                 name_of(function)
                 for each in (*self.runs, *self.completes)
                 for function in each.callables()
-                if inspect.iscoroutinefunction(function)
+                if is_async(function)
             ),
             None,
         )
+
+
+def is_async(function: object) -> bool:
+    """Whether it is known beforehand to return a coroutine. A lambda may do so unannounced."""
+    return any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+
+
+def is_generator(function: object) -> bool:
+    return any(
+        inspect.isgeneratorfunction(each) or inspect.isasyncgenfunction(each)
+        for each in (function, type(function).__call__)
+    )
 
 
 def name_of(function: object) -> str:

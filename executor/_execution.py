@@ -8,13 +8,14 @@ a blocking and an async driver do that in their own ways.
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from ._awaiting import Pending, await_all, refusal
-from ._callbacks import Plan, Registration, name_of
+from ._callbacks import Plan, Registration, is_async, is_generator, name_of
 from ._completion import Completion
 from ._storage import values_of
 
@@ -96,7 +97,7 @@ class Execution:
             await await_all(steps)
 
     def __call__(self, function: F) -> F:
-        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        if is_generator(function):
             raise TypeError(
                 f"cannot wrap the generator {name_of(function)}, which runs only when it is"
                 " iterated: wrap the code that iterates over it"
@@ -107,13 +108,20 @@ class Execution:
 
         def blocking(*args: Any, **kwargs: Any) -> Any:
             with wrap():
-                return function(*args, **kwargs)
+                result = function(*args, **kwargs)
+            # A lambda, or another decorator, may hide an async function whose body is yet to run.
+            return finishing(result) if inspect.iscoroutine(result) else result
+
+        async def finishing(coroutine: Coroutine[Any, Any, Any]) -> Any:
+            with contextlib.closing(coroutine):
+                async with wrap():
+                    return await coroutine
 
         async def suspending(*args: Any, **kwargs: Any) -> Any:
             async with wrap():
                 return await function(*args, **kwargs)
 
-        wrapper = suspending if inspect.iscoroutinefunction(function) else blocking
+        wrapper = suspending if is_async(function) else blocking
         return cast(F, functools.wraps(function)(wrapper))
 
     def complete(self, error: BaseException | None = None) -> None:

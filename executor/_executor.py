@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from . import _spawning
-from ._callbacks import Hook, Plan, Registration
+from ._callbacks import Hook, Plan, Registration, is_generator, name_of
 from ._execution import Execution, new_execution
 from ._series import Series
 from ._storage import Local, memoize
@@ -147,6 +147,11 @@ class Executor:
     def _register(self, registration: Registration) -> None:
         for function in registration.callables():
             _check_callable(function)
+            if is_generator(function):
+                raise TypeError(
+                    f"the generator {name_of(function)} would never run as a callback: for code"
+                    " on both sides of an execution, register a hook with run() and complete(state)"
+                )
         with _registering:
             self._registrations += (registration,)
             self._plan = Plan(self._registrations)

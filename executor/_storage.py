@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 from ._awaiting import Pending
-from ._callbacks import name_of
+from ._callbacks import is_async, is_generator, name_of
 
 if TYPE_CHECKING:
     from ._execution import Execution
@@ -31,25 +33,48 @@ class _Slot:
         self._close = close
         self._value = _MISSING
         self._among_threads = threading.RLock()
-        self._among_tasks = asyncio.Lock()
+        self._is_awaited = False
+        # The turn of the task that is making the value, in a dict for the atomic `setdefault`.
+        # An asyncio.Lock would not do, for the threads of one execution may each run a loop.
+        self._making: dict[None, Future[None]] = {}
 
     def get(self, make: Callable[[], Any]) -> Any:
         with self._among_threads:
-            if self._value is _MISSING and (late := self._keep(make())) is not None:
+            if self._is_awaited:
+                return self.aget(make)
+            if self._value is not _MISSING:
+                return self._value
+            value = make()
+            if inspect.iscoroutine(value):  # as from `lambda: connect(url)`
+                self._is_awaited = True
+                return self._aget_begun(value)
+            if (late := self._keep(value)) is not None:
                 if inspect.isawaitable(result := late()):
                     runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
                     Pending(result).block(runner)
                     runner.close()
                 raise _ended_meanwhile()
-            return self._value
+            return value
 
     async def aget(self, make: Callable[[], Any]) -> Any:
-        async with self._among_tasks:
-            if self._value is _MISSING and (late := self._keep(await make())) is not None:
-                if inspect.isawaitable(result := late()):
-                    await result
-                raise _ended_meanwhile()
-            return self._value
+        while self._value is _MISSING:
+            mine: Future[None] = Future()
+            mine.set_running_or_notify_cancel()  # so that no waiter's cancellation reaches it
+            if (first := self._making.setdefault(None, mine)) is not mine:
+                await asyncio.wrap_future(first)
+                continue
+            try:
+                if self._value is _MISSING and (late := self._keep(await make())) is not None:
+                    if inspect.isawaitable(result := late()):
+                        await result
+                    raise _ended_meanwhile()
+            finally:
+                self._making.pop(None).set_result(None)
+        return self._value
+
+    async def _aget_begun(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
+        with contextlib.closing(coroutine):  # unused if another task is quicker
+            return await self.aget(lambda: coroutine)
 
     def _keep(self, value: Any) -> Callable[[], object] | None:
         """Returns the value's closer if the execution has ended, and so will never call it."""
@@ -101,10 +126,10 @@ class Local(Generic[T]):
         self._executor = executor
         self._factory = factory
         self._close = close
-        self._is_async = inspect.iscoroutinefunction(factory)
+        self._is_async = is_async(factory)
 
     def get(self) -> T:
-        """This execution's value. If the factory is an async function, await what this returns."""
+        """This execution's value. If the factory returns a coroutine, await what this returns."""
         execution = self._executor._current()
         if execution is None:
             raise RuntimeError(
@@ -116,7 +141,7 @@ class Local(Generic[T]):
 
 
 def memoize(executor: Executor, function: F) -> F:
-    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+    if is_generator(function):
         raise TypeError(f"cannot cache the generator {name_of(function)}: it can be read only once")
 
     def slot_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Slot | None:
@@ -142,5 +167,5 @@ def memoize(executor: Executor, function: F) -> F:
         slot = slot_for(args, kwargs)
         return await (call() if slot is None else slot.aget(call))
 
-    wrapper = suspending if inspect.iscoroutinefunction(function) else blocking
+    wrapper = suspending if is_async(function) else blocking
     return cast(F, functools.wraps(function)(wrapper))
