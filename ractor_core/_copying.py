@@ -155,6 +155,20 @@ def encode_for(address: int | None, message: object, largest: int = LARGEST_VIA_
     return encoder.pack(address, data, largest)
 
 
+def encode_call(address: int, function: object, arguments: tuple[Any, ...]) -> bytes:
+    """An error speaks of the function or of one argument, as the caller never made a pair."""
+    try:
+        return encode_for(address, (function, arguments))
+    except TypeError as error:
+        for number, part in enumerate((function, *arguments)):
+            try:
+                Encoder().pickle(part)
+            except TypeError as own:
+                place = f"argument {number}" if number else "the function"
+                raise TypeError(f"in {place}: {own}") from error.__cause__
+        raise
+
+
 def decode(payload: bytes) -> Any:
     if payload[0] == PLAIN:
         return pickle.loads(payload)

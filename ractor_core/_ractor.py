@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from . import _interrupts, _surroundings
-from ._copying import decode, discard, encode_for, forget_packed_classes
+from ._copying import decode, discard, encode_call, encode_for, forget_packed_classes
 from ._descriptors import standard_streams
 from ._errors import ClosedError, RactorError, RemoteError
 from ._failures import unpack_error
@@ -57,7 +57,7 @@ class Ractor(Shareable):
         name = name and "".join(name)  # A plain str, even from a subclass.
         journal = Journal.create(ractor)
         forget_packed_classes()
-        task = encode_for(ractor, (function, args))
+        task = encode_call(ractor, function, args)
         if template is None:
             here, streams = _surroundings.capture(), standard_streams()
             order, fds = marshal.dumps((name, here, streams, task)), journal.fds + streams

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn, Self, TypeVar
 
 from . import _surroundings
-from ._copying import decode, encode_for
+from ._copying import decode, encode_call
 from ._descriptors import standard_streams
 from ._errors import RemoteError
 from ._failures import unpack_error
@@ -20,9 +20,14 @@ from ._waiting import NotYet, answer_to, await_, wait
 
 T = TypeVar("T")
 # The keeper adds the creator's path to the arguments. It comes last for now,
-# so that none of its modules shadows one that we import.
+# so that none of its modules shadows one that we import. But the package is the creator's very
+# own, even if another version is installed.
 _PROGRAM = (
     "import sys; sys.path[:] = [*filter(None, sys.path), *sys.argv[4:], sys.argv[3]];"
+    " from importlib import machinery, util;"
+    " spec = machinery.PathFinder.find_spec('ractor_core', sys.argv[3:4]);"
+    " sys.modules[spec.name] = package = util.module_from_spec(spec);"
+    " spec.loader.exec_module(package);"
     " from ractor_core._template_process import serve; serve(*map(int, sys.argv[1:3]))"
 )
 
@@ -57,7 +62,7 @@ class Template:
     def _call(self, function: object, args: tuple[Any, ...]) -> Callable[[], Question | NotYet]:
         if not callable(function):
             raise TypeError(f"a template runs a function, not {function!r}")
-        task = encode_for(self._id, (function, args))
+        task = encode_call(self._id, function, args)
         return functools.partial(answer_to, link.ask("call", self._id, link.new_id(), task))
 
     def __reduce__(self) -> NoReturn:

@@ -3,6 +3,7 @@ import gc
 import importlib
 import os
 import pathlib
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ import time
 import psutil
 import pytest
 
+import ractor_core
 from ractor_core import Port, Ractor, RemoteError, Template
 from tests.support import eventually
 
@@ -158,3 +160,15 @@ def test_a_workers_own_ractors_import_its_modules_afresh(tmp_path, template):
     port = Port()
     Ractor(worker, str(tmp_path), port, template=template).join()
     assert [port.receive(), port.receive()] == [1, 22]
+
+
+def test_a_template_runs_its_creators_copy_of_the_package(script, tmp_path):
+    shutil.copytree(os.path.dirname(ractor_core.__file__), tmp_path / "ractor_core")
+    done = script("print(Ractor(lambda: __import__('ractor_core').__file__).value())")
+    assert done.stdout == f"{tmp_path / 'ractor_core' / '__init__.py'}\n"
+
+
+def test_an_argument_that_cannot_be_copied_is_named_by_its_number(template):
+    for call in (Ractor, template.run):
+        with pytest.raises(TypeError, match=r"in argument 2: .*lock \(at \['a'\] in the dict\)"):
+            call(print, "fine", {"a": threading.Lock()})
