@@ -18,7 +18,7 @@ import re
 import sys
 import weakref
 from collections.abc import Callable, Container, Iterable, Iterator
-from types import FrameType, MethodType, ModuleType, TracebackType
+from types import CellType, FrameType, MethodType, ModuleType, TracebackType
 from typing import Any
 
 # id() raises an audit event, which is slow while our audit hook is installed. This is as unique.
@@ -31,7 +31,9 @@ _HARMLESS = (
     re.Pattern, logging.Logger, logging.PlaceHolder, FrameType, TracebackType, BaseException,
     enum.Flag,
 )  # fmt: skip
-_PLAIN = (dict, list, set, tuple, frozenset, MethodType, asyncio.Handle, contextvars.Context)
+_PLAIN = (
+    dict, list, set, tuple, frozenset, CellType, MethodType, asyncio.Handle, contextvars.Context,
+)  # fmt: skip
 
 
 def is_cache_name(name: str) -> bool:

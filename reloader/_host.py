@@ -1,9 +1,9 @@
 """For a server that loads one application and decides for itself when to reload it."""
 
 import contextlib
-import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from types import CodeType, FrameType, ModuleType
+from types import ModuleType
 from typing import Any
 
 from . import _hooks
@@ -15,14 +15,13 @@ from ._plan import (
     Replay,
     doubt_after_loading,
     libraries_of,
+    lingering_thread,
     plan_unload,
-    running_project_code,
 )
-from ._reach import Follower
-from ._record import Record, Scope
 from ._reloader import Paths, Reloader
 from ._roots import Roots
 from ._source import compile_source
+from ._startup import watching_startup
 
 # The application is loaded by a module of our own, so that a factory is watched like an import.
 _ROOT = "the application's factory"
@@ -40,6 +39,7 @@ class Host:
         self.tracker.is_serving = True
         self._application_owner: str | None = None
         self._has_loaded = False
+        self._threads_before: set[threading.Thread] = set()
         # What the last load that succeeded imported, and in which order.
         self._order: dict[str, None] = {}
         self._libraries: set[str] = set()
@@ -93,47 +93,12 @@ class Host:
                 yield
             finally:
                 self.tracker.is_loading = False
+                self.tracker.files.accept_own_creations()
 
-    @contextlib.contextmanager
-    def starting(self) -> Iterator[None]:
+    def starting(self) -> contextlib.AbstractContextManager[None]:
         """Around the application's own startup, which will be run again after each reload."""
-        tracker, root = self.tracker, self.tracker.records[_ROOT]
-        earlier = set(map(identity, tracker.callbacks()))
-        ran: dict[CodeType, dict[str, Any]] = {}
-
-        def note_call(frame: FrameType, event: str, argument: object) -> None:
-            name = frame.f_globals.get("__name__")
-            if name in tracker.records and not _hooks.is_importing_or_aside():
-                ran[frame.f_code] = frame.f_globals
-
-        may_touch = any(it.outline.has_touching_function for it in tracker.records.values())
-        if may_touch and sys.gettrace() is None:  # a debugger, or coverage, comes first
-            sys.settrace(note_call)
-        tracker.is_starting = True
-        try:
-            yield
-        finally:
-            tracker.is_starting = False
-            if sys.gettrace() is note_call:
-                sys.settrace(None)
-            root.callbacks += [it for it in tracker.callbacks() if identity(it) not in earlier]
-            self._judge_startup(root, ran)
-
-    def _judge_startup(self, root: Record, ran: dict[CodeType, dict[str, Any]]) -> None:
-        tracker = self.tracker
-        for code, namespace in ran.items():
-            follower = Follower(tracker.outline_of, follows_calls=False)
-            follower.follow_function(code.co_name, namespace)
-            for alteration in follower.reach.alterations:
-                owners = [tracker.owners.get(identity(thing)) for thing in alteration.path]
-                if owner := next(filter(None, owners), None):
-                    tracker.records[owner].is_used = True
-                elif not tracker.owns(alteration.path[0]) and not tracker.is_registry(
-                    alteration.path[-1]
-                ):
-                    record = tracker.records.get(namespace["__name__"], root)
-                    record.mark(Scope.PROCESS, f"{alteration.deed} at startup")
-                    record.is_used = True
+        self._threads_before = set(threading.enumerate())
+        return watching_startup(self.tracker, self.tracker.records[_ROOT])
 
     def plan(self, changed: set[str]) -> Plan:
         """Call this once the application has shut down."""
@@ -146,7 +111,9 @@ class Host:
             if root.has_failed:
                 always += [name for name, record in tracker.records.items() if record.has_failed]
         plan = plan_unload(tracker, changed, always)
-        return plan if plan.doubt else Plan(plan.drop, running_project_code(tracker))
+        return (
+            plan if plan.doubt else Plan(plan.drop, lingering_thread(tracker, self._threads_before))
+        )
 
     def size(self, names: Iterable[str]) -> int:
         """Roughly how many objects these modules made."""

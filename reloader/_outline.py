@@ -8,6 +8,14 @@ from typing import NamedTuple
 
 # The dotted name that an expression starts with: ("a", "b") for `a.b(1).c`.
 Chain = tuple[str, ...]
+# What is handed to these is taken back at a reload.
+_OUR_REGISTRARS = {
+    (name,)
+    for name in (
+        "to_run", "to_complete", "on_error", "register_hook", "to_prepare", "before_class_unload",
+        "after_class_unload",
+    )
+}  # fmt: skip
 
 
 class Touch(NamedTuple):
@@ -16,6 +24,12 @@ class Touch(NamedTuple):
 
     chain: Chain
     is_store: bool
+
+
+class Argument(NamedTuple):
+    callee: Chain
+    place: int | str
+    value: Chain
 
 
 class Import(NamedTuple):
@@ -33,7 +47,26 @@ class Deeds:
     touches: dict[Touch, None] = field(default_factory=dict)
     # For a function: its variables. Those bound by an import map to the name imported.
     variables: dict[str, Chain | None] = field(default_factory=dict)
+    # Those that are assigned a dotted name, such as `encoder = json.JSONEncoder`.
+    aliases: dict[str, Chain] = field(default_factory=dict)
+    # Those that are assigned the result of a call, and what is called.
+    results: dict[str, Chain] = field(default_factory=dict)
+    parameters: list[str] = field(default_factory=list)
+    arguments: set[Argument] = field(default_factory=set)
+    # What it passes to a call whose result is thrown away, and the functions that it decorates.
+    handed_out: set[Chain] = field(default_factory=set)
+    nested: set[str] = field(default_factory=set)
     has_calls: bool = False
+
+    @property
+    def reaches_outside(self) -> bool:
+        """Whether a function touches, or hands out, anything but its own variables."""
+        roots = [chain[0] for chain in (*self.handed_out, *(it.chain for it in self.touches))]
+        stores = [touch.chain[0] for touch in self.touches if touch.is_store]
+        return any(root in self.results for root in stores) or any(
+            self.variables.get(root, True) or root in self.aliases or root in self.nested
+            for root in roots
+        )
 
     @property
     def can_write(self) -> bool:
@@ -57,7 +90,6 @@ class Outline:
     # Every import statement, wherever it stands.
     imports: list[Import] = field(default_factory=list)
     attribute_names: set[str] = field(default_factory=set)
-    # Whether one of its functions touches something that is not among its own variables.
     has_touching_function: bool = False
 
 
@@ -95,6 +127,18 @@ def _chain(node: ast.expr) -> Chain:
             node = node.func if isinstance(node, ast.Call) else node.value
         else:
             return ()
+
+
+def _is_dotted_name(node: ast.expr) -> bool:
+    while isinstance(node, ast.Attribute):
+        node = node.value
+    return isinstance(node, ast.Name)
+
+
+def _named_arguments(call: ast.Call) -> list[tuple[int | str, Chain]]:
+    places: list[tuple[int | str, ast.expr]] = list(enumerate(call.args))
+    places += [(keyword.arg or "", keyword.value) for keyword in call.keywords]
+    return [(place, _chain(value)) for place, value in places if _is_dotted_name(value)]
 
 
 def _never_runs_on_import(test: ast.expr) -> bool:
@@ -174,6 +218,14 @@ class _Reader(ast.NodeVisitor):
             self._touch(node.value, is_store=True)
         self.generic_visit(node)
 
+    def visit_Assign(self, node: ast.Assign) -> None:
+        target = node.targets[0]
+        if self.in_function and isinstance(target, ast.Name) and _is_dotted_name(node.value):
+            self.deeds.aliases[target.id] = _chain(node.value)
+        elif self.in_function and isinstance(target, ast.Name) and isinstance(node.value, ast.Call):
+            self.deeds.results[target.id] = _chain(node.value)
+        self.generic_visit(node)
+
     def visit_AugAssign(self, node: ast.AugAssign) -> None:
         # On a list, += calls a method that changes the list for all who hold it.
         self.deeds.has_calls = True
@@ -181,11 +233,15 @@ class _Reader(ast.NodeVisitor):
 
     def visit_Call(self, node: ast.Call) -> None:
         self._call(node.func)
+        if callee := _chain(node.func):
+            self.deeds.arguments.update(Argument(callee, *it) for it in _named_arguments(node))
         self.visit_all([*node.args, *node.keywords])
 
     def visit_Expr(self, node: ast.Expr) -> None:
         if isinstance(node.value, ast.Call):
             self._touch(node.value.func, is_store=False)
+            if _chain(node.value.func)[-1:] not in _OUR_REGISTRARS:
+                self.deeds.handed_out.update(value for _, value in _named_arguments(node.value))
         self.visit(node.value)
 
     def visit_ClassDef(self, node: ast.ClassDef) -> None:
@@ -209,11 +265,14 @@ class _Reader(ast.NodeVisitor):
         ):  # fmt: skip
             if argument is not None:
                 body.deeds.variables[argument.arg] = None
+                body.deeds.parameters.append(argument.arg)
         body.visit_all(node.body)
-        self.result.has_touching_function |= any(
-            body.deeds.variables.get(touch.chain[0], touch.chain) for touch in body.deeds.touches
-        )
+        self.result.has_touching_function |= body.deeds.reaches_outside
         self.result.functions.setdefault(node.name, []).append(body.deeds)
+        if self.in_function:
+            self.deeds.nested.add(node.name)
+            if any(_chain(it)[-1:] not in _OUR_REGISTRARS for it in node.decorator_list):
+                self.deeds.handed_out.add((node.name,))
         if self.in_function and isinstance(node, ast.FunctionDef):
             # A decorator factory's work is done by the function it returns.
             self.deeds.variables[node.name] = None

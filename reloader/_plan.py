@@ -12,6 +12,9 @@ from ._library_log import is_standard
 from ._record import Imported, Record
 from ._tracker import Tracker
 
+# Their threads wait for work, and keep none of the application's.
+_POOLS = ("concurrent.futures", "anyio", "aiosqlite", "pydevd", "debugpy")
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -53,22 +56,25 @@ def _with_dependents(records: dict[str, Record], seeds: list[str]) -> list[str]:
 
 def _doubt(tracker: Tracker, drop: list[str], changed: set[str]) -> str | None:
     records = tracker.records
+    if tracker.is_serving and (paths := changed & tracker.files.process_inputs):
+        return f"{tracker.roots.shorten(min(paths))} was used by a library, a request or startup"
     # A cold start would not have imported a late module yet, so its marks have to go as well.
     for name in (*drop, *(name for name, record in records.items() if record.is_late)):
         if marks := records[name].marks:
             return f"{name} {marks[0].text}"
     if not tracker.is_serving:
         return None
-    if paths := changed & tracker.process_inputs:
-        return f"{tracker.roots.shorten(min(paths))} matters to more than the project's modules"
+    if tracker.has_memory_database:
+        return "the application has opened an in-memory SQLite database"
     tracker.note_process_changes()
     if tracker.process_changes:
         return f"the running application changed {tracker.process_changes[0]}"
     return None
 
 
-def running_project_code(tracker: Tracker) -> str | None:
-    """A thread that is inside the project's code would go on running the old version."""
+def lingering_thread(tracker: Tracker, older: set[threading.Thread]) -> str | None:
+    """A thread that is inside the project's code would go on running the old version, and a
+    library's that began with the application, such as a scheduler's, may come to."""
     frames = sys._current_frames()
     for thread in threading.enumerate():
         if thread is threading.current_thread():
@@ -80,6 +86,9 @@ def running_project_code(tracker: Tracker) -> str | None:
             frame = frame.f_back
         if name := next(filter(tracker.is_project, names), None):
             return f"{name} left the thread {thread.name!r} running"
+        is_idle = len(names) == 1 or any(str(name).startswith(_POOLS) for name in names)
+        if thread not in older and not is_idle:
+            return f"the application left the thread {thread.name!r} running"
     return None
 
 

@@ -2,7 +2,7 @@
 
 import atexit
 import builtins
-import contextlib
+import contextvars
 import gc
 import locale
 import logging
@@ -23,10 +23,11 @@ LOGGING = "the logging setup"
 _RANDOM = "the random number generator"
 _WARNINGS = "the warning filters"
 _EXIT_HANDLERS = "the exit handlers"
+_CONTEXT = "a context variable"
 
 # A library imported after one of these has changed is still the same library. (One imported
 # after a change to the environment is not, but that change can be replayed.)
-UNSEEN_BY_IMPORTS = {ENVIRONMENT, FILES, LOGGING, _RANDOM, _WARNINGS, _EXIT_HANDLERS}
+UNSEEN_BY_IMPORTS = {ENVIRONMENT, FILES, LOGGING, _RANDOM, _WARNINGS, _EXIT_HANDLERS, _CONTEXT}
 
 ProcessState = dict[str, object]
 
@@ -51,15 +52,17 @@ def _logging() -> object:
 
 
 def _open_files() -> object:
-    with contextlib.suppress(OSError):
+    try:
         return frozenset(_listdir("/dev/fd"))
-    return None
+    except OSError:
+        return None
 
 
 def _working_directory() -> object:
-    with contextlib.suppress(OSError):
+    try:
         return os.getcwd()
-    return None
+    except OSError:
+        return None
 
 
 def _decimal_context() -> object:
@@ -98,6 +101,7 @@ _PASSING: dict[str, Callable[[], object]] = {
     _EXIT_HANDLERS: atexit._ncallbacks,
     "the signal handlers": lambda: list(map(signal.getsignal, _SIGNALS)),
     "the decimal context": _decimal_context,
+    _CONTEXT: lambda: {key: id(value) for key, value in contextvars.copy_context().items()},
     "the standard library": _patchable,
 }
 

@@ -16,7 +16,7 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from ._escapes import identity, own_attributes
-from ._outline import Chain, Deeds, Outline, Touch
+from ._outline import Argument, Chain, Deeds, Outline, Touch
 
 _CONSTRUCTORS = (
     "__new__", "__init__", "__post_init__", "model_post_init", "__init_subclass__", "__set_name__",
@@ -51,6 +51,10 @@ class Reach:
     read_objects: list[object] = field(default_factory=list)
     alterations: list[Alteration] = field(default_factory=list)
     modules: set[str] = field(default_factory=set)
+    # The beginnings of the names of the modules that it could pick by a computed name.
+    packages: set[str] = field(default_factory=set)
+    # The project's functions that were given away, and that someone may go on calling.
+    handed_out: list[str] = field(default_factory=list)
 
 
 def _attribute(thing: object, name: str) -> object:
@@ -67,6 +71,8 @@ def _attribute(thing: object, name: str) -> object:
 
 def _look_up(chain: Chain, namespace: Mapping[str, object], deeds: Deeds) -> list[object]:
     """The objects along a chain, as far as it can be followed."""
+    if alias := deeds.aliases.get(chain[0]):
+        chain = alias + chain[1:]
     if chain[0] in deeds.variables:
         source = deeds.variables[chain[0]]
         if source is None:
@@ -122,12 +128,44 @@ class Follower:
             self._read(_look_up(chain, namespace, deeds))
         for touch in deeds.touches:
             self._touch(touch, _look_up(touch.chain, namespace, deeds), deeds, outline)
+            # A library's function, unlike a class, may hand out an object that others have too.
+            if touch.is_store and (getter := deeds.results.get(touch.chain[0])):
+                path = _look_up(getter, namespace, deeds)
+                is_function = len(path) == len(getter) and type(path[-1]) is FunctionType
+                if is_function and not self._project_functions(path[-1]):
+                    self._touch(Touch(getter, is_store=False), path, deeds, outline)
+        for argument in deeds.arguments:
+            self._pass(argument, namespace, deeds, outline)
+        for chain in () if self._follows_calls else deeds.handed_out:
+            path = _look_up(chain, namespace, deeds)
+            is_function = len(path) == len(chain) and type(path[-1]) is FunctionType
+            if chain[0] in deeds.nested or (is_function and self._project_functions(path[-1])):
+                self.reach.handed_out.append(".".join(chain))
         for chain in deeds.calls if self._follows_calls else ():
             if chain[0] in ("self", "cls", "super") and len(chain) == 2:
                 self.follow_function(chain[1], namespace)
             elif path := _look_up(chain, namespace, deeds):
                 for function in self._project_functions(path[-1]):
                     self.follow_function(function.__code__.co_name, function.__globals__)
+
+    def _pass(
+        self, argument: Argument, namespace: Mapping[str, object], deeds: Deeds, outline: Outline
+    ) -> None:
+        """An argument is altered if the project's function touches the parameter that takes it."""
+        callee = _look_up(argument.callee[:1], namespace, deeds)
+        if not callee or type(callee[0]) not in (FunctionType, ModuleType):
+            return
+        function = _look_up(argument.callee, namespace, deeds)[-1]
+        if type(function) is not FunctionType:
+            return
+        home = self._outline_of(function.__globals__.get("__name__"))
+        for body in home.functions.get(function.__code__.co_name, ()) if home else ():
+            place = argument.place
+            names = body.parameters[place : place + 1] if isinstance(place, int) else [place]
+            for touch in body.touches:
+                if touch.chain[0] in names:
+                    passed = touch._replace(chain=argument.value + touch.chain[1:])
+                    self._touch(passed, _look_up(passed.chain, namespace, deeds), deeds, outline)
 
     def follow_function(self, name: str, namespace: Mapping[str, object]) -> None:
         if outline := self._outline_of(namespace.get("__name__")):
@@ -146,6 +184,9 @@ class Follower:
                 self.reach.modules.add(vars(thing)["__name__"])
                 if thing is not path[-1]:
                     continue  # only one of its globals is read
+                self.reach.packages.add(vars(thing)["__name__"] + ".")
+            elif thing is sys.modules:
+                self.reach.packages.add("")
             self.reach.reads.add(identity(thing))
             self.reach.read_objects.append(thing)
 

@@ -13,7 +13,7 @@ import sys
 import weakref
 from collections.abc import Callable, Sequence
 from types import FunctionType, ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from . import _process_state as process
 from ._escapes import escaped, identity, nursery, own_attributes
@@ -101,11 +101,13 @@ class Recording:
             self._before = self.tracker.known_state = (
                 self.tracker.known_state or process.whole_state()
             )
-        self._callbacks = self.tracker.callbacks()
-        self._ticket = nursery.sweep()
+        if self._steps:
+            self._callbacks = self.tracker.callbacks()
+            self._ticket = nursery.sweep()
 
     def pause(self) -> None:
-        self._carefully(self._examine_so_far)
+        if self._steps:
+            self._carefully(self._examine_so_far)
 
     def finish(self) -> None:
         self._carefully(self._conclude)
@@ -123,7 +125,6 @@ class Recording:
         self._examine(self.line())
 
     def _examine(self, line: int) -> None:
-        born = nursery.born(self._ticket)
         steps = []
         while self._steps and self._steps[0].first_line <= line:
             steps.append(self._steps[0])
@@ -132,6 +133,7 @@ class Recording:
             del self._steps[0]
         if not steps:
             return
+        born = nursery.born(self._ticket)
         can_write = any(step.deeds.can_write for step in steps)
         if born is None and can_write:
             self.record.mark(Scope.UNKNOWN, "was imported while the garbage collector was busy")
@@ -232,6 +234,11 @@ class Recording:
         follower.follow(step.deeds, self.namespace, self.record.outline)
         reach = follower.reach
         self.record.needs |= reach.modules - {self.record.name}
+        if prefixes := tuple(reach.packages):
+            records = self.tracker.records.values()
+            self.record.needs.update(
+                it.name for it in records if it.footprint and it.name.startswith(prefixes)
+            )
         self.record.reads.append(Read(step.first_line, reach.reads))
         self._shared_reads.update(
             identity(it)
@@ -267,9 +274,8 @@ class Recording:
 
     def _find_subclasses(self) -> None:
         tracker = self.tracker
-        for cls in self._born:
-            if not issubclass(type(cls), type):
-                continue
+        classes: list[Any] = [it for it in self._born if issubclass(type(it), type)]
+        for cls in classes:
             for base in type.__dict__["__mro__"].__get__(cls)[1:-1]:
                 home = vars(base).get("__module__", "builtins")
                 if self._is_born(base):
@@ -278,7 +284,8 @@ class Recording:
                     self.record.extends.add(home)
                     self.record.writes.add(identity(base))
                 elif tracker.lists_subclasses or _lists_subclasses(home):
-                    self.record.mark(Scope.UNKNOWN, f"left a subclass of {home}.{base.__name__}")
+                    text = f"left {cls.__name__} among the subclasses of {cls.__base__.__name__}"
+                    self.record.mark(Scope.UNKNOWN, text)
                     self.record.writes.add(identity(base))
                     self.record.escapees.append(weakref.ref(cls))
 

@@ -14,10 +14,11 @@ from typing import Any, TypeVar, cast
 from executor import Executor
 from interlock import Interlock
 
-from . import _children, _hooks
+from . import _children
 from ._callbacks import Callbacks
 from ._caller import Awaiting, Blocking, Caller, finish
 from ._eager_load import module_names
+from ._importing import aside
 from ._leftovers import Leftovers
 from ._plan import plan_unload
 from ._roots import Roots
@@ -100,7 +101,7 @@ class Reloader(Callbacks):
         """Return what `factory` made for this key, calling it only once in this process."""
         with self._keeping:
             if key not in self._kept:
-                with _hooks.aside():
+                with aside():
                     self._kept[key] = factory()
             return cast(T, self._kept[key])
 

@@ -2,6 +2,7 @@
 they can be stale after a quick save; ours goes by content, and lives in memory."""
 
 import ast
+import codecs
 import contextlib
 import importlib.util
 import os
@@ -22,6 +23,8 @@ _compiled: dict[str, Compiled] = {}
 
 
 def compile_source(source: bytes, path: str) -> Compiled:
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise SyntaxError("the file is saved as UTF-16; save it as UTF-8", (path, 1, 1, ""))
     try:
         tree = compile(source, path, "exec", ast.PyCF_ONLY_AST, dont_inherit=True)
     except ValueError as error:  # null bytes, before Python 3.11.4

@@ -151,6 +151,9 @@ class Stamps:
         folder = self._folders.get(os.path.dirname(path))
         return path in self._files or (folder is not None and path in folder.names)
 
+    def has_listing(self, folder: str) -> bool:
+        return folder in self._folders and self._folders[folder].listing is not None
+
     def had_content(self, path: str) -> bool:
         seen = self._files.get(path)
         return seen is not None and seen.signature is not None and seen.signature[2] > 0

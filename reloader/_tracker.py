@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import importlib.util
 import itertools
 import os
 import sys
@@ -13,19 +12,13 @@ from typing import Any, Protocol
 from . import _hooks
 from . import _process_state as process
 from ._escapes import caches, identity
+from ._file_use import FileUse
 from ._library_log import LibraryLog
 from ._library_state import LibraryState
 from ._outline import Outline
 from ._record import Record, Scope
 from ._roots import Roots
 from ._source import compile_file
-from ._stamps import Disowned, Sighting, Stamps, see_file, see_listing, see_name
-
-# A request may read any file, and most are data that change while the server runs. Files of these
-# kinds are taken for settings or templates, which a request may have left in some cache.
-_SETTINGS_SUFFIXES = (
-    ".env", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".html", ".jinja", ".jinja2", ".j2",
-)  # fmt: skip
 
 
 class Registry(Protocol):
@@ -47,22 +40,22 @@ class Tracker:
         self.owners: dict[int, str] = {}
         self.libraries = LibraryLog()
         self.library_state = LibraryState()
-        self.stamps = Stamps()
-        self.on_sighting: Callable[[Sighting], None] | None = None
+        self.files = FileUse(roots)
+        self.stamps = self.files.stamps
+        # Told of the error when a module that a request imports fails.
+        self.on_late_failure: Callable[[Exception], None] | None = None
         self.lists_subclasses = False
+        self.has_memory_database = False
         # True where a server loads one application; false where the caller imports as it likes.
         self.is_serving = False
         # Whether the server can replace the process, and so need not know of every mark.
         self.can_replace = False
         self.is_loading = False
         self.is_starting = False
-        # Paths whose change no module's unloading could make up for.
-        self.process_inputs: set[str] = set()
         # What has changed in the process outside any import.
         self.process_changes: list[str] = []
         # The state of the process, for as long as only the project's imports have run since.
         self.known_state: process.ProcessState | None = None
-        self._written: set[str] = set()
         self._sought_libraries: set[str] = set()
         self._adopt_imported_modules()
         _hooks.attach(self)
@@ -84,7 +77,7 @@ class Tracker:
         return any(thing is registry for registry in self.registries)
 
     def callbacks(self) -> tuple[object, ...]:
-        return tuple(itertools.chain.from_iterable(it._registrations for it in self.registries))
+        return sum([registry._registrations for registry in self.registries], ())
 
     def callback_holders(self) -> Iterator[object]:
         for registry in self.registries:
@@ -116,7 +109,7 @@ class Tracker:
         if parent := name.rpartition(".")[0]:
             record.needs.add(parent)
         if " " not in name:
-            self.watch_search(record.inputs, name)
+            self.files.watch_search(record.inputs, name)
         return record
 
     def outline(self, record: Record, outline: Outline) -> None:
@@ -124,85 +117,22 @@ class Tracker:
         self.lists_subclasses |= "__subclasses__" in outline.attribute_names
         is_package = os.path.basename(record.path or "") == "__init__.py"
         package = record.name if is_package else record.name.rpartition(".")[0]
-        for statement in outline.imports:
-            with contextlib.suppress(ImportError):
-                name = importlib.util.resolve_name(
-                    "." * statement.level + statement.module, package
-                )
-                record.needs.update([name, *(f"{name}.{item}" for item in statement.names)])
+        for name, level, items in outline.imports:
+            if level:
+                name = ".".join(filter(None, [package.rsplit(".", level - 1)[0], name]))
+            record.needs.update([name, *(f"{name}.{item}" for item in items)])
 
     def note_import(self, record: Record, name: str, is_direct: bool = True) -> None:
         if name in self.records:
             record.needs.add(name)
         elif name not in sys.modules:
-            self.watch_search(record.inputs, name)
+            self.files.watch_search(record.inputs, name)
         elif is_direct:
             record.libraries.add(name)
             top = name.partition(".")[0]
             if top not in self._sought_libraries and top not in self.records:
                 self._sought_libraries.add(top)
-                self.watch_search(self.process_inputs, top)
-
-    def watch_search(self, inputs: set[str], name: str) -> None:
-        """Note the paths that would change which module the name stands for."""
-        parent, _, leaf = name.rpartition(".")
-        folders = getattr(sys.modules.get(parent), "__path__", ()) if parent else sys.path
-        for folder in folders:
-            if isinstance(folder, str) and self.roots.has_folder(folder := os.path.abspath(folder)):
-                package = see_name(os.path.join(folder, leaf))
-                self._saw(inputs, package)
-                self._saw(inputs, see_name(f"{package.path}.py"))
-                if package.exists:
-                    self._saw(inputs, see_name(os.path.join(package.path, "__init__.py")))
-
-    def _saw(self, inputs: set[str], sighting: Sighting) -> None:
-        inputs.add(sighting.path)
-        self.stamps.add([sighting])
-        if self.on_sighting is not None:
-            self.on_sighting(sighting)
-
-    def saw_file(self, record: Record, path: str) -> None:
-        self._saw(record.inputs, see_file(path))
-
-    def note_path(self, record: Record | None, path: str, how: str) -> bool:
-        """Note a use of a project path, and return whether the code now depends on it."""
-        if how == "written":
-            # What the application writes is its data. Reloading for that could go on for ever.
-            if record or self.is_starting or path.endswith(_SETTINGS_SUFFIXES):
-                self._written.add(path)
-            if self.stamps.knows(path) and not self._is_source(path):
-                self._written.add(path)
-                self._saw(set(), Disowned(path))
-            return False
-        if path in self._written or self._is_importing(how):
-            return False
-        if path.endswith(".py") and (self._is_source(path) or (record is None and how != "loaded")):
-            return False  # as for a traceback
-        is_setting = (
-            how == "loaded"
-            or path.endswith(_SETTINGS_SUFFIXES)
-            or os.path.basename(path).startswith(".env")
-        )
-        if record is None and not (self.is_serving and (self.is_starting or is_setting)):
-            return False
-        inputs = record.inputs if record else self.process_inputs
-        if how in ("open", "loaded"):
-            if not os.path.isdir(path):
-                self._saw(inputs, see_file(path))
-        else:
-            self._saw(inputs, see_name(path) if how == "sought" else see_listing(path))
-        return True
-
-    def _is_source(self, path: str) -> bool:
-        return any(record.path == path for record in reversed(self.records.values()))
-
-    @staticmethod
-    def _is_importing(how: str) -> bool:
-        """The import system lists the folders on the path, and so does a search for plugins in
-        their metadata. Neither makes the code depend on every name in them."""
-        frame = sys._getframe(4)
-        module = str(frame.f_globals.get("__name__"))
-        return how.startswith("os.") and module.startswith(("importlib", "_frozen_importlib"))
+                self.files.watch_search(self.files.process_inputs, top)
 
     def note_use(self) -> None:
         """Find the modules whose state was changed by something other than an import."""
@@ -275,7 +205,7 @@ class Tracker:
             if isinstance(path, str) and path.endswith(".py") and path in self.roots:
                 record = self.add(name, module, path)
                 record.mark(Scope.PROJECT, "was imported before the reloader was made")
-                self.saw_file(record, path)
+                self.files.note_source(record, path)
                 with contextlib.suppress(OSError, SyntaxError):
                     self.outline(record, compile_file(path).outline)
 

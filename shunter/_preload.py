@@ -25,6 +25,8 @@ Library = hosting.Library
 # In a template, and in the workers that inherit its memory.
 preloaded: list[Library] = []
 spoiled_by: list[str] = []
+# Modules that the libraries looked for, and that the project might come to have.
+sought_in_vain: set[str] = set()
 _preloaded_modules: set[str] = set()
 _generators: list[random.Random] = []
 
@@ -52,7 +54,7 @@ def preload(libraries: Iterable[Library]) -> None:
             continue
         spoiled_by.append(library.name)
         threads = threading.active_count()
-        with _environment(library):
+        with _environment(library), _noting_misses():
             importlib.import_module(library.name)
         if threading.active_count() > threads:
             raise RuntimeError(f"importing {library.name} starts a thread")
@@ -62,6 +64,21 @@ def preload(libraries: Iterable[Library]) -> None:
         _preloaded_modules.add(name)
         values = list(getattr(sys.modules[name], "__dict__", {}).values())
         _generators.extend(value for value in values if type(value) is random.Random)
+
+
+@contextlib.contextmanager
+def _noting_misses() -> Iterator[None]:
+    class LastFinder:
+        @staticmethod
+        def find_spec(name: str, path: Sequence[str] | None, target: object = None) -> None:
+            if path is None:
+                sought_in_vain.add(name)
+
+    sys.meta_path.append(LastFinder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(LastFinder)
 
 
 @contextlib.contextmanager
@@ -82,8 +99,10 @@ def _environment(library: Library) -> Iterator[None]:
 
 
 def shadowed(app_dir: str) -> str | None:
-    """A preloaded module whose name now belongs to one of the project's."""
-    return min(rivals(os.path.abspath(app_dir)) & _preloaded_modules, default=None)
+    """A module of the project that the preloaded libraries would have found."""
+    folder = os.path.abspath(app_dir)
+    present = {name.removesuffix(".py") for name in os.listdir(folder)}
+    return min(rivals(folder) & _preloaded_modules | present & sought_in_vain, default=None)
 
 
 def after_fork() -> None:

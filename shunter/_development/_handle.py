@@ -21,6 +21,7 @@ ENDED = -1
 logger = logging.getLogger("uvicorn.error")
 
 _CRASH_APOLOGY = "The worker that had this request ended unexpectedly. See the server's log."
+_ANSWERS = (protocol.SHUT_DOWN, protocol.LOADED, protocol.REPLACE_ME, protocol.TEMPLATE_IS_WRONG)
 _numbers = itertools.count()
 
 
@@ -70,7 +71,7 @@ class WorkerHandle:
         return self._heard.is_set()
 
     async def answer(self) -> protocol.Event:
-        """The next LOADED, REPLACE_ME, TEMPLATE_IS_WRONG or ENDED."""
+        """The next answer to a START or a RELOAD, or ENDED."""
         return await self._answers.get()
 
     async def has_ended(self, seconds: float) -> bool:
@@ -127,7 +128,7 @@ class WorkerHandle:
             self._reporter = event[1]
         elif kind == protocol.HEARD:
             self._heard.set()
-        elif kind in (protocol.LOADED, protocol.REPLACE_ME, protocol.TEMPLATE_IS_WRONG):
+        elif kind in _ANSWERS:
             self.is_ready = event == (protocol.LOADED, None)
             self._answers.put_nowait(event)
         else:

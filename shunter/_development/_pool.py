@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
+import math
 import random
 import time
 from collections import deque
@@ -31,7 +32,9 @@ logger = logging.getLogger("uvicorn.error")
 _HEARING_SECONDS = 0.3
 # How long an idle worker gets to give up its ports and locks before its successor starts.
 _HANDOVER_SECONDS = 2.0
+_SHUTDOWN_SECONDS = 3.0
 _SLOW_LOAD_SECONDS = 2.0
+_STUCK_LOAD_SECONDS = 10.0
 _ABANDONED_SECONDS = 5.0
 
 
@@ -100,11 +103,16 @@ class Pool(Gate):
         self.stamps.add(hosting.see_file(path) for path in changed if path.endswith(".py"))
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
             demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
-        if library := self._template.upgraded_library():
-            demand = f"a library has changed ({library})"
-            self._template.rebuild()
         slots = range(len(self._serving))
-        outcomes = await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
+        renewing = asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
+        # Libraries seldom change, so they are checked while the workers are already at work.
+        await asyncio.sleep(0)
+        library = self._template.upgraded_library()
+        outcomes = await renewing
+        if library is not None:
+            self._template.rebuild()
+            demand = f"a library has changed ({library})"
+            outcomes = await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
         failure = next(filter(None, (outcome.failure for outcome in outcomes)), None)
         reason = next(filter(None, (outcome.reason for outcome in outcomes)), None)
         return Outcome("replaced" if reason else "unloaded", reason, failure)
@@ -115,12 +123,11 @@ class Pool(Gate):
         if worker is None:
             reason = reason or "the worker had ended"
         elif reason is None:
-            if not await worker.order(protocol.RELOAD, changed, patience=_HEARING_SECONDS):
-                reason, hands_over = "the worker's loop is blocked", False
-            elif (answer := await self._answer(worker))[0] == protocol.LOADED:
+            answer = await self._unload(worker, changed)
+            if answer[0] == protocol.LOADED:
                 worker.generation = self.generation + 1
                 return Outcome("unloaded", None, answer[1])
-            elif answer[0] == protocol.REPLACE_ME:
+            if answer[0] == protocol.REPLACE_ME:
                 _, reason, hands_over = answer
             else:
                 reason = "the worker ended as it reloaded"
@@ -130,6 +137,15 @@ class Pool(Gate):
                 await worker.has_ended(_HANDOVER_SECONDS)
         outcome = await self._start(slot, is_reload=True)
         return outcome._replace(reason=outcome.reason or reason)
+
+    async def _unload(self, worker: WorkerHandle, changed: set[str]) -> protocol.Event:
+        if not await worker.order(protocol.RELOAD, changed, patience=_HEARING_SECONDS):
+            return protocol.REPLACE_ME, "the worker's loop is blocked", False
+        try:
+            answer = await asyncio.wait_for(worker.answer(), _SHUTDOWN_SECONDS)
+        except TimeoutError:
+            return protocol.REPLACE_ME, "the application is still shutting down", False
+        return await self._answer(worker) if answer[0] == protocol.SHUT_DOWN else answer
 
     async def _start(self, slot: int, is_reload: bool = False) -> Outcome:
         reason = None
@@ -166,11 +182,15 @@ class Pool(Gate):
 
     async def _answer(self, worker: WorkerHandle) -> protocol.Event:
         """Wait for a load. One that may never end is given up at the next save."""
-        seconds = _SLOW_LOAD_SECONDS
+        seconds, warn_at = _SLOW_LOAD_SECONDS, time.monotonic() + _STUCK_LOAD_SECONDS
         while True:
             with contextlib.suppress(TimeoutError):
                 return await asyncio.wait_for(worker.answer(), seconds)
             seconds = 0.1
+            if time.monotonic() > warn_at:
+                warn_at = math.inf
+                path = self._settings.debug_path
+                logger.warning("The application is still loading; %s shows where.", path)
             if self._changed():
                 if await worker.is_in_debugger():
                     return protocol.REPLACE_ME, "the worker is stopped in a debugger", False

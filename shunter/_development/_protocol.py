@@ -29,11 +29,12 @@ RETURNED = 7  # number, whether it raised. Not sent after a complete HTTP respon
 HELLO = 8  # the port that answers for /debug/locks
 SIGHTINGS = 9  # what the code was loaded from
 HEARD = 10  # its loop is running, and has got a RELOAD or a STOP
-LOADED = 11  # a Failure or None
-REPLACE_ME = 12  # why; whether its successor should wait for its end
-TEMPLATE_IS_WRONG = 13  # why; the library not to preload again, or None
-LIBRARIES = 14  # those to preload, the library files imported, and Warmth
-RELOAD_WANTED = 15
+SHUT_DOWN = 11  # the first answer to a RELOAD, unless that is REPLACE_ME
+LOADED = 12  # a Failure or None
+REPLACE_ME = 13  # why; whether its successor should wait for its end
+TEMPLATE_IS_WRONG = 14  # why; the library not to preload again, or None
+LIBRARIES = 15  # those to preload, the library files imported, and Warmth
+RELOAD_WANTED = 16
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024

@@ -43,6 +43,7 @@ class RelayedCall:
         self._inbox: deque[Message] = deque()
         self._disconnect: Message | None = None
         self._has_asked = False
+        self._has_seen_disconnect = False
         self._is_complete = False
         self._taken = 0
         self._on_its_way = 0
@@ -76,7 +77,8 @@ class RelayedCall:
 
     def abandon(self) -> None:
         self.deliver({"type": f"{self._scope['type']}.disconnect", "code": 1012})
-        if self.task is not None:
+        # A WebSocket's handler that knows of the close is left to clean up.
+        if self.task is not None and (self._is_http or not self._has_seen_disconnect):
             self.task.cancel()
 
     async def _receive(self) -> Message:
@@ -87,6 +89,7 @@ class RelayedCall:
             await self._bell.wait()
         # As in uvicorn, an HTTP client's leaving overtakes what is left of its body.
         if self._disconnect is not None and (self._is_http or not self._inbox):
+            self._has_seen_disconnect = True
             return self._disconnect
         message = self._inbox.popleft()
         self._taken += protocol.weight(message)

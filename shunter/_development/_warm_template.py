@@ -8,10 +8,10 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
-from ractor_core import Ractor, RactorError, Template
+from ractor_core import Ractor, RactorError, RemoteError, Template
 
 from .. import _preload
 from .._libraries import hosting
@@ -33,6 +33,10 @@ def _warm(libraries: list[hosting.Library]) -> None:
             importlib.import_module("anyio._backends._asyncio")
     gc.unfreeze()  # the search sees no frozen objects, and the next fork freezes them again
     hosting.find_caches()
+
+
+def _culprits() -> list[str]:
+    return _preload.spoiled_by
 
 
 def _compile(sources: list[str]) -> None:
@@ -63,7 +67,7 @@ class WarmTemplate:
         self._library_files.add(
             hosting.see_listing(it) for it in search_path if not self._roots.has_folder(it)
         )
-        self._run(_prepare, search_path)
+        self._run(self._template.arun(_prepare, search_path))
 
     def rebuild(self, culprit: str | None = None) -> None:
         if culprit is not None:
@@ -90,19 +94,32 @@ class WarmTemplate:
         safe = list(itertools.takewhile(lambda it: it.name not in self._never_preload, libraries))
         if safe and self._preloads:
             self.version += 1
-            self._run(_warm, safe)
+            self._run(self._preload(self._template, safe))
+
+    async def _preload(self, template: Template, libraries: list[hosting.Library]) -> None:
+        try:
+            await template.arun(_warm, libraries)
+        except RemoteError:
+            # Some libraries import only once the application has set them up. Starting over now
+            # spares the next save the wait.
+            culprits = await template.arun(_culprits)
+            if culprits and template is self._template:
+                files = self._library_files
+                self.rebuild(culprits[0])
+                self._library_files = files
+                self.learn(libraries, ())
 
     def compile(self, sources: set[str]) -> None:
         """Workers inherit what the template has compiled, and use it if the text is the same."""
         if sources:
-            self._run(_compile, sorted(sources))
+            self._run(self._template.arun(_compile, sorted(sources)))
 
-    def _run(self, function: Callable[..., None], argument: object) -> None:
-        async def run(template: Template) -> None:
-            # A failed preload shows in the next worker, which asks for a new template.
+    def _run(self, work: Awaitable[None]) -> None:
+        async def run() -> None:
+            # A template that has died shows in the next worker, which asks for a new one.
             with contextlib.suppress(RactorError):
-                await template.arun(function, argument)
+                await work
 
-        errand = asyncio.create_task(run(self._template))
+        errand = asyncio.create_task(run())
         self._errands.add(errand)
         errand.add_done_callback(self._errands.discard)

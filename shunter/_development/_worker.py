@@ -32,6 +32,7 @@ logger = logging.getLogger("uvicorn.error")
 _GRACE_SECONDS = 0.1
 _SHUTDOWN_SECONDS = 10.0
 _SPARE_AFTER_SECONDS = 0.1
+_REPORT_AFTER_SECONDS = 0.05
 
 
 def work(
@@ -49,6 +50,8 @@ def work(
     async def serve() -> None:
         worker = _Worker(settings, folders, main)
         _, reloader.generation, is_reload = await worker.stand_by(warmth)
+        with contextlib.suppress(OSError):  # the folder may have been removed and made again
+            os.chdir(folders[0])
         _barrier.join(barrier)
         await worker.serve(is_reload)
 
@@ -77,7 +80,7 @@ class _Worker:
         )
         self._tracker = self._live.host.tracker
         self._tracker.can_replace = True
-        self._tracker.on_sighting = self._note_sighting
+        self._tracker.files.on_sighting = self._note_sighting
         limit = settings.timeout_request
         self._app = TimeLimitMiddleware(self._live, limit) if limit else self._live
         self._calls: dict[int, RelayedCall] = {}
@@ -85,6 +88,7 @@ class _Worker:
         self._sightings: list[hosting.Sighting] = []
         self._sending_sightings = threading.Lock()
         self._reported = set(sys.modules) if _preload.preloaded else set()
+        self._has_loaded = False
         self._has_announced = False
         self._own_files: set[str] = set()
         # What the application set as it was imported, such as a decimal context.
@@ -113,7 +117,10 @@ class _Worker:
             return self._outbox.put_now(protocol.TEMPLATE_IS_WRONG, str(error), culprit)
         listener = asyncio.create_task(self._listen())
         self._report_loaded(failure or await self._live.start(is_reload))
-        self._report_libraries(self._tracker.libraries.preloadable)
+        if preloadable := self._tracker.libraries.preloadable:
+            self._report_libraries(preloadable)
+        else:
+            self._report_libraries_soon()
         while (order := await self._orders.get())[0] == protocol.RELOAD:
             await self._reload(order[1])
         await self._live.drain(None)
@@ -139,6 +146,9 @@ class _Worker:
         if shadowed := _preload.shadowed(self._app_dir):
             raise hosting.WronglyPreloaded(f"the project has its own {shadowed}")
         enter_project(self._app_dir)
+        files = self._tracker.files
+        for name in _preload.sought_in_vain:
+            files.watch_search(files.process_inputs, name)
         self._tracker.forgive_process_changes()
         return self._live.load(_preload.preloaded)
 
@@ -179,6 +189,9 @@ class _Worker:
         """Return why that cannot be done, if it cannot."""
         if not await self._shut_down():
             return "the application did not shut down cleanly"
+        if not self._orders.empty():
+            return "it took so long that another worker has taken over"
+        self._outbox.put_now(protocol.SHUT_DOWN)
         plan = await self._live.plan(changed)
         if plan.doubt:
             return plan.doubt
@@ -195,16 +208,16 @@ class _Worker:
 
     async def _load_again(self) -> str | None:
         """Return why the result cannot be trusted, if it cannot."""
-        live = self._live
+        live, self._has_loaded = self._live, False
         failure = live.load()
         if live.host.doubt:
             return live.host.doubt
         failure = failure or await live.start(is_reload=True)
         if failure is not None and not failure.is_certain:
-            return f"the new code raised {failure.title}, which a cold start may not"
+            return "an error is confirmed in a new process"
         self._has_announced = False
         self._report_loaded(failure)
-        self._report_libraries([])
+        self._report_libraries_soon()
         live.collect_soon()
         return None
 
@@ -231,7 +244,7 @@ class _Worker:
         with self._sending_sightings:
             self._sightings.append(sighting)
             is_file = isinstance(sighting, hosting.FileSeen)
-            if self._tracker.is_loading and (not is_file or hosting.was_compiled(sighting.path)):
+            if not self._has_loaded and (not is_file or hosting.was_compiled(sighting.path)):
                 return
         self._send_sightings()
 
@@ -242,9 +255,13 @@ class _Worker:
                 self._main.send([(protocol.SIGHTINGS, sightings)])
 
     def _report_loaded(self, failure: Failure | None) -> None:
-        self._context = contextvars.copy_context()
+        self._context, self._has_loaded = contextvars.copy_context(), True
         self._send_sightings()
         self._outbox.put_now(protocol.LOADED, failure)
+
+    def _report_libraries_soon(self) -> None:
+        """After the request that has waited for this load, for it sets the template to work."""
+        asyncio.get_running_loop().call_later(_REPORT_AFTER_SECONDS, self._report_libraries, [])
 
     def _report_libraries(self, preloadable: list[hosting.Library]) -> None:
         names = sys.modules.keys() - self._reported - self._tracker.records.keys()

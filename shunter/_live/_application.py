@@ -5,7 +5,7 @@ import contextlib
 import gc
 import inspect
 import linecache
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -15,6 +15,7 @@ from .._libraries import hosting
 from .._middleware import ExecutorMiddleware
 from .._process import reloader
 from ._failure import Failure, describe
+from ._late_failure import LateFailureMiddleware
 from ._lifespan import Lifespan
 
 # Unloaded modules are cycles, and reloads make too few objects to prompt a full collection.
@@ -43,16 +44,23 @@ class LiveApplication:
         self._lifespan_mode = lifespan
         self._lifespan: Lifespan | None = None
         self._app: ASGIApp | None = None
-        self._wrapped = ExecutorMiddleware(self._call)
+        self._wrapped = LateFailureMiddleware(ExecutorMiddleware(self._call), self.host)
         self._owes_run_callbacks = False
+        self._had_lifespan = False
         self._garbage = 0
         self._calls = 0
         self._idle = asyncio.Event()
         self._idle.set()
 
     def load(self, preloaded: Iterable[hosting.Library] = ()) -> Failure | None:
+        if gc.isenabled():
+            # It would go through all that is new just as the waiting request comes in.
+            gc.disable()
+            loop = asyncio.get_running_loop()
+            loop.call_soon(loop.call_later, _COLLECT_DELAY_SECONDS, gc.enable)
         try:
-            found = self.host.load(self._find, self._needs_calling, preloaded)
+            with _as_if_no_loop_ran():
+                found = self.host.load(self._find, self._needs_calling, preloaded)
             self._app = _as_asgi3(found, self._interface, self._name)
         except (Exception, SystemExit) as error:
             return describe(error, self.host.tracker.roots)
@@ -79,9 +87,10 @@ class LiveApplication:
         try:
             with self.host.starting():
                 await reloader.aprepare()
-                await lifespan.start()
+                await lifespan.start(self._had_lifespan and self.host.tracker.can_replace)
         except (Exception, SystemExit) as error:
             return describe(error, self.host.tracker.roots)
+        self._had_lifespan = lifespan.is_running
         self._lifespan, self._owes_run_callbacks = lifespan, is_reload
         return None
 
@@ -150,6 +159,18 @@ class LiveApplication:
     def _collect(self) -> None:
         self.host.tracker.release_dropped_code()
         gc.collect()
+
+
+@contextlib.contextmanager
+def _as_if_no_loop_ran() -> Iterator[None]:
+    """A cold start imports before its loop runs, so a module may call asyncio.run()."""
+    loop = asyncio.get_running_loop()
+    asyncio._set_running_loop(None)
+    try:
+        yield
+    finally:
+        asyncio._set_running_loop(loop)
+        asyncio.set_event_loop(loop)
 
 
 def _as_asgi3(app: Any, interface: str, name: str) -> ASGIApp:

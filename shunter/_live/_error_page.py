@@ -7,6 +7,7 @@ from typing import Any
 from starlette.types import Receive, Scope, Send
 
 from ._failure import Failure
+from ._refresh import SCRIPT_URL
 
 
 @functools.cache
@@ -17,15 +18,13 @@ def _template() -> Any:
     return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
 
 
-async def send_failure(
-    failure: Failure, script_url: str, scope: Scope, receive: Receive, send: Send
-) -> None:
+async def send_failure(failure: Failure, scope: Scope, receive: Receive, send: Send) -> None:
     if scope["type"] == "websocket":
         await receive()
         await send({"type": "websocket.close", "code": 1011})
         return
     if any(name == b"accept" and b"text/html" in value for name, value in scope["headers"]):
-        kind, text = b"text/html", _template().render(failure=failure, script_url=script_url)
+        kind, text = b"text/html", _template().render(failure=failure, script_url=scope[SCRIPT_URL])
     else:
         kind, text = b"text/plain", f"{failure.text}\n"
     body = text.encode(errors="backslashreplace")

@@ -48,7 +48,7 @@ class Failure:
 def describe(error: BaseException, roots: hosting.Roots) -> Failure:
     linecache.clearcache()
     if isinstance(error, uvicorn.importer.ImportFromStringError):
-        return Failure("Cannot load the application", str(error))
+        return Failure("Wrong APP", str(error))
     summary = traceback.TracebackException.from_exception(error)
     _leave_out_machinery(summary, set())
     places = [(frame.filename, frame.lineno) for frame in summary.stack]
@@ -91,4 +91,6 @@ def _lines_around(file: str, line: int) -> tuple[tuple[int, str], ...]:
         return ()
     first = max(line - _CONTEXT_LINES, 1)
     shown = lines[first - 1 : line + _CONTEXT_LINES]
-    return tuple((number, text.rstrip()[:300]) for number, text in enumerate(shown, first))
+    return tuple(
+        (number, text.rstrip().replace("\0", "")[:300]) for number, text in enumerate(shown, first)
+    )

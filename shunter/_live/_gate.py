@@ -14,7 +14,7 @@ from .._libraries import hosting
 from ._error_page import send_failure
 from ._failure import Failure
 from ._lasting import LastingMiddleware
-from ._refresh import Refresher
+from ._refresh import SCRIPT_URL, Refresher
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -23,6 +23,7 @@ _HALF_WRITTEN_SECONDS = 0.3
 # A failure may have its cause outside the files, such as a database that was not up yet.
 _RETRY_SECONDS = 2.0
 _MOST_FILES_NAMED = 3
+_MOST_LOADS_FOR_ONE_FILE = 3
 
 
 class Outcome(NamedTuple):
@@ -46,6 +47,7 @@ class Gate(ABC):
         self._adds_script = refresh
         self._reloading: asyncio.Task[None] | None = None
         self._demand: str | None = None
+        self._restless: set[str] = set()
         self._needs_repair = False
         self._is_checked = False
         self._retry_at = 0.0
@@ -79,9 +81,9 @@ class Gate(ABC):
             self._retry_at = float("inf")
             self.demand_reload("the last start failed")
         await self.admit()
+        scope[SCRIPT_URL] = self._refresher.script_url(scope)
         if self.failure is not None:
-            url = self._refresher.script_url(scope)
-            return await send_failure(self.failure, url, scope, receive, send)
+            return await send_failure(self.failure, scope, receive, send)
         if self._adds_script:
             return await self._refresher.call_with_script(self._lasting, scope, receive, send)
         return await self._lasting(scope, receive, send)
@@ -145,12 +147,13 @@ class Gate(ABC):
             self._hold(asyncio.sleep(0))
 
     def _changed(self) -> set[str]:
-        changed = self.stamps.changed()
+        changed = self.stamps.changed() - self._restless
         return changed if changed and any(map(self._matters, changed)) else set()
 
     async def _reload(self, changed: set[str]) -> None:
         began = time.perf_counter()
         files: set[str] = set()
+        streaks: dict[str, int] = {}
         outcome = None
         while changed or self._demand:
             for pause in hosting.settle(self.stamps, changed):
@@ -166,8 +169,20 @@ class Gate(ABC):
                 latest = outcome._replace(failure=latest.failure)
             outcome = latest
             changed = await self._changes_since(changed, outcome)
+            streaks = {path: streaks.get(path, 0) + 1 for path in changed}
+            changed -= self._ignore_restless(streaks)
         if outcome is not None:
             self._finish(files, outcome, time.perf_counter() - began)
+
+    def _ignore_restless(self, streaks: dict[str, int]) -> set[str]:
+        """C code or a child process of the application may change a file at every load."""
+        for path, loads in streaks.items():
+            if loads >= _MOST_LOADS_FOR_ONE_FILE and not path.endswith(".py"):
+                self._restless.add(path)
+                logger.warning(
+                    "Ignoring %r, which changes at every load.", self.roots.shorten(path)
+                )
+        return self._restless
 
     async def _changes_since(self, loaded: Iterable[str], outcome: Outcome) -> set[str]:
         patience = 0.0

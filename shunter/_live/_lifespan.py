@@ -26,8 +26,13 @@ class Lifespan:
         self._answer: asyncio.Future[Message] | None = None
         self._task: asyncio.Task[BaseException | None] | None = None
 
-    async def start(self) -> None:
-        """Raises whatever kept the application from starting."""
+    @property
+    def is_running(self) -> bool:
+        return self._task is not None
+
+    async def start(self, is_expected: bool) -> None:
+        """Raises whatever kept the application from starting. `is_expected` says that its last
+        generation had a lifespan, so that an error is no sign of having none."""
         if self._mode == "off":
             return
         self._task = asyncio.create_task(self._run(), name="lifespan")
@@ -35,7 +40,7 @@ class Lifespan:
         if answer is None:
             # An application that knows nothing of lifespans raises, or returns, without a word.
             error, self._task = self._task.result(), None
-            if error is not None and self._mode == "on":
+            if error is not None and (self._mode == "on" or is_expected):
                 raise error
         elif answer["type"] != "lifespan.startup.complete":
             raise await self._end() or LifespanError(answer.get("message") or "startup failed")

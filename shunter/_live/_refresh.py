@@ -7,6 +7,8 @@ from urllib.parse import quote
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+# The key in a scope under which an error page finds the script that refreshes it.
+SCRIPT_URL = "shunter.refresh_script"
 _SCRIPT_PATH = "/__shunter__/refresh.js"
 _WAIT_PATH = "/__shunter__/refresh"
 _LONGEST_WAIT_SECONDS = 25

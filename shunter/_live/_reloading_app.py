@@ -27,12 +27,21 @@ class _InProcess(Gate):
         self._live = LiveApplication(app, project_folders(""), ask_for_reload, factory=factory)
         tracker = self._live.host.tracker
         super().__init__(self._live, tracker.stamps, tracker.roots, refresh)
+        self._is_server_up = False
         self.open()
         # It polls: what a watcher's thread did during an import would be held against the module.
         self._watcher = asyncio.create_task(self.watch(_POLL_SECONDS))
 
     async def _load(self) -> Failure | None:
-        return self._live.load() or await self._live.start(is_reload=False)
+        failure = self._live.load() or await self._live.start(is_reload=False)
+        self._live.host.tracker.note_process_changes()
+        return failure
+
+    def note_server_is_up(self) -> None:
+        """A server may set up its own logging after our startup. That is not the application's."""
+        if not self._is_server_up and not self.is_loading:
+            self._is_server_up = True
+            self._live.host.tracker.forgive_process_changes()
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
         live = self._live
@@ -88,7 +97,9 @@ class ReloadingApp:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "lifespan":
-            return await self._open()(scope, receive, send)
+            gate = self._open()
+            gate.note_server_is_up()
+            return await gate(scope, receive, send)
         await receive()
         gate = self._open()
         await gate.admit()

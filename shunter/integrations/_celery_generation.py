@@ -8,8 +8,7 @@ is ever unloaded from a worker. It is replaced.
 import asyncio
 import contextlib
 import os
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from .._libraries import hosting
 from .._process import reloader
@@ -47,24 +46,12 @@ class Generation:
         # A file that is removed by the first job after a reload, in whichever process it runs.
         self.first_job_token = f"{journal.path}.first"
         self._host = hosting.Host(reloader, project, lambda: journal.write(Outdated(frozenset())))
-        self._host.tracker.on_sighting = journal.write
+        self._host.tracker.files.on_sighting = journal.write
         self._host.tracker.is_starting = True
-        sys.meta_path.append(self)
 
     def end_startup(self) -> None:
         """From now on a file that is read counts as data, as one read by a request does."""
         self._host.tracker.is_starting = False
-
-    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> None:
-        """As the last finder, hear of each module that is missing. The tracker knows of those that
-        the project asks for, but `include` and `autodiscover_tasks` have Celery ask."""
-        for folder in sys.path if path is None else path:
-            if isinstance(folder, str):
-                package = os.path.abspath(os.path.join(folder, name.rpartition(".")[2]))
-                if package in self._host.tracker.roots:
-                    for candidate in (package, f"{package}.py"):
-                        if (seen := hosting.see_file(candidate)).signature is None:
-                            self.journal.write(seen)
 
     @contextlib.contextmanager
     def job(self) -> Iterator[None]:

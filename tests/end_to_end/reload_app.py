@@ -91,6 +91,7 @@ MAIN = """
         await websocket.accept()
         async for text in websocket.iter_text():
             await websocket.send_text(f"{word.WORD} {text}")
+        await asyncio.sleep(0.2 if "slowly" in websocket.query_params else 0)
         say("the socket was closed")
 
     handlers = [page, state, pid, slow, block, afterwards, crash, fail, stop, echo, leave, events,

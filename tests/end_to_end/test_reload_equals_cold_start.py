@@ -87,6 +87,10 @@ UNLOADED = {
         "pack/c.py", "WORD = 'V0'", logic=logic("c.WORD", "from pack import a, b, c"),
         **{"pack/__init__": "", "pack/a": "", "pack/b": ""},
     ),
+    "module picked from sys.modules": versions(
+        "picked.py", "WORD = 'V0'", reader="import sys\nWORD = sys.modules['picked'].WORD",
+        logic=logic("reader.WORD", "import picked, reader"),
+    ),
     "namespace package": versions(
         "space/inner.py", "WORD = 'V0'", logic=logic("inner.WORD", "from space import inner")
     ),
@@ -104,6 +108,12 @@ UNLOADED = {
     ),
     "file loaded by its path": versions("scripts/job.py", "WORD = 'V0'", logic=logic(
         "WORD", "import runpy\nWORD = runpy.run_path('scripts/job.py')['WORD']"
+    )),
+    "file measured while importing": [
+        {"a.css": "a", "logic.py": logic("SIZE", "import os\nSIZE = os.path.getsize('a.css')")}, {"a.css": "ab"},
+    ],
+    "asyncio.run at import": versions("logic.py", logic(
+        "WORD", "import asyncio\nWORD = asyncio.run(asyncio.sleep(0, 'V0'))"
     )),
     "file that was not there": [
         {"logic.py": logic("FOUND", "import os\nFOUND = os.path.isfile('.env')")},
@@ -203,6 +213,42 @@ REPLACED = {
         "import helper\nDONE = helper.setup()", "hasattr(json, 'x')", "json",
         helper="def setup():\n    import json\n    json.x = 1",
     ),
+    "store through an alias": effect_removed(
+        "import json\ndef setup():\n    encoder = json.JSONEncoder\n    encoder.item_separator = ';'\nsetup()",
+        "json.JSONEncoder().encode([1, 2])", "json",
+    ),
+    "store through a parameter": effect_removed(
+        "import json\ndef setup(target):\n    target.x = 1\nsetup(json)", "hasattr(json, 'x')", "json"
+    ),
+    "function handed out at startup": versions("logic.py", logic(
+        "[f() for f in sched.scheduler.jobs]",
+        "import sched\ndef job():\n    return 'V0'\ndef start():\n"
+        "    jobs = vars(sched.scheduler).get('jobs') or setattr(sched.scheduler, 'jobs', []) or sched.scheduler.jobs\n"
+        "    jobs.append(job)",
+    )),
+    "library's thread started at startup": versions("logic.py", logic(
+        "'V0', [t.name for t in threading.enumerate()].count('x')",
+        "import threading\ndef start():\n"
+        "    t = threading.Thread(target=threading.Event().wait, name='x', daemon=True)\n    t.start()",
+    )),
+    "file that startup looked for": [
+        {"logic.py": logic("FOUND", "import os\ndef start():\n    global FOUND\n    FOUND = os.path.exists('.env')")},
+        {".env": "A=1"},
+    ],
+    "context variable": effect_removed(
+        "import holder\ntoken = holder.VARIABLE.set(1)", "holder.VARIABLE.get()", "holder",
+        holder="import contextvars\nVARIABLE = contextvars.ContextVar('v', default=0)",
+    ),
+    "rows in a database in memory": versions("logic.py", logic(
+        "'V0', db.rows()", "import db\ndef start():\n    _ = db.rows('insert into t values (1)')"
+    ), db="""
+import sqlalchemy
+engine = sqlalchemy.create_engine('sqlite://')
+def rows(first='select 1'):
+    with engine.begin() as connection:
+        steps = ['create table if not exists t (a)', first, 'select * from t']
+        return [connection.exec_driver_sql(step) for step in steps][-1].all()
+"""),
     "setting of a library": effect_removed(
         "import toolkit\ntoolkit.set_level(5)", "toolkit.LEVEL", "toolkit"
     ),

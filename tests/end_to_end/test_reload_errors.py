@@ -11,6 +11,7 @@ BROKEN = {
     "missing import": ("import nowhere\n", "No module named 'nowhere'", "word.py, line 1"),
     "exit": ("raise SystemExit(4)\n", "sys.exit(4)", "word.py, line 1"),
     "encoding": (b"WORD = '\xff'\n", "SyntaxError", "word.py, line 1"),
+    "UTF-16": ("WORD = 1".encode("utf-16"), "saved as UTF-16", "word.py, line 1"),
     "null byte": (b"WORD = 1\0\n", "null bytes", "word.py"),
     "crash": ("import os\nos._exit(7)\n", "The worker ended as it loaded", "7"),
     "failing startup": ("", "AttributeError", "main.py, line"),
@@ -83,3 +84,33 @@ def test_refresh_makes_open_pages_follow_each_save(project, page):
         page.wait_for_selector(f"h1:text('{heading}')")
     assert "__shunter__" not in server.log
     assert "script" not in server.get("/page").text
+
+
+def test_a_broken_module_that_only_a_request_imports_is_shown(project):
+    server = serve(project)
+    lazy = MAIN.replace("async def home(request):", "async def home(request):\n        import late")
+    project.write({"main.py": lazy, "late.py": "N = 1 / 0"})
+    reply = server.get()
+    assert reply.status == 500
+    assert "late.py, line 1" in reply.text
+    server.wait_for_log("ZeroDivisionError")
+    assert "reloader/" not in server.log
+    project.write({"late.py": "N = 1"})
+    assert server.get().text == "v0"
+
+
+def test_a_middleware_that_cannot_be_built_twice_gets_a_new_worker(project):
+    main = f"""{MAIN}
+    import importlib
+    metrics = importlib.import_module("prometheus_client")
+
+    def counted(app):
+        return metrics.Counter("hits", "hits") and app
+
+    app.add_middleware(counted)
+    """
+    project.write({"main.py": main, **word("v0")})
+    server = project.serve("--reload")
+    for version in ("v0", "v1", "v2"):
+        assert server.get().text == version
+        project.write(word(f"v{int(version[1]) + 1}"))

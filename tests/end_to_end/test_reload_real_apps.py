@@ -17,6 +17,8 @@ def test_a_new_django_site_and_its_admin_reload(project):
     )
     assert "Anmelden" in server.get("/admin/login/").text
     assert len(reloads(server)) == 3
+    project.write({"site1/urls.py": "urlpatterns = ["})
+    assert "site1/urls.py, line 1" in server.get("/admin/login/").text
 
 
 def test_datasette_reloads_a_local_plugin(project):
@@ -58,7 +60,7 @@ def test_fastapi_routers_and_models_are_unloaded(project):
     database = """
         from collections.abc import Iterator
         from sqlalchemy import create_engine, text
-        engine = create_engine("sqlite://")
+        engine = create_engine("sqlite:///data.sqlite3")
         def connection() -> Iterator[object]:
             with engine.connect() as made:
                 yield made.execute(text("select 1"))

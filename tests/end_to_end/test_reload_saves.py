@@ -86,7 +86,7 @@ def test_files_that_nothing_depends_on_cause_no_reload(project):
     above = "import sys\nsys.path.append('env/lib')\nimport vendored\nopen('own.json', 'w').close()"
     files = {"env/pyvenv.cfg": "", "env/lib/vendored.py": "", "node_modules/x.py": ""}
     server = serve_logic(project, files | answering("open('own.json').read()", above))
-    project.write({name: "X = 1" for name in [*files, "unused.py", "notes.txt", "own.json"]})
+    project.write(dict.fromkeys([*files, "unused.py", "notes.txt", "own.json"], "X = 1"))
     assert server.get().text == "'X = 1'"
     assert reloads(server) == []
 
@@ -197,3 +197,38 @@ def test_a_task_that_outlives_its_request_replaces_the_worker(project):
     project.write(answering(1))
     assert server.get().text == "1"
     assert "replaced because logic left the task linger() running" in server.log
+
+
+def test_what_the_application_creates_is_no_change_but_an_edit_to_it_is(project):
+    above = """
+import os, pathlib
+if not os.path.exists('uploads'):
+    os.mkdir('uploads')
+if not os.path.exists('settings.toml'):
+    pathlib.Path('settings.toml').write_text('default')
+SETTINGS = pathlib.Path('settings.toml').read_text()
+"""
+    server = serve_logic(project, answering("SETTINGS", above))
+    assert server.get().text == "'default'"
+    assert reloads(server) == []
+    project.write({"settings.toml": "edited"})
+    assert server.get().text == "'edited'"
+
+
+@pytest.mark.parametrize(
+    "write",
+    ["open(name, 'w').close()", "open('x', 'w').close(); os.replace('x', name)"],
+    ids=["open", "rename"],
+)
+def test_a_folder_that_the_application_lists_and_fills_causes_no_reload(project, write):
+    above = f"import os\nname = f'logs/{{len(os.listdir(\"logs\"))}}'\n{write}"
+    server = serve_logic(project, answering("name", above) | {"logs/first": ""})
+    assert server.get().text == "'logs/1'"
+    assert reloads(server) == []
+
+
+def test_a_file_that_changes_at_every_load_is_given_up_on(project):
+    above = "import os\nSEEN = open('count').read()\nos.system('echo x >> count')"
+    server = serve_logic(project, answering(1, above) | {"count": ""})
+    assert server.get().text == "1"
+    assert "Ignoring 'count', which changes at every load" in server.log

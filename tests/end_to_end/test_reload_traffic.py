@@ -14,7 +14,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from tests.end_to_end.cold_start import reloads
-from tests.end_to_end.reload_app import MARK, named_pipe, serve, slow_request, word
+from tests.end_to_end.reload_app import MAIN, MARK, named_pipe, serve, slow_request, word
 from tests.support import eventually
 
 both_ways = pytest.mark.parametrize("above", ["", MARK], ids=["unloaded", "replaced"])
@@ -243,3 +243,26 @@ def test_reloads_leave_no_processes_threads_or_descriptors(project):
     reload(16)
     eventually(lambda: all(now <= then + 2 for now, then in zip(census(), before, strict=True)))
     assert len(reloads(server)) == 20
+
+
+def test_a_shutdown_that_blocks_holds_no_reload_up(project):
+    pipe = named_pipe(project)
+    blocking = MAIN.replace('say(f"shutdown', f'open({str(pipe)!r}).read(); say(f"shutdown')
+    project.write({"main.py": blocking, **word("v0")})
+    server = project.serve("--reload")
+    assert server.get().text == "v0"
+    project.write({"main.py": MAIN, **word("v1")})
+    assert server.get().text == "v1"
+    assert "the application is still shutting down" in server.log
+    pipe.write_text("")
+    server.wait_for_log("shutdown v0")
+
+
+def test_a_socket_handler_that_knows_of_the_close_may_clean_up(project):
+    server = serve(project)
+    with connect(f"ws://127.0.0.1:{server.port}/socket?slowly") as websocket:
+        websocket.send("hello")
+        websocket.recv()
+        project.write(word("v1"))
+        server.wait_for_log("the socket was closed")
+    assert server.get().text == "v1"

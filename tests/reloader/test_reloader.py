@@ -57,7 +57,8 @@ def record_callbacks(executor, reloader):
     calls = []
     executor.to_run(lambda: calls.append("executor run"))
     executor.to_complete(lambda: calls.append("executor complete"))
-    for name in "to_complete to_run to_prepare after_class_unload before_class_unload".split():
+    names = "to_complete to_run to_prepare after_class_unload before_class_unload"
+    for name in names.split():
         getattr(reloader, name)(lambda name=name: calls.append(name))
     return calls
 
