@@ -38,6 +38,8 @@ class OwnerSnapshot:
     blocked_by: tuple[int, ...]
     stack: tuple[traceback.FrameSummary, ...]
     thread_id: int | None
+    # For an owner that blocks others: the waiting owners whose task or thread it awaits.
+    _joins: tuple[int, ...] = field(default=(), repr=False)
 
 
 @dataclass(eq=False)
@@ -51,6 +53,7 @@ class _Row:
     wait: Wait | None = None
     permits_loads: bool = False
     blocked_by: tuple[int, ...] = ()
+    joins: tuple[int, ...] = ()
     # Rows for the owner's other threads and tasks that hold or await something by themselves.
     branches: list[_Row] = field(default_factory=list)
 
@@ -74,6 +77,7 @@ def snapshot(states: Sequence[State]) -> list[OwnerSnapshot]:
         if locked:
             mutex.release()
     stacks = Stacks({row.home for row in rows})
+    _link_joins(rows, stacks)
     return [_freeze(row, stacks) for row in sorted(rows, key=lambda row: row.id)]
 
 
@@ -83,6 +87,17 @@ def snapshot_around(wait: Wait) -> list[OwnerSnapshot]:
     holds += [outer for hold in list(_graph.lock_holds) for outer in chain(hold)]
     states = {hold.resource: None for hold in holds if hold.resource.is_inherited}
     return snapshot(cast("list[State]", list(states)))
+
+
+def _link_joins(rows: Sequence[_Row], stacks: Stacks) -> None:
+    waiting = {row.focus: row.id for row in rows if row.wait is not None}
+    # The owners in one queue share one tuple, which may be as long as the queue.
+    distinct = {id(row.blocked_by): row.blocked_by for row in rows}
+    blockers = {number for numbers in distinct.values() for number in numbers}
+    for row in rows:
+        if row.wait is None and row.id in blockers:
+            joined = stacks.joined_by(row.focus or row.home)
+            row.joins = tuple(waiting[strand] for strand in joined if strand in waiting)
 
 
 def _freeze(row: _Row, stacks: Stacks) -> OwnerSnapshot:
@@ -101,6 +116,7 @@ def _freeze(row: _Row, stacks: Stacks) -> OwnerSnapshot:
         blocked_by=row.blocked_by,
         stack=stack,
         thread_id=end if isinstance(end, int) else row.thread_of(end),
+        _joins=row.joins,
     )
 
 

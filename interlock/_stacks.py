@@ -88,6 +88,19 @@ class Stacks:
             return []
         return self._workers.get(future) or self._workers.get(strand, [])
 
+    def joined_by(self, start: Strand) -> list[Strand]:
+        """The tasks and worker threads that must end before this task can go on."""
+        reached, seen = [start], {start}
+        for strand in reached:
+            future = getattr(strand, "_fut_waiter", None)
+            workers = [future] if isinstance(future, asyncio.Task) else self._workers.get(future)
+            if workers and not _awaits_the_first(self._frames(strand)):
+                for worker in workers:
+                    if worker not in seen:
+                        seen.add(worker)
+                        reached.append(worker)
+        return reached[1:]
+
     def _frames(self, strand: Strand) -> list[FrameType]:
         if isinstance(strand, int):
             return _outermost_first(self._threads.get(strand))
@@ -115,6 +128,13 @@ class Stacks:
 
 def _is_awake(strand: Strand) -> bool:
     return isinstance(strand, int) or bool(getattr(strand.get_coro(), "cr_running", False))
+
+
+def _awaits_the_first(frames: list[FrameType]) -> bool:
+    """Whether they end in an `asyncio.wait` that any one of its tasks can end."""
+    if not frames or frames[-1].f_globals.get("__name__") != "asyncio.tasks":
+        return False
+    return frames[-1].f_locals.get("return_when") == asyncio.FIRST_COMPLETED
 
 
 def _outermost_first(frame: FrameType | None) -> list[FrameType]:
@@ -160,6 +180,9 @@ def _waiters(callbacks: Iterable[object]) -> Iterator[object]:
                 host = getattr(value, "_parent_task", None) or getattr(scope, "_host_task", None)
                 if host is not None:
                     yield host
+                # It has this future only once the host has come to the end of the group's block.
+                if (joining := getattr(value, "_on_completed_fut", None)) is not None:
+                    yield joining
 
 
 def _futures_served(innermost: FrameType) -> Iterator[object]:

@@ -47,6 +47,7 @@ class _Census:
                 permits_loads=snapshot.permits_loads,
                 seconds=seconds,
                 blocked_by=snapshot.blocked_by,
+                waits_for=snapshot._joins,
             )
             self._add(owner, snapshot.stack, snapshot.thread_id, wall_clock - seconds)
 
@@ -98,8 +99,8 @@ class _Census:
             awaited = threads.awaited_by(thread, ends=residents)
             waits_for = tuple(number for other in awaited for number in residents[other])
             for number in numbers:
-                if not self.owners[number].awaits:
-                    self._change(number, waits_for=waits_for)
+                if not (owner := self.owners[number]).awaits:
+                    self._change(number, waits_for=owner.waits_for + waits_for)
         if blocked_loop_thread is not None and blocked_loop_thread in occupants:
             blockers = tuple(occupants[blocked_loop_thread])
             for number in residents[blocked_loop_thread]:
