@@ -1,6 +1,7 @@
 """A child of a running execution must not reload: its parent may be waiting for it."""
 
 import contextvars
+import functools
 import threading
 import weakref
 
@@ -12,13 +13,19 @@ _started_in: weakref.WeakKeyDictionary[threading.Thread, contextvars.Context] = 
 )
 
 
-def note_thread_start(function: object) -> None:
+@functools.cache  # once for the process
+def note_thread_starts() -> None:
     """A plain thread inherits no context, so we keep the one that it was started from."""
-    thread = getattr(function, "__self__", None)
-    if isinstance(thread, threading.Thread):
+    plain_start = threading.Thread.start
+
+    @functools.wraps(plain_start)
+    def start(thread: threading.Thread) -> None:
         inherited = _started_in.get(threading.current_thread())
         context = contextvars.copy_context()
         _started_in[thread] = context if len(context) or inherited is None else inherited
+        plain_start(thread)
+
+    threading.Thread.start = start  # type: ignore[method-assign, assignment]
 
 
 def is_child(executor: Executor) -> bool:

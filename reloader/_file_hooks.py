@@ -7,7 +7,6 @@ import sys
 from types import FrameType
 from typing import Any
 
-from ._children import note_thread_start
 from ._file_use import Use
 from ._importing import (
     Noting,
@@ -22,13 +21,12 @@ from ._importing import (
 from ._source import discard_stale_bytecode
 
 _WRITE_FLAGS = os.O_WRONLY | os.O_RDWR
-_THREAD_EVENTS = ("_thread.start_new_thread", "_thread.start_joinable_thread")
 # Each with the number of its first arguments that are paths.
 _WRITE_EVENTS = {
     "os.rename": 2, "os.link": 2, "os.symlink": 2, "os.remove": 1, "os.mkdir": 1, "os.rmdir": 1,
     "os.truncate": 1, "sqlite3.connect": 1,
 }  # fmt: skip
-_EVENTS = frozenset({"open", "os.listdir", "os.scandir", *_THREAD_EVENTS, *_WRITE_EVENTS})
+_EVENTS = frozenset({"open", "os.listdir", "os.scandir", *_WRITE_EVENTS})
 # What these look at is for an import, a search for plugins' metadata, or a traceback.
 _NOT_THE_PROJECT = ("importlib", "_frozen_importlib", "linecache", "tokenize", "inspect")
 _plain_stat = os.stat
@@ -42,9 +40,7 @@ def install() -> None:
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event not in _EVENTS or not trackers or here.is_noting:
         return
-    if event in _THREAD_EVENTS:
-        note_thread_start(arguments[0])
-    elif event == "sqlite3.connect" and _is_in_memory(str(arguments[0])):
+    if event == "sqlite3.connect" and _is_in_memory(str(arguments[0])):
         for tracker in live_trackers():
             tracker.has_memory_database = True
     elif event in _WRITE_EVENTS:

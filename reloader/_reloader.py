@@ -64,6 +64,7 @@ class Reloader(Callbacks):
         # Set where a server decides when to reload. It is how to ask the server for a reload.
         self._ask_host: Callable[[], None] | None = None
         if enable_reloading:
+            _children.note_thread_starts()
             self._track(self._roots)
         self._load_eagerly()
 
