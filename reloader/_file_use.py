@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from ._record import Record
 from ._roots import Roots
-from ._stamps import Disowned, Sighting, Stamps, see_file, see_listing, see_name
+from ._stamps import Disowned, FileSeen, Sighting, Stamps, see_file, see_listing, see_name
 
 _SETTINGS_SUFFIXES = (
     ".env", ".toml", ".yaml", ".yml", ".ini", ".cfg", ".html", ".jinja", ".jinja2", ".j2",
@@ -48,8 +48,9 @@ class FileUse:
         self._written: set[str] = set()
         self._missing: set[str] = set()
 
-    def note_source(self, record: Record, path: str) -> None:
-        self._saw(record.inputs, see_file(path))
+    def note_source(self, record: Record, path: str) -> FileSeen:
+        self._saw(record.inputs, seen := see_file(path))
+        return seen
 
     def watch_search(self, inputs: set[str], name: str) -> None:
         """Note the paths that would change which module the name stands for."""

@@ -25,7 +25,6 @@ from ._importing import (
     live_trackers,
     nearest_recording,
     pushed,
-    running_recording,
     trackers,
 )
 from ._library_state import homes_of
@@ -118,9 +117,9 @@ class _Loader(importlib.machinery.SourceFileLoader):
         return None
 
     def _compile(self, tracker: "Tracker", record: Record) -> Compiled:
-        tracker.files.note_source(record, self.path)
+        seen = tracker.files.note_source(record, self.path)
         discard_stale_bytecode(self.path)
-        compiled = compile_file(self.path)
+        compiled = compile_file(self.path, seen)
         tracker.outline(record, compiled.outline)
         return compiled
 
@@ -301,11 +300,13 @@ def _import(
     level: int = 0,
 ) -> ModuleType:
     try:
-        importer = running_recording()
-        if importer is None:
-            return _plain_import(name, globals, locals, fromlist, level)
         # Libraries' functions run import statements by the thousand, so those do the least.
-        asker = None if here.is_noting else _record_of(globals)
+        stack = here.stack
+        importer = stack[-1] if stack else None
+        if type(importer) is not Recording:
+            return _plain_import(name, globals, locals, fromlist, level)
+        is_project = globals and type(globals.get("__loader__")) is _Loader
+        asker = _record_of(globals) if is_project and not here.is_noting else None
         if asker or importer.tracker.libraries.is_in_question:
             names = _names(name, globals, fromlist, level)
             _confirm_preloaded(importer, names)
@@ -346,9 +347,8 @@ def _note_statement(
     if len(submodules) > 1:
         importer.put_in_order(submodules)
     importer.note_values_taken(module, items)
-    if not tracker.is_project(name):
+    if tracker.will_unload and not tracker.is_project(name):
         homes = homes_of(module, items or record.outline.attribute_names)
         if not tracker.library_state.is_watching(homes):
             with pushed(OUR_WORK):
                 tracker.library_state.watch(homes)
-        record.calls_into |= homes

@@ -18,6 +18,7 @@ from ._plan import (
     lingering_thread,
     plan_unload,
 )
+from ._record import Scope
 from ._reloader import Paths, Reloader
 from ._roots import Roots
 from ._source import compile_source
@@ -77,6 +78,8 @@ class Host:
                 self._order |= dict.fromkeys(tracker.records)
                 raise
         tracker.libraries.close(has_started=True)
+        for library, name in tracker.library_state.changes(tracker.library_state.homes()):
+            record.mark(Scope.PROCESS, f"imported a module that changed {library.__name__}.{name}")
 
         self._application_owner = tracker.owners.get(identity(application))
         replay = Replay(tracker, _ROOT, stayed)

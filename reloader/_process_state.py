@@ -96,7 +96,6 @@ _LASTING: dict[str, Callable[[], object]] = {
 _PASSING: dict[str, Callable[[], object]] = {
     THREADS: lambda: frozenset(threading.enumerate()),
     FILES: _open_files,
-    _RANDOM: random.getstate,
     _WARNINGS: lambda: list(warnings.filters),
     _EXIT_HANDLERS: atexit._ncallbacks,
     "the signal handlers": lambda: list(map(signal.getsignal, _SIGNALS)),
@@ -110,8 +109,11 @@ def lasting_state() -> ProcessState:
     return {name: read() for name, read in _LASTING.items()}
 
 
-def whole_state() -> ProcessState:
-    return lasting_state() | {name: read() for name, read in _PASSING.items()}
+def whole_state(is_seeded: bool = False) -> ProcessState:
+    """Random numbers only repeat, and so only matter, in a project that seeds them."""
+    state = lasting_state() | {name: read() for name, read in _PASSING.items()}
+    state[_RANDOM] = random.getstate() if is_seeded else None
+    return state
 
 
 def differences(before: ProcessState, after: ProcessState) -> list[str]:

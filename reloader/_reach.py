@@ -60,13 +60,16 @@ class Reach:
 def _attribute(thing: object, name: str) -> object:
     """getattr that runs none of the object's code."""
     kind = type(thing)
-    scopes: list[Mapping[str, object]]
     if issubclass(kind, type):
-        scopes = [vars(base) for base in type.__dict__["__mro__"].__get__(thing)]
+        bases = type.__dict__["__mro__"].__get__(thing)
     else:
-        scopes = [vars(base) for base in kind.__mro__]
-        scopes.insert(0, own_attributes(thing) or {})
-    return next((scope[name] for scope in scopes if name in scope), _MISSING)
+        bases, attributes = kind.__mro__, own_attributes(thing)
+        if attributes is not None and name in attributes:
+            return attributes[name]
+    for base in bases:
+        if name in (scope := vars(base)):
+            return scope[name]
+    return _MISSING
 
 
 def _look_up(chain: Chain, namespace: Mapping[str, object], deeds: Deeds) -> list[object]:

@@ -51,8 +51,6 @@ class Record:
     # The modules that it imports at any time, or whose globals it reached through another.
     needs: set[str] = field(default_factory=set)
     libraries: set[str] = field(default_factory=set)
-    # The library modules whose globals are watched for its sake.
-    calls_into: set[str] = field(default_factory=set)
     imports: list[Imported] = field(default_factory=list)
     reads: list[Read] = field(default_factory=list)
     # The modules whose classes it has subclassed, which list those subclasses.

@@ -21,7 +21,7 @@ from ._footprint import Footprint
 from ._library_log import is_standard
 from ._library_state import home_of
 from ._outline import Step
-from ._reach import Alteration, Follower
+from ._reach import Alteration, Follower, Reach
 from ._record import Imported, Read, Record, Scope
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class Recording:
         self.has_sought_data = False
         if any(step.deeds.can_write for step in reversed(self._steps)):
             self._before = self.tracker.known_state = (
-                self.tracker.known_state or process.whole_state()
+                self.tracker.known_state or process.whole_state(self.tracker.seeds_random)
             )
         if self._steps:
             self._callbacks = self.tracker.callbacks()
@@ -139,12 +139,16 @@ class Recording:
             self.record.mark(Scope.UNKNOWN, "was imported while the garbage collector was busy")
         self._born += born or ()
         self._born_ids.update(map(identity, born or ()))
+        reaches = [self._follow(step) for step in steps]
         if can_write:
             self._compare_process()
+        if can_write and self.tracker.will_unload:
+            self._compare_libraries(reaches)
             self._compare_footprints()
             self._claim_callbacks()
-        for step in steps:
-            self._follow(step)
+        for reach in reaches:
+            for alteration in reach.alterations:
+                self._judge(alteration)
 
     def _conclude(self) -> None:
         self._examine(_END)
@@ -153,7 +157,7 @@ class Recording:
             record.mark(Scope.PROCESS, f"changed {what}")
             record.writes.add(None)
         self._originals.clear()
-        if self._can_write:
+        if self._can_write and tracker.will_unload:
             self._find_subclasses()
             if record.marks and tracker.can_replace:
                 record.writes |= self._shared_reads  # one mark is reason enough
@@ -168,6 +172,8 @@ class Recording:
                 if not issubclass(type(value), _SCALARS) and not self._is_foreign(value, name)
             ]
             tracker.owners.update(dict.fromkeys(map(identity, own), record.name))
+            if not tracker.will_unload:
+                return
             foreign = set(map(identity, self.namespace.values())).difference(map(identity, own))
             record.footprint = Footprint(self._module, foreign, tracker.is_project)
 
@@ -193,7 +199,7 @@ class Recording:
 
     def _compare_process(self) -> None:
         assert self._before is not None
-        after = self.tracker.known_state = process.whole_state()
+        after = self.tracker.known_state = process.whole_state(self.tracker.seeds_random)
         for what in process.differences(self._before, after):
             # A library's function may change something, import a module, and change it back.
             if process.is_unchanged(
@@ -208,13 +214,20 @@ class Recording:
             elif what not in process.UNSEEN_BY_IMPORTS:
                 self.tracker.libraries.disturb()
 
-    def _compare_footprints(self) -> None:
-        needed = self.tracker.needed_by(self.record)
-        libraries = self.record.calls_into.union(*(other.calls_into for other in needed))
+    def _compare_libraries(self, reaches: list[Reach]) -> None:
+        """Only those that the stretch names. The host compares the rest when the load ends."""
+        things = [thing for reach in reaches for thing in reach.read_objects]
+        kinds: list[Any] = [it if issubclass(type(it), type) else type(it) for it in things]
+        bases = {identity(base): base for kind in kinds for base in kind.__mro__}
+        packages = {home_of(it).partition(".")[0] for it in (*things, *bases.values())}
+        homes = self.tracker.library_state.homes()
+        libraries = [home for home in homes if home.partition(".")[0] in packages]
         for library, name in self.tracker.library_state.changes(libraries):
             self.record.mark(Scope.PROCESS, f"changed {library.__name__}.{name}")
             self.record.writes.add(None)
-        for other in needed:
+
+    def _compare_footprints(self) -> None:
+        for other in self.tracker.needed_by(self.record):
             if other.footprint and other.module and (names := other.footprint.changes()):
                 self.record.mark(Scope.PROJECT, f"changed {other.name}.{min(names)}")
                 values = vars(other.module)
@@ -229,7 +242,7 @@ class Recording:
             # They go when the module goes, so they are no mark. But their order can matter.
             self.record.writes.update(map(identity, self.tracker.registries))
 
-    def _follow(self, step: Step) -> None:
+    def _follow(self, step: Step) -> Reach:
         follower = Follower(self.tracker.outline_of)
         follower.follow(step.deeds, self.namespace, self.record.outline)
         reach = follower.reach
@@ -250,8 +263,7 @@ class Recording:
             if attributes is not None and not self._is_born(attributes):
                 self._born.append(attributes)
                 self._born_ids.add(identity(attributes))
-        for alteration in reach.alterations:
-            self._judge(alteration)
+        return reach
 
     def _judge(self, alteration: Alteration) -> None:
         altered = alteration.path[-1]

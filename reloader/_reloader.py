@@ -7,7 +7,7 @@ import inspect
 import os
 import sys
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Coroutine, Hashable, Iterable
 from types import ModuleType, TracebackType
 from typing import Any, TypeVar, cast
 
@@ -258,11 +258,17 @@ class _Wrap:
         @functools.wraps(function)
         def blocking(*arguments: Any, **keywords: Any) -> Any:
             with reloader.wrap(timeout):
-                return function(*arguments, **keywords)
+                result = function(*arguments, **keywords)
+            # A lambda, or another decorator, may hide an async function whose body is yet to run.
+            return finishing(result) if inspect.iscoroutine(result) else result
+
+        async def finishing(coroutine: Coroutine[Any, Any, Any]) -> Any:
+            with contextlib.closing(coroutine):
+                async with reloader.wrap(timeout):
+                    return await coroutine
 
         @functools.wraps(function)
         async def awaiting(*arguments: Any, **keywords: Any) -> Any:
-            async with reloader.wrap(timeout):
-                return await function(*arguments, **keywords)
+            return await finishing(function(*arguments, **keywords))
 
         return cast(Function, awaiting if inspect.iscoroutinefunction(function) else blocking)

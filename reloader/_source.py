@@ -10,7 +10,7 @@ from types import CodeType
 from typing import NamedTuple
 
 from ._outline import Outline, outline
-from ._stamps import signature
+from ._stamps import FileSeen, see_file, signature
 
 
 class Compiled(NamedTuple):
@@ -19,7 +19,7 @@ class Compiled(NamedTuple):
     outline: Outline
 
 
-_compiled: dict[str, Compiled] = {}
+_compiled: dict[str, tuple[FileSeen, Compiled]] = {}
 
 
 def compile_source(source: bytes, path: str) -> Compiled:
@@ -43,13 +43,17 @@ def compile_source(source: bytes, path: str) -> Compiled:
         return Compiled(source, compile(source, path, "exec", dont_inherit=True), unknown)
 
 
-def compile_file(path: str) -> Compiled:
+def compile_file(path: str, seen: FileSeen | None = None) -> Compiled:
+    seen = seen or see_file(path)
+    known = _compiled.get(path)
+    # A sighting that has a digest is too fresh for its signature to be trusted.
+    if known is not None and seen.digest is None and known[0] == seen:
+        return known[1]
     with open(path, "rb") as file:
         source = file.read()
-    known = _compiled.get(path)
-    if known is None or known.source != source:
-        known = _compiled[path] = compile_source(source, path)
-    return known
+    compiled = known[1] if known and known[1].source == source else compile_source(source, path)
+    _compiled[path] = seen, compiled
+    return compiled
 
 
 def was_compiled(path: str) -> bool:

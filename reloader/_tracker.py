@@ -45,11 +45,14 @@ class Tracker:
         # Told of the error when a module that a request imports fails.
         self.on_late_failure: Callable[[Exception], None] | None = None
         self.lists_subclasses = False
+        self.seeds_random = False
         self.has_memory_database = False
         # True where a server loads one application; false where the caller imports as it likes.
         self.is_serving = False
         # Whether the server can replace the process, and so need not know of every mark.
         self.can_replace = False
+        # False where nothing will be unloaded, and only the log of libraries is wanted.
+        self.will_unload = True
         self.is_loading = False
         self.is_starting = False
         # What has changed in the process outside any import.
@@ -115,6 +118,9 @@ class Tracker:
     def outline(self, record: Record, outline: Outline) -> None:
         record.outline = outline
         self.lists_subclasses |= "__subclasses__" in outline.attribute_names
+        imported = {item for statement in outline.imports for item in statement.names}
+        if not self.seeds_random and "seed" in outline.attribute_names | imported:
+            self.seeds_random, self.known_state = True, None
         is_package = os.path.basename(record.path or "") == "__init__.py"
         package = record.name if is_package else record.name.rpartition(".")[0]
         for name, level, items in outline.imports:

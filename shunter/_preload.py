@@ -38,7 +38,7 @@ def survey(app: str, app_dir: str, port: "Port") -> list[Library]:
     """
     enter_project(app_dir)
     host = hosting.Host(reloader, project_folders(app_dir), lambda: None)
-    host.tracker.can_replace = True
+    host.tracker.will_unload = False
     host.tracker.libraries.on_preloadable = port.send
     # The workers meet the same error, and report it.
     with contextlib.suppress(Exception, SystemExit):

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import logging
 import math
+import os
 import random
 import time
 from collections import deque
@@ -32,6 +33,7 @@ logger = logging.getLogger("uvicorn.error")
 _HEARING_SECONDS = 0.3
 # How long an idle worker gets to give up its ports and locks before its successor starts.
 _HANDOVER_SECONDS = 2.0
+_HEAD_START_SECONDS = 0.01
 _SHUTDOWN_SECONDS = 3.0
 _SLOW_LOAD_SECONDS = 2.0
 _STUCK_LOAD_SECONDS = 10.0
@@ -98,6 +100,8 @@ class Pool(Gate):
         return next(filter(None, (outcome.failure for outcome in outcomes)), None)
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+        with contextlib.suppress(OSError):  # the folder may have been removed and made again
+            os.chdir(self.roots.folders[0])
         self._stamp_named_files()
         # A worker tells of these only after it has loaded, which it may never do.
         self.stamps.add(hosting.see_file(path) for path in changed if path.endswith(".py"))
@@ -106,7 +110,7 @@ class Pool(Gate):
         slots = range(len(self._serving))
         renewing = asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
         # Libraries seldom change, so they are checked while the workers are already at work.
-        await asyncio.sleep(0)
+        await asyncio.wait([renewing], timeout=_HEAD_START_SECONDS)
         library = self._template.upgraded_library()
         outcomes = await renewing
         if library is not None:

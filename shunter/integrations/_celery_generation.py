@@ -47,6 +47,7 @@ class Generation:
         self.first_job_token = f"{journal.path}.first"
         self._host = hosting.Host(reloader, project, lambda: journal.write(Outdated(frozenset())))
         self._host.tracker.files.on_sighting = journal.write
+        self._host.tracker.will_unload = False
         self._host.tracker.is_starting = True
 
     def end_startup(self) -> None:

@@ -249,6 +249,10 @@ def rows(first='select 1'):
         steps = ['create table if not exists t (a)', first, 'select * from t']
         return [connection.exec_driver_sql(step) for step in steps][-1].all()
 """),
+    "number drawn from a seeded generator": versions(
+        "drawer.py", "import random\nDRAWN = 'V0', random.random()",
+        seeder="import random\nrandom.seed(1)", logic=logic("drawer.DRAWN", "import seeder, drawer"),
+    ),
     "setting of a library": effect_removed(
         "import toolkit\ntoolkit.set_level(5)", "toolkit.LEVEL", "toolkit"
     ),

@@ -318,3 +318,10 @@ def test_the_collector_is_left_as_it_was(reloader, project):
         word(reloader)
     assert gc.isenabled()
     assert os.stat in os.supports_dir_fd
+
+
+def test_a_decorated_callable_that_returns_a_coroutine_runs_it_inside(executor, reloader):
+    async def body():
+        return executor.active
+
+    assert asyncio.run(reloader.wrap()(lambda: body())())
