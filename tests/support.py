@@ -2,8 +2,10 @@
 
 import contextlib
 import http.client
+import itertools
 import json
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -14,9 +16,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 
+# Below the ports that the kernel gives to clients, and apart for each of pytest's processes, so
+# that nobody takes a port between our choosing it and the server's binding it.
+_FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20)
+_ports = itertools.cycle(random.sample(range(_FIRST_PORT, _FIRST_PORT + 1000), 1000))
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in itertools.islice(_ports, 1000):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port is free")
 
 
 def eventually(condition, seconds=30):
@@ -122,7 +132,9 @@ class Project:
 
     def serve(self, *arguments, app="main:app", program="shunter", env=None, **popen):
         port = free_port()
-        server = self.start(*program.split(), app, "--port", port, *arguments, port=port, env=env, **popen)
+        server = self.start(
+            *program.split(), app, "--port", port, *arguments, port=port, env=env, **popen
+        )
         server.wait_until_listening()
         return server
 
