@@ -15,7 +15,6 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-
 # Below the ports that the kernel gives to clients, and apart for each of pytest's processes, so
 # that nobody takes a port between our choosing it and the server's binding it.
 _FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20)
