@@ -37,8 +37,9 @@ def install() -> None:
     listeners.append(watch_stat)
 
 
-def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or not trackers or here.is_noting:
+def _audit(event: str, arguments: tuple[Any, ...], wanted: frozenset[str] = _EVENTS) -> None:
+    # The hook outlives this module's globals, which become None as the interpreter ends.
+    if event not in wanted or not trackers or here.is_noting:
         return
     if event == "sqlite3.connect" and _is_in_memory(str(arguments[0])):
         for tracker in live_trackers():
