@@ -114,23 +114,15 @@ class Host:
             if root.has_failed:
                 always += [name for name, record in tracker.records.items() if record.has_failed]
         plan = plan_unload(tracker, changed, always)
-        return (
-            plan if plan.doubt else Plan(plan.drop, lingering_thread(tracker, self._threads_before))
-        )
+        return Plan(plan.drop, plan.doubt or lingering_thread(tracker, self._threads_before))
 
     def size(self, names: Iterable[str]) -> int:
         """Roughly how many objects these modules made."""
         return sum(self.tracker.records[name].size for name in names)
 
-    async def unload(
-        self,
-        plan: Plan,
-        changed: set[str],
-        timeout: float | None,
-        caller: Caller | None = None,
-    ) -> None:
+    async def unload(self, plan: Plan, changed: set[str], timeout: float | None) -> None:
         """Drop what the plan says; everything, with a warning, if the plan is in doubt."""
-        caller, reloader = caller or Awaiting(), self._reloader
+        caller, reloader = Awaiting(), self._reloader
         async with contextlib.AsyncExitStack() as stack:
             await self._enter_for_callbacks(caller, stack)
             await caller.enter(stack, reloader._interlock.unloading(timeout=timeout))

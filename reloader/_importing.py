@@ -63,10 +63,6 @@ def nearest_recording() -> Recording | None:
     return next((it for it in reversed(here.stack) if isinstance(it, Recording)), None)
 
 
-def is_importing_or_aside() -> bool:
-    return bool(here.stack)
-
-
 def is_in_library() -> bool:
     top = here.stack[-1] if here.stack else None
     return isinstance(top, Aside) or (isinstance(top, Search) and top.is_library)

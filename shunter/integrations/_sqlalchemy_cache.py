@@ -55,6 +55,8 @@ class QueryCache:
         patches.for_connections["_exec_insertmany_context"] = self._afresh
         patches.after_transaction.append(self.clear)
         patches.intercept(dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
+        patches.intercept({"flush": self._flush, "_autoflush": self._autoflush})
+        self._is_autoflushing = False
         _caches.get().append(self)
 
     def clear(self) -> None:
@@ -64,6 +66,19 @@ class QueryCache:
     def _afresh(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         self.clear()
         return method(*args, **kwargs)
+
+    def _flush(self, flush: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if not self._is_autoflushing:
+            self.clear()
+        return flush(*args, **kwargs)
+
+    def _autoflush(self, autoflush: Callable[[], None], /) -> None:
+        """One comes before every query, so it clears the cache only by what it writes."""
+        self._is_autoflushing = True
+        try:
+            autoflush()
+        finally:
+            self._is_autoflushing = False
 
     def _execute(self, send: Callable[..., Any], dialect: object, context: Any, *rest: Any) -> Any:
         try:

@@ -285,6 +285,10 @@ def test_autoload_loads_once_while_nobody_runs(gate, executor, reloader, project
     assert sum("loading" in it for it in holds[0]) == 1
 
 
+def test_autoload_has_an_async_twin(reloader):
+    assert asyncio.run(reloader.aautoload("user")).WORD == "v0"
+
+
 def test_keep_makes_its_object_once(reloader):
     first = reloader.keep("model", object)
     reloader.reload()

@@ -184,6 +184,7 @@ def test_asking_for_fresh_data_clears_the_cache(yard, session):
         lambda: session.scalars(NAMES.with_for_update(read=True)).all(),
         lambda: session.expire(train),
         session.expire_all,
+        session.flush,
         session.commit,
         session.rollback,
         session.close,
