@@ -5,6 +5,7 @@ Each figure is the best of several rounds, taken in turns with its peer's.
 
 import asyncio
 import multiprocessing
+import sys
 import time
 
 from benchmarks import ractors_work as work
@@ -115,6 +116,7 @@ def main():
 
 
 if __name__ == "__main__":
-    # Or each of its processes would import these again, which is no part of a start.
-    forkserver.set_forkserver_preload(["asyncio", "benchmarks.ractors_work"])
+    if "--default-peer" not in sys.argv:
+        # By default each of its processes imports these again, which makes it an easier peer.
+        forkserver.set_forkserver_preload(["asyncio", "benchmarks.ractors_work"])
     main()

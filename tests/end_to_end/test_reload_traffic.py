@@ -227,11 +227,19 @@ def test_reloads_leave_no_processes_threads_or_descriptors(project):
     server = serve(project)
 
     def census():
+        """None until the last worker has left and the next spare is there."""
         main = psutil.Process(server.process.pid)
         with contextlib.suppress(psutil.NoSuchProcess):
             family = [main, *main.children(recursive=True)]
-            return len(family), sum(it.num_threads() for it in family), main.num_fds()
-        return (1e9,) * 3
+            threads = [it.num_threads() for it in family]
+            # The main ractor, the keeper, the template, the worker, and a spare with one thread.
+            if len(family) == 5 and threads.count(1) == 3:
+                return sum(threads), main.num_fds()
+        return None
+
+    def has_not_grown():
+        now = census()
+        return now and all(count <= then + 2 for count, then in zip(now, before, strict=True))
 
     def reload(times):
         for number in range(times):
@@ -239,9 +247,9 @@ def test_reloads_leave_no_processes_threads_or_descriptors(project):
             assert server.get().text == f"v{number}"
 
     reload(4)
-    before = census()
+    before = eventually(census)
     reload(16)
-    eventually(lambda: all(now <= then + 2 for now, then in zip(census(), before, strict=True)))
+    eventually(has_not_grown)
     assert len(reloads(server)) == 20
 
 
