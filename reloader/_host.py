@@ -57,6 +57,7 @@ class Host:
         is_first, self._has_loaded = not self._has_loaded, True
         stayed = set(tracker.records)
         self.doubt = None
+        self._threads_before = set(threading.enumerate())
         if is_first:
             tracker.libraries.open(preloaded)
         tracker.forgive_libraries()
@@ -100,7 +101,6 @@ class Host:
 
     def starting(self) -> contextlib.AbstractContextManager[None]:
         """Around the application's own startup, which will be run again after each reload."""
-        self._threads_before = set(threading.enumerate())
         return watching_startup(self.tracker, self.tracker.records[_ROOT])
 
     def plan(self, changed: set[str]) -> Plan:

@@ -10,6 +10,7 @@ import re
 import signal
 import sys
 import threading
+from types import ModuleType
 
 from ractor_core import Port, Ractor
 
@@ -100,7 +101,8 @@ class _Worker:
             return (await Ractor.areceive(timeout=_SPARE_AFTER_SECONDS))[0]  # type: ignore[no-any-return]
         # The import will write to the libraries' reference counts, and so copy their pages.
         gc.unfreeze()
-        gc.get_referents(*gc.get_objects())
+        # Not modules: on Python 3.12, _asyncio reports objects that it has already freed.
+        gc.get_referents(*(it for it in gc.get_objects() if type(it) is not ModuleType))
         gc.freeze()
         for pattern, flags in warmth.patterns:
             re.compile(pattern, flags)

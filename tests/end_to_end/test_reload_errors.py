@@ -31,6 +31,7 @@ def test_a_broken_save_is_shown_until_a_good_one(project, kind):
     assert server.log.count("The application did not load") == 1
     project.write(word("v1"))
     assert server.get().text == "v1"
+    assert "thread" not in server.log.rpartition("Reloaded")[2]
 
 
 def test_a_broken_first_start_recovers(project):
