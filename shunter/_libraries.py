@@ -15,11 +15,11 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 _NAMES = ("interlock", "executor", "reloader")
-_HOME = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+HOME = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 
 
 def _is_ours(name: str, file: str | None) -> bool:
-    ours = os.path.join(_HOME, name, "__init__.py")
+    ours = os.path.join(HOME, name, "__init__.py")
     return file is not None and os.path.realpath(file) == os.path.realpath(ours)
 
 
@@ -91,7 +91,7 @@ def _ours_first() -> Iterator[None]:
         ) -> importlib.machinery.ModuleSpec | None:
             if name not in _NAMES:
                 return None
-            return importlib.machinery.PathFinder.find_spec(name, [_HOME])
+            return importlib.machinery.PathFinder.find_spec(name, [HOME])
 
     sys.meta_path.insert(0, Finder)
     try:
@@ -119,4 +119,4 @@ def _rebuild(kind: str, fields: tuple[object, ...]) -> object:
 for _kind in (hosting.Library, *typing.get_args(hosting.Sighting)):
     copyreg.pickle(_kind, lambda it: (_rebuild, (type(it).__name__, tuple(it))))
 
-__all__ = ["enter_project", "executor", "hosting", "interlock", "reloader", "rivals"]
+__all__ = ["HOME", "enter_project", "executor", "hosting", "interlock", "reloader", "rivals"]

@@ -14,7 +14,7 @@ from typing import Any
 from ractor_core import Ractor, RactorError, RemoteError, Template
 
 from .. import _preload
-from .._libraries import hosting
+from .._libraries import HOME, hosting
 
 
 def _prepare(search_path: list[str]) -> None:
@@ -62,7 +62,8 @@ class WarmTemplate:
         self._template = Template()
         self.version += 1
         self._library_files = hosting.Stamps()
-        search_path = [it for it in sys.path if it != self._app_dir]
+        # In a checkout, the application's folder is also where we ourselves are imported from.
+        search_path = [it for it in sys.path if it != self._app_dir or it == HOME]
         # A new version of a package has a new name for its metadata.
         self._library_files.add(
             hosting.see_listing(it) for it in search_path if not self._roots.has_folder(it)

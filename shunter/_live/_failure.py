@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import uvicorn.importer
 
-from .._libraries import hosting
+from .._libraries import HOME, hosting
 
 _CONTEXT_LINES = 4
-_HOME = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
 _MACHINERY = (
-    *(os.path.join(_HOME, name, "") for name in hosting.OUR_PACKAGES),
+    *(os.path.join(HOME, name, "") for name in hosting.OUR_PACKAGES),
     "<frozen importlib",
     os.path.join(os.path.dirname(os.__file__), "importlib", "__init__.py"),
     uvicorn.importer.__file__,

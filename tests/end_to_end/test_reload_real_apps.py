@@ -1,5 +1,7 @@
 """Applications that were not written with us in mind."""
 
+from pathlib import Path
+
 from tests.end_to_end.cold_start import reloads
 
 
@@ -74,3 +76,10 @@ def test_fastapi_routers_and_models_are_unloaded(project):
         assert server.get().json() == {version: 1}
         assert version in server.get("/openapi.json").text
     assert [line.rpartition(" ")[2] for line in reloads(server)] == ["unloaded"] * 2
+
+
+def test_the_demo_is_served_from_the_checkout_itself(project):
+    checkout = Path(__file__).parents[2]
+    env = {"DEMO_DATABASE": str(project.root / "notes.sqlite3")}
+    server = project.serve("--reload", "--app-dir", checkout, app="demo_app.main:app", env=env)
+    assert server.get().status == 200
