@@ -63,6 +63,12 @@ def rivals(folder: str) -> set[str]:
     return found
 
 
+def path_without_project(app_dir: str) -> list[str]:
+    """sys.path for a template. In a checkout, the project's folder is where we come from too."""
+    folder = os.path.abspath(app_dir)
+    return [entry for entry in sys.path if entry != folder or entry == HOME]
+
+
 def enter_project(app_dir: str) -> None:
     """Put the application's folder first on the path, and let its modules have their names.
 
@@ -119,4 +125,13 @@ def _rebuild(kind: str, fields: tuple[object, ...]) -> object:
 for _kind in (hosting.Library, *typing.get_args(hosting.Sighting)):
     copyreg.pickle(_kind, lambda it: (_rebuild, (type(it).__name__, tuple(it))))
 
-__all__ = ["HOME", "enter_project", "executor", "hosting", "interlock", "reloader", "rivals"]
+__all__ = [
+    "HOME",
+    "enter_project",
+    "executor",
+    "hosting",
+    "interlock",
+    "path_without_project",
+    "reloader",
+    "rivals",
+]

@@ -14,7 +14,7 @@ from typing import Any
 from ractor_core import Ractor, RactorError, RemoteError, Template
 
 from .. import _preload
-from .._libraries import HOME, hosting
+from .._libraries import hosting, path_without_project
 
 
 def _prepare(search_path: list[str]) -> None:
@@ -62,8 +62,7 @@ class WarmTemplate:
         self._template = Template()
         self.version += 1
         self._library_files = hosting.Stamps()
-        # In a checkout, the application's folder is also where we ourselves are imported from.
-        search_path = [it for it in sys.path if it != self._app_dir or it == HOME]
+        search_path = path_without_project(self._app_dir)
         # A new version of a package has a new name for its metadata.
         self._library_files.add(
             hosting.see_listing(it) for it in search_path if not self._roots.has_folder(it)

@@ -16,6 +16,7 @@ from ractor_core import Port, Ractor, RactorError, Template
 from .. import _preload
 from .._env_file import load_env_file
 from .._errors import StartupError
+from .._libraries import path_without_project
 from .._settings import Settings
 
 T = TypeVar("T")
@@ -107,7 +108,7 @@ class Generation:
 
 def _set_up_template(settings: Settings) -> None:
     # A library that imports one of the project's modules must fail here, and not keep it.
-    sys.path[:] = [entry for entry in sys.path if entry != os.path.abspath(settings.app_dir)]
+    sys.path[:] = path_without_project(settings.app_dir)
     if env_file := settings.uvicorn_options["env_file"]:
         load_env_file(env_file)
 

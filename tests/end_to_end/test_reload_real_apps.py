@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import pytest
+
 from tests.end_to_end.cold_start import reloads
 
 
@@ -78,8 +80,9 @@ def test_fastapi_routers_and_models_are_unloaded(project):
     assert [line.rpartition(" ")[2] for line in reloads(server)] == ["unloaded"] * 2
 
 
-def test_the_demo_is_served_from_the_checkout_itself(project):
+@pytest.mark.parametrize("mode", ["--reload", "--workers=2"])
+def test_the_demo_is_served_from_the_checkout_itself(project, mode):
     checkout = Path(__file__).parents[2]
     env = {"DEMO_DATABASE": str(project.root / "notes.sqlite3")}
-    server = project.serve("--reload", "--app-dir", checkout, app="demo_app.main:app", env=env)
+    server = project.serve(mode, "--app-dir", checkout, app="demo_app.main:app", env=env)
     assert server.get().status == 200
