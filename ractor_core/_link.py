@@ -77,6 +77,10 @@ class Link:
         for reset in self.on_new_identity:
             reset()
 
+    def rename(self, ractor: int | None) -> None:
+        """Take on a new identity in the same family."""
+        self.become(ractor, self.main, self._hotline)
+
     def after_fork(self) -> None:
         """An application's own fork must not speak for its parent, nor keep it alive."""
         if not self.forking_a_ractor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import marshal
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -53,6 +54,7 @@ class Ractor(Shareable):
         if template is not None and not isinstance(template, Template):
             raise TypeError(f"template must be a Template or None, not {template!r}")
         check_isolated(function)
+        sys.audit("ractor_core.Ractor", function)
         ractor = link.new_id()
         name = name and "".join(name)  # A plain str, even from a subclass.
         journal = Journal.create(ractor)

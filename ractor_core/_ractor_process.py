@@ -23,19 +23,19 @@ from ._journal import Journal
 from ._link import link
 from ._ractor import become_current
 
+# Of the ractor that this process is, which need not be the one that `live` began as.
+_pid, _label = 0, ""
+
 
 @uninterruptible
 def live(fork: int) -> int:
     """Returns the exit code."""
-    pid = os.getpid()
     _forget_exit_handlers()
-    if (begun := _begin(fork, pid)) is None:
-        return 1
-    label, task = begun
+    task = _begin(fork)
     report: tuple[Any, ...]
     try:
         function, arguments = decode(task)
-        del begun, task
+        del task
         value = _run(function, arguments)
         # Nothing here will use a returned Buffer again, so it need not be copied.
         encoder = Encoder(moving=True) if type(value) is Buffer else Encoder()
@@ -43,26 +43,41 @@ def live(fork: int) -> int:
     except BaseException as error:
         without_our_frames(error)
         text = "" if isinstance(error, SystemExit) else "".join(traceback.format_exception(error))
-        unnoticed = text and f"Nobody has joined {label}, which failed:\n{text}"
+        unnoticed = text and f"Nobody has joined {_label}, which failed:\n{text}"
         report, code = ("fail", summarize(error), pack_error(error), unnoticed), exit_code(error)
     atexit._run_exitfuncs()
     flush_output()
-    if os.getpid() == pid:  # Not in the application's own fork, which has come back here too.
+    if os.getpid() == _pid:  # Not in the application's own fork, which has come back here too.
         link.tell(*report)
     return code
 
 
-def _begin(fork: int, pid: int) -> tuple[str, bytes] | None:
-    answer, descriptors = link.fetch("forked", fork, pid)
+@uninterruptible
+def take_over(fork: int) -> Any:
+    """In a fork of a template that a ractor left: call the function, and return its value."""
+    try:
+        function, arguments = decode(_begin(fork))
+        return _run(function, arguments)
+    except BaseException as error:  # The work that was interrupted must not meet it.
+        link.tell_if_connected("fail", summarize(error), pack_error(without_our_frames(error)), "")
+        flush_output()
+        os._exit(exit_code(error))
+
+
+def _begin(fork: int) -> bytes:
+    global _pid, _label
+    _pid = os.getpid()
+    answer, descriptors = link.fetch("forked", fork, _pid)
     if answer is None:
-        return None
+        os._exit(1)
     link.me, order = answer
     name, surroundings, streams, task = marshal.loads(order)
     if surroundings:
         _surroundings.adopt(surroundings)
     for fd, stream in zip(streams, descriptors[2:], strict=True):
         os.dup2(stream.fd, fd)
-    return become_current(name, Journal(link.me, *descriptors[:2])), task
+    _label = become_current(name, Journal(link.me, *descriptors[:2]))
+    return task
 
 
 @interruptible

@@ -36,37 +36,40 @@ _STILL_IGNORED_BY_RACTORS = (signal.SIGINT, signal.SIGHUP)
 
 
 class TemplateProcess:
-    def __init__(self, template: int, main: int) -> None:
-        for fd in (HOTLINE_FD, LIFELINE_FD, JOURNAL_FD, BELL_FD):
-            os.set_inheritable(fd, False)
-        self._hotline = Line(HOTLINE_FD, HOTLINE_TYPE)
-        self._main = main
-        link.become(template, main, self._hotline)
-        self._orders = Reader(Journal(template, Descriptor(JOURNAL_FD), Descriptor(BELL_FD)))
+    def __init__(
+        self, template: int, orders: Journal, lifeline: int, handlers: dict[signal.Signals, Any]
+    ) -> None:
+        """`handlers` are those that its ractors get, for signals that it is itself to ignore."""
+        link.rename(template)
+        self._orders = Reader(orders)
+        self._lifeline = lifeline
         self._signalled, self._wakeup = os.pipe()
         os.set_blocking(self._wakeup, False)
         self._forks: dict[int, int] = {}  # The keeper's number for each, by pid.
         self._in_a_call = False
         self._pid = os.getpid()
-        # What each signal's handler would be in a ractor, were it not for ours.
-        self._handlers: dict[signal.Signals, Any] = dict.fromkeys(
-            (*GROUP_SIGNALS, signal.SIGCHLD), _signal.SIG_DFL
-        )
-        self._handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
+        on_child = _signal.getsignal(signal.SIGCHLD) or _signal.SIG_DFL
+        self._handlers = {**handlers, signal.SIGCHLD: on_child}
         for number in self._handlers:
             signal.signal(number, self._on_signal)
-        signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
-        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+        self._their_wakeup = signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
 
-    def serve(self) -> None:
-        _surroundings.adopt(*self._next_order())
-        while (order := self._next_order())[0] != "close":
-            if order[0] == "fork":
-                self._fork(order[1])
-            else:
-                self._call(*order[1:])
+    def serve(self) -> int:
+        """Returns in each new process, with the keeper's number for it. The template exits."""
+        try:
+            while (order := self._next_order())[0] != "close":
+                if order[0] == "adopt":
+                    _surroundings.adopt(order[1])
+                elif order[0] == "call":
+                    self._call(*order[1:])
+                elif self._fork(order[1]):
+                    return int(order[1])
+        except RactorError:
+            self._kill_ractors()  # With the keeper gone, nobody else would when main ends.
+        flush_output()
+        os._exit(0)
 
-    def kill_ractors(self) -> None:
+    def _kill_ractors(self) -> None:
         for pid in self._forks:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
@@ -77,10 +80,10 @@ class TemplateProcess:
             if self._orders.queue or self._orders.read_or_hush():
                 return marshal.loads(self._orders.queue.popleft())
             poller = select.poll()
-            for fd in (BELL_FD, LIFELINE_FD, self._signalled):
+            for fd in (self._orders.journal.bell.fd, self._lifeline, self._signalled):
                 poller.register(fd, select.POLLIN)
             ready = dict(poller.poll())
-            if LIFELINE_FD in ready:
+            if self._lifeline in ready:
                 raise RactorError("the keeper has ended")
             if self._signalled in ready:
                 os.read(self._signalled, 4096)
@@ -114,45 +117,52 @@ class TemplateProcess:
         flush_output()
         link.tell("called", call, how, result)
 
-    def _fork(self, fork: int) -> None:
+    def _fork(self, fork: int) -> bool:
+        """Whether this is now the new process."""
         gc.freeze()  # A collection in the ractor would write to, and so copy, every shared page.
         mask = _signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
         link.forking_a_ractor = True
+        pid = None
         try:
             pid = os.fork()
         except OSError as error:
             link.tell("fork_failed", fork, str(error))
-        else:
-            if pid == 0:
-                self._become(fork, mask)
+        if pid:
             self._forks[pid] = fork
+        elif pid == 0:
+            self._stop_being_a_template()
         link.forking_a_ractor = False
         _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        return pid == 0
 
-    def _become(self, fork: int, mask: Any) -> NoReturn:
-        code = 1
-        try:
-            signal.set_wakeup_fd(-1)
-            for number, handler in self._handlers.items():
-                _signal.signal(number, handler)
-            _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-            for fd in (LIFELINE_FD, self._signalled, self._wakeup):
-                os.close(fd)
-            del self._orders
-            link.become(None, self._main, self._hotline)
-            code = live(fork)
-        finally:
-            os._exit(code)
+    def _stop_being_a_template(self) -> None:
+        signal.set_wakeup_fd(self._their_wakeup)
+        for number, handler in self._handlers.items():
+            _signal.signal(number, handler)
+        for fd in (self._lifeline, self._signalled, self._wakeup):
+            os.close(fd)
+        del self._orders
+        link.rename(None)
 
 
 def serve(template: int, main: int) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A ractor is killed when main ends, and what it has printed by then must not be lost.
         sys.stdout.reconfigure(line_buffering=True)
-    process = TemplateProcess(template, main)
+    for fd in (HOTLINE_FD, LIFELINE_FD, JOURNAL_FD, BELL_FD):
+        os.set_inheritable(fd, False)
+    link.become(template, main, Line(HOTLINE_FD, HOTLINE_TYPE))
+    handlers: dict[signal.Signals, Any] = dict.fromkeys(GROUP_SIGNALS, _signal.SIG_DFL)
+    handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
+    process = TemplateProcess(
+        template,
+        Journal(template, Descriptor(JOURNAL_FD), Descriptor(BELL_FD)),
+        LIFELINE_FD,
+        handlers,
+    )
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    fork, code = process.serve(), 1
     try:
-        process.serve()
-    except RactorError:
-        process.kill_ractors()  # With the keeper gone, nobody else would when main ends.
-    flush_output()
-    os._exit(0)
+        code = live(fork)
+    finally:
+        os._exit(code)

@@ -20,11 +20,11 @@ from .ractors import Ractors
 from .request import Request
 from .timers import Timers
 
-_SECONDS_BETWEEN_LOOKS_AT_ORPHANS = 0.05
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 class Template:
-    def __init__(self, template: int, owner: int | None, orders: Journal, pid: int) -> None:
+    def __init__(self, template: int, owner: int | None, orders: Journal, pid: int | None) -> None:
         self.id = template
         self.owner = owner
         self.orders = orders
@@ -78,10 +78,27 @@ class Templates:
     def pids(self) -> list[int]:
         """Of all that are not ractors."""
         spare = self._default and self._default.spare and self._default.spare.pid
-        return [template.pid for template in self._living.values()] + ([spare] if spare else [])
+        return list(filter(None, [*(template.pid for template in self._living.values()), spare]))
 
     def on_start_template(self, request: Request, recipe: bytes) -> None:
         self._start(request.sender, request.descriptors, *marshal.loads(recipe))
+
+    def on_expect_template(self, request: Request, template: int) -> None:
+        """The sender is about to fork it."""
+        self._living[template] = Template(template, request.sender, Journal.create(template), None)
+
+    def on_template_began(self, request: Request, template: int, pid: int) -> None:
+        if (found := self._living.get(template)) is None:
+            request.answer(False)
+            return
+        found.pid = pid
+        request.answer(True, [*found.orders.fds, self._lifeline[0].fd])
+        if not self._adopts_orphans:
+            self._look_at_template(found)
+
+    def on_claim_template(self, request: Request, template: int) -> None:
+        if found := self._living.get(template):
+            found.owner = request.sender
 
     def on_start_ractor(
         self, request: Request, ractor: int, template: int, task: bytes, recipe: bytes | None
@@ -144,7 +161,7 @@ class Templates:
         if parent := self._parents.pop(ractor, None):
             parent.unstarted.discard(ractor)
             self._stop_if_done(parent)
-        for template in self._living.values():
+        for template in list(self._living.values()):
             if template.owner == ractor:
                 self._close(template)
 
@@ -179,7 +196,7 @@ class Templates:
             self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
             return None
         started = self._living[template] = Template(template, owner, orders, pid)
-        started.order(surroundings)
+        started.order("adopt", surroundings)
         return started
 
     def _order_fork(self, template: Template) -> Fork:
@@ -218,8 +235,10 @@ class Templates:
 
     def _stop_if_done(self, template: Template) -> None:
         """A closed template still starts the ractors it owes, but no call may keep it alive."""
-        if template.closed and not template.unstarted:
-            if template.calls:
+        if template.closed and not template.unstarted and template.id in self._living:
+            if template.pid is None:
+                self._bury(template, "was closed")
+            elif template.calls:
                 send_signal(template.pid, signal.SIGKILL)
             else:
                 template.order("close")
@@ -248,10 +267,17 @@ class Templates:
         self._ractors.release_all_of(template.id)
         self._when_ended(template.id)
 
+    def _look_at_template(self, template: Template) -> None:
+        """For one that is not our child, so that no signal tells of its end."""
+        if template.pid and exists(template.pid):
+            self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_template(template))
+        else:
+            self._bury(template, "has ended")
+
     def _look_at_orphan(self, pid: int) -> None:
         if pid not in self._orphans:
             return
         if not exists(pid):
             self._ractors.end(self._orphans.pop(pid), "ended without a result")
         elif not self._adopts_orphans:
-            self._timers.after(_SECONDS_BETWEEN_LOOKS_AT_ORPHANS, lambda: self._look_at_orphan(pid))
+            self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_orphan(pid))
