@@ -8,18 +8,23 @@ left, and then goes on from there with the work of the ractor that left it.
 from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]
+import _thread
 import contextlib
 import os
 import signal
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ._descriptors import spawn_with_a_fork
 from ._errors import RactorError
 from ._journal import Journal
 from ._link import link
-from ._ractor_process import flush_output, take_over
+from ._ractor_process import flush_output, forget_exit_handlers, take_over
 from ._template import Template
-from ._template_process import TemplateProcess
+from ._template_process import TemplateProcess, serve_from_the_start
 from ._wire import GROUP_SIGNALS
+
+__all__ = ["Left", "Resumed", "forget_exit_handlers", "fork_template", "leave_template", "reap"]
 
 _go_betweens: list[int] = []
 
@@ -59,7 +64,11 @@ def leave_template() -> Left | Resumed:
         if pid := os.fork():
             _go_betweens.append(pid)
             return left
-        fork = _serve(left)
+        _go_betweens.clear()
+        with _or_exit(left):
+            if os.fork():
+                os._exit(0)
+            fork = TemplateProcess(left.template, *_begin(left), {}).serve()
     except OSError:
         left.discard()
         raise
@@ -67,6 +76,25 @@ def leave_template() -> Left | Resumed:
         link.forking_a_ractor = False
         _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return Resumed(take_over(fork))
+
+
+def fork_template() -> Template:
+    """As Template(), for a process that has so far only imported libraries. Its ractors have those
+    without waiting for them."""
+    if link.connected or _thread._count():
+        return Template()
+    flush_output()
+    left, pid = Left(link.new_id()), os.getpid()
+    link.forking_a_ractor = True
+    try:
+        # Only as the keeper's child is its end noticed, and are its orphans adopted.
+        link.start_keeper(spawn_with_a_fork, ("expect_template", (left.template,)))
+    finally:
+        link.forking_a_ractor = False
+    if os.getpid() != pid:
+        with _or_exit(left):
+            serve_from_the_start(left.template, *_begin(left))
+    return left.claim()
 
 
 def reap(wait: bool) -> None:
@@ -79,18 +107,20 @@ def reap(wait: bool) -> None:
         _go_betweens.remove(pid)
 
 
-def _serve(left: Left) -> int:
-    """Returns only in a new ractor. Nothing else may go back to the caller's work."""
-    _go_betweens.clear()
+def _begin(left: Left) -> tuple[Journal, int]:
+    """The template's orders and its lifeline."""
+    is_wanted, descriptors = link.fetch("template_began", left.template, os.getpid())
+    if not is_wanted:
+        os._exit(0)
+    return Journal(left.template, *descriptors[:2]), descriptors[2].detach()
+
+
+@contextlib.contextmanager
+def _or_exit(left: Left) -> Iterator[None]:
+    """Only a new ractor may go back to the caller's work."""
     try:
-        if os.fork():
-            os._exit(0)
-        is_wanted, descriptors = link.fetch("template_began", left.template, os.getpid())
-        if is_wanted:
-            lifeline = descriptors.pop().detach()
-            journal = Journal(left.template, descriptors.pop(0), descriptors.pop())
-            return TemplateProcess(left.template, journal, lifeline, {}).serve()
+        yield
     except BaseException:
         with contextlib.suppress(RactorError):
             left.discard()
-    os._exit(1)
+        os._exit(1)

@@ -13,7 +13,7 @@ import os
 import resource
 import struct
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 # Room for the application's own files, and for the most that one packet can bring.
 HEADROOM = 300
@@ -142,6 +142,43 @@ def standard_streams() -> list[int]:
     return streams
 
 
+Spawn = Callable[[Sequence[str], Mapping[bytes, bytes], Mapping[int, int]], int]
+
+
+def _out_of_the_way(descriptors: Mapping[int, int]) -> dict[int, Descriptor]:
+    """Or placing one could overwrite another."""
+    return {
+        theirs: Descriptor(fcntl.fcntl(ours, fcntl.F_DUPFD_CLOEXEC, max(descriptors) + 1))
+        for theirs, ours in descriptors.items()
+    }
+
+
+def spawn_with_a_fork(
+    command: Sequence[str], environment: Mapping[bytes, bytes], descriptors: Mapping[int, int]
+) -> int:
+    """As `spawn`, but the program has a child from the start: a fork of this process, in which
+    this returns 0, with every signal blocked."""
+    import signal
+
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    pid = None
+    try:
+        if pid := os.fork():
+            return pid
+        try:
+            if not os.fork():
+                return 0
+            spare = _out_of_the_way(descriptors)
+            for theirs, ours in spare.items():
+                os.dup2(ours.fd, theirs)
+            os.execve(command[0], list(command), environment)
+        except OSError:
+            os._exit(1)
+    finally:
+        if pid != 0:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def spawn(
     command: Sequence[str], environment: Mapping[bytes, bytes], descriptors: Mapping[int, int]
 ) -> int:
@@ -151,11 +188,7 @@ def spawn(
     """
     import signal
 
-    # Out of the way first, or placing one could overwrite another.
-    spare = {
-        theirs: Descriptor(fcntl.fcntl(ours, fcntl.F_DUPFD_CLOEXEC, max(descriptors) + 1))
-        for theirs, ours in descriptors.items()
-    }
+    spare = _out_of_the_way(descriptors)
     return os.posix_spawn(
         command[0],
         list(command),

@@ -16,7 +16,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ._descriptors import Descriptor, spawn
+from ._descriptors import Descriptor, Spawn, spawn
 from ._errors import RactorError
 from ._wire import HOTLINE_FD, HOTLINE_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
 
@@ -120,19 +120,22 @@ class Link:
 
     def _put(self, request: tuple[Any, ...], fds: Sequence[int]) -> None:
         try:
-            (self._hotline or self._start_keeper()).put(request, fds)
+            (self._hotline or self.start_keeper()).put(request, fds)
         except OSError as error:
             if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
                 raise self.lost() from None
             raise
 
-    def _start_keeper(self) -> Line:
+    def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Line:
+        """The `first` requests come before any other process can make one."""
         with self._starting:
             if self._hotline is None:
                 hotline, incoming = Line.pair(HOTLINE_TYPE)
                 watched, lifeline = map(Descriptor, os.pipe())
                 arguments, fds = self.introduce_main()
                 hotline.put(("main", self.me, False, arguments), fds)
+                for name, arguments in first:
+                    hotline.put((name, self.me, False, arguments))
                 command = [sys.executable, "-S", "-P", "-c", _KEEPER_PROGRAM]
                 pid = spawn(
                     [*command, PACKAGE_FOLDER, str(os.getpid())],

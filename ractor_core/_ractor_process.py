@@ -30,7 +30,7 @@ _pid, _label = 0, ""
 @uninterruptible
 def live(fork: int) -> int:
     """Returns the exit code."""
-    _forget_exit_handlers()
+    forget_exit_handlers()
     task = _begin(fork)
     report: tuple[Any, ...]
     try:
@@ -77,7 +77,7 @@ def _begin(fork: int) -> bytes:
     for fd, stream in zip(streams, descriptors[2:], strict=True):
         os.dup2(stream.fd, fd)
     _label = become_current(name, Journal(link.me, *descriptors[:2]))
-    return task
+    return bytes(task)
 
 
 @interruptible
@@ -90,7 +90,7 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     return value
 
 
-def _forget_exit_handlers() -> None:
+def forget_exit_handlers() -> None:
     """The template's would remove things that it and its other ractors still use."""
     atexit._clear()
     atexit.register(logging.shutdown)

@@ -146,20 +146,22 @@ class TemplateProcess:
 
 
 def serve(template: int, main: int) -> NoReturn:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A ractor is killed when main ends, and what it has printed by then must not be lost.
-        sys.stdout.reconfigure(line_buffering=True)
+    """In a fresh interpreter."""
     for fd in (HOTLINE_FD, LIFELINE_FD, JOURNAL_FD, BELL_FD):
         os.set_inheritable(fd, False)
     link.become(template, main, Line(HOTLINE_FD, HOTLINE_TYPE))
+    orders = Journal(template, Descriptor(JOURNAL_FD), Descriptor(BELL_FD))
+    serve_from_the_start(template, orders, LIFELINE_FD)
+
+
+def serve_from_the_start(template: int, orders: Journal, lifeline: int) -> NoReturn:
+    """Be a template whose ractors do nothing but call their functions."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A ractor is killed when main ends, and what it has printed by then must not be lost.
+        sys.stdout.reconfigure(line_buffering=True)
     handlers: dict[signal.Signals, Any] = dict.fromkeys(GROUP_SIGNALS, _signal.SIG_DFL)
     handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
-    process = TemplateProcess(
-        template,
-        Journal(template, Descriptor(JOURNAL_FD), Descriptor(BELL_FD)),
-        LIFELINE_FD,
-        handlers,
-    )
+    process = TemplateProcess(template, orders, lifeline, handlers)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     fork, code = process.serve(), 1
     try:

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 
-from ._roots import Roots
+from ._files.roots import Roots
 
 # Importing one of these runs a program.
 _SCRIPTS = {"__main__", "setup", "conftest"}

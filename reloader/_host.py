@@ -1,134 +1,64 @@
-"""For a server that loads one application and decides for itself when to reload it."""
+"""For a server that loads one application, and decides for itself when and how to reload it."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from types import ModuleType
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from types import CodeType, FrameType, ModuleType
 
-from . import _hooks
 from ._caller import Awaiting, Caller
-from ._escapes import identity
-from ._library_log import Library
-from ._plan import (
-    Plan,
-    Replay,
-    doubt_after_loading,
-    libraries_of,
-    lingering_thread,
-    plan_unload,
-)
-from ._record import Scope
+from ._code.importing import Listener
+from ._code.swapping import Bodies
+from ._files.roots import Roots
+from ._project import Project
 from ._reloader import Paths, Reloader
-from ._roots import Roots
-from ._source import compile_source
-from ._startup import watching_startup
-
-# The application is loaded by a module of our own, so that a factory is watched like an import.
-_ROOT = "the application's factory"
-_FIND = compile("application = find()", __file__, "exec")
-_CALL_FACTORY = b"\nmade = application()"  # on a later line, for the order of their imports
 
 
-class Host:
+class Host(Listener):
+    """Notes what the code was loaded from, and calls the callbacks. It never unloads."""
+
     def __init__(
         self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
     ) -> None:
+        self.roots = Roots(paths)
+        self.project = Project(self.roots, follows_requests=True)
+        self.bodies = Bodies(self.project.importer)
+        # Told of the error when a module that a request imports fails.
+        self.on_late_failure: Callable[[Exception], None] | None = None
         self._reloader = reloader
         reloader._ask_host = ask_for_reload
-        self.tracker = reloader._track(Roots(paths))
-        self.tracker.is_serving = True
-        self._application_owner: str | None = None
-        self._has_loaded = False
-        self._threads_before: set[threading.Thread] = set()
-        # What the last load that succeeded imported, and in which order.
-        self._order: dict[str, None] = {}
-        self._libraries: set[str] = set()
-        # Why the last load may not have equalled a cold start.
-        self.doubt: str | None = None
-
-    def load(
-        self,
-        find: Callable[[], object],
-        is_factory: Callable[[object], bool] = lambda found: False,
-        preloaded: Iterable[Library] = (),
-    ) -> Any:
-        tracker = self.tracker
-        is_first, self._has_loaded = not self._has_loaded, True
-        stayed = set(tracker.records)
-        self.doubt = None
-        self._threads_before = set(threading.enumerate())
-        if is_first:
-            tracker.libraries.open(preloaded)
-        tracker.forgive_libraries()
-        module = ModuleType(_ROOT)
-        vars(module).update(find=find)
-        with self._loading():
-            record = tracker.add(_ROOT, module, None)
-            try:
-                _hooks.execute(tracker, record, module, _FIND)
-                application = module.application
-                if is_factory(application):
-                    calling = compile_source(_CALL_FACTORY, __file__)
-                    tracker.outline(record, calling.outline)
-                    _hooks.execute(tracker, record, module, calling.code)
-                    application = module.made
-            except BaseException:
-                record.has_failed = True
-                tracker.libraries.close(has_started=False)
-                self._order |= dict.fromkeys(tracker.records)
-                raise
-        tracker.libraries.close(has_started=True)
-        for library, name in tracker.library_state.changes(tracker.library_state.homes()):
-            record.mark(Scope.PROCESS, f"imported a module that changed {library.__name__}.{name}")
-
-        self._application_owner = tracker.owners.get(identity(application))
-        replay = Replay(tracker, _ROOT, stayed)
-        if not is_first:
-            self.doubt = doubt_after_loading(tracker, replay, stayed, self._order, self._libraries)
-        self._order, self._libraries = replay.order, libraries_of(tracker)
-        return application
+        self.project.importer.listeners.append(self)
 
     @contextlib.contextmanager
-    def _loading(self) -> Iterator[None]:
-        with self.tracker.importing_late():
-            self.tracker.is_loading = True
-            try:
-                yield
-            finally:
-                self.tracker.is_loading = False
-                self.tracker.files.accept_own_creations()
+    def starting(self) -> Iterator[None]:
+        """Around the application's import, and around its startup."""
+        self.project.inputs.begin_startup()
+        try:
+            yield
+        finally:
+            self.project.inputs.end_startup()
 
-    def starting(self) -> contextlib.AbstractContextManager[None]:
-        """Around the application's own startup, which will be run again after each reload."""
-        return watching_startup(self.tracker, self.tracker.records[_ROOT])
+    def load(self, find: Callable[[], object]) -> object:
+        """`find` imports the application, and calls its factory."""
+        with self.starting():
+            return find()
 
-    def plan(self, changed: set[str]) -> Plan:
-        """Call this once the application has shut down."""
-        tracker = self.tracker
-        always = [_ROOT, self._application_owner or _ROOT]
-        root = tracker.records.get(_ROOT)
-        if root is not None:
-            # The module that the server names is run again, so that it starts from nothing.
-            always += [imported.name for imported in root.imports if imported.line == 1][-1:]
-            if root.has_failed:
-                always += [name for name, record in tracker.records.items() if record.has_failed]
-        plan = plan_unload(tracker, changed, always)
-        return Plan(plan.drop, plan.doubt or lingering_thread(tracker, self._threads_before))
+    def starting_up(self) -> contextlib.AbstractContextManager[None]:
+        return self.starting()
 
-    def size(self, names: Iterable[str]) -> int:
-        """Roughly how many objects these modules made."""
-        return sum(self.tracker.records[name].size for name in names)
+    def aside(self) -> contextlib.AbstractContextManager[None]:
+        """Around work of the server's own that it does in the middle of an import."""
+        return contextlib.nullcontext()
 
-    async def unload(self, plan: Plan, changed: set[str], timeout: float | None) -> None:
-        """Drop what the plan says; everything, with a warning, if the plan is in doubt."""
-        caller, reloader = Awaiting(), self._reloader
-        async with contextlib.AsyncExitStack() as stack:
-            await self._enter_for_callbacks(caller, stack)
-            await caller.enter(stack, reloader._interlock.unloading(timeout=timeout))
-            names = None if plan.doubt else plan.drop
-            await reloader._unload(caller, self.tracker, names, changed, warn=bool(plan.doubt))
-        self.tracker.process_changes.clear()
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None:
+        is_late = is_project and not self.project.inputs.is_starting
+        if is_late and isinstance(error, Exception) and self.on_late_failure is not None:
+            self.on_late_failure(error)
+
+    @property
+    def kept(self) -> Collection[object]:
+        """A view of the objects that `keep` has made in this process, in order."""
+        return self._reloader._kept.values()
 
     async def announce_unload(self) -> None:
         """A process that is replaced unloads everything by ending."""
@@ -143,6 +73,39 @@ class Host:
         if reloader._callbacks("before_class_unload") or reloader._callbacks("after_class_unload"):
             await caller.enter(stack, reloader._executor.wrap())
 
-    async def run_and_complete(self, stack: contextlib.AsyncExitStack) -> None:
+    async def run_and_complete(self, caller: Caller, stack: contextlib.AsyncExitStack) -> None:
         """For the first execution after a reload, which stands for the one that caused it."""
-        await self._reloader._run_and_complete(Awaiting(), stack)
+        await self._reloader._run_and_complete(caller, stack)
+
+
+def is_keeping(frame: FrameType) -> bool:
+    """Whether this is the frame of `keep`, which calls a factory."""
+    return frame.f_code is Reloader.keep.__code__
+
+
+def may_keep(steps: list[CodeType]) -> bool:
+    """Whether a module looks as if it could call `keep`, in whichever of its functions."""
+    names: set[str] = set()
+    pending = list(steps)
+    for each in pending:
+        names.update(each.co_names)
+        pending += [it for it in each.co_consts if type(it) is CodeType]
+    return "keep" in names and "reloader" in names
+
+
+def is_hosted(reloader: Reloader) -> bool:
+    return reloader._ask_host is not None
+
+
+def outlives_unload(reloader: Reloader, thing: object) -> bool:
+    """Whether `keep` has it, or a module that is still loaded has it as a global or a callback."""
+    records = reloader._modules.records.values() if reloader._modules else ()
+    return any(
+        it is thing
+        for holder in (
+            reloader._kept.values(),
+            (it.target for it in reloader._registrations),
+            *(vars(record.module).values() for record in records),
+        )
+        for it in holder
+    )

@@ -1,14 +1,18 @@
 """All that Shunter's servers use of this package beyond its public interface."""
 
-from ._caller import Blocking, finish
-from ._hooks import find_caches
-from ._host import Host
-from ._library_log import Library, WronglyPreloaded
-from ._plan import Plan
-from ._roots import OUR_PACKAGES, Roots
-from ._settling import settle
-from ._source import compile_file, discard_stale_bytecode, was_compiled
-from ._stamps import (
+from ._caller import Awaiting, Blocking, finish
+from ._code.catching_up import catch_up, outdated_sources
+from ._code.comparing import Unswappable
+from ._code.compiling import distrust_bytecode, first_line, only_binds_names
+from ._code.importing import Importer, Listener, Source
+from ._code.running import Usage
+from ._code.swapping import Bodies, StepDiffers
+from ._files.inputs import sighting_of
+from ._files.observing import Observer, Use, observe, stop_observing
+from ._files.roots import OUR_PACKAGES, Roots, is_installed
+from ._files.settling import settle
+from ._files.stamps import (
+    DataSeen,
     Disowned,
     FileSeen,
     ListingSeen,
@@ -19,31 +23,19 @@ from ._stamps import (
     see_listing,
     signature,
 )
-from ._watching import project_folders, prompts
+from ._files.watching import prompts, subfolders
+from ._host import Host, is_hosted, is_keeping, may_keep, outlives_unload
+from ._in_place import PatchingHost, UnloadingHost
+from ._tapping import Patch, Quiet, Tap, is_quiet, module_of, subscribe, unsubscribe
+from ._unloading.plan import Plan
 
 __all__ = [
-    "OUR_PACKAGES",
-    "Blocking",
-    "Disowned",
-    "FileSeen",
-    "Host",
-    "Library",
-    "ListingSeen",
-    "NameSeen",
-    "Plan",
-    "Roots",
-    "Sighting",
-    "Stamps",
-    "WronglyPreloaded",
-    "compile_file",
-    "discard_stale_bytecode",
-    "find_caches",
-    "finish",
-    "project_folders",
-    "prompts",
-    "see_file",
-    "see_listing",
-    "settle",
-    "signature",
-    "was_compiled",
-]
+    "OUR_PACKAGES", "Awaiting", "Blocking", "Bodies", "DataSeen", "Disowned", "FileSeen", "Host",
+    "Importer", "Listener", "ListingSeen", "NameSeen", "Observer", "Patch", "PatchingHost", "Plan",
+    "Quiet", "Roots", "Sighting", "Source", "Stamps", "StepDiffers", "Tap", "UnloadingHost",
+    "Unswappable", "Usage", "Use", "catch_up", "distrust_bytecode", "finish", "first_line",
+    "is_hosted", "is_installed", "is_keeping", "is_quiet", "may_keep", "module_of", "observe",
+    "only_binds_names", "outdated_sources", "outlives_unload", "prompts", "see_file",
+    "see_listing", "settle", "sighting_of", "signature", "stop_observing", "subfolders",
+    "subscribe", "unsubscribe",
+]  # fmt: skip

@@ -18,12 +18,13 @@ from . import _children
 from ._callbacks import Callbacks
 from ._caller import Awaiting, Blocking, Caller, finish
 from ._eager_load import module_names
-from ._importing import aside
-from ._leftovers import Leftovers
-from ._plan import plan_unload
-from ._roots import Roots
-from ._settling import settle
-from ._tracker import Tracker
+from ._files.roots import Roots
+from ._files.settling import settle
+from ._project import Project
+from ._unloading.escapes import caches
+from ._unloading.leftovers import Marks
+from ._unloading.modules import Modules
+from ._unloading.plan import Plan, plan_unload
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -60,19 +61,19 @@ class Reloader(Callbacks):
         self.generation = 1
         self._kept: dict[Hashable, Any] = {}
         self._keeping = threading.RLock()
-        self._tracker: Tracker | None = None
+        self._modules: Modules | None = None
         # Set where a server decides when to reload. It is how to ask the server for a reload.
         self._ask_host: Callable[[], None] | None = None
         if enable_reloading:
             _children.note_thread_starts()
-            self._track(self._roots)
+            self._follow_modules(Project(self._roots, follows_requests=False))
         self._load_eagerly()
 
-    def _track(self, roots: Roots) -> Tracker:
+    def _follow_modules(self, project: Project) -> Modules:
         if self._executor.interlock is None:
             self._executor.interlock = Interlock()
-        self._tracker = Tracker(roots, [self._executor, self])
-        return self._tracker
+        self._modules = Modules(project, [self._executor, self])
+        return self._modules
 
     @property
     def _interlock(self) -> Interlock:
@@ -102,7 +103,8 @@ class Reloader(Callbacks):
         """Return what `factory` made for this key, calling it only once in this process."""
         with self._keeping:
             if key not in self._kept:
-                with aside():
+                modules = self._modules
+                with modules.aside(is_kept=True) if modules else contextlib.nullcontext():
                     self._kept[key] = factory()
             return cast(T, self._kept[key])
 
@@ -131,24 +133,24 @@ class Reloader(Callbacks):
     async def _enter(
         self, caller: Caller, stack: contextlib.AsyncExitStack, timeout: float | None
     ) -> None:
-        tracker = self._tracker
-        may_reload = tracker and not self._ask_host and not _children.is_child(self._executor)
+        modules = self._modules
+        may_reload = modules and not self._ask_host and not _children.is_child(self._executor)
         await caller.enter(stack, self._executor.wrap(timeout=timeout))
-        if tracker is None or not may_reload:
+        if modules is None or not may_reload:
             return
         if not self._only_on_change:
             await self._run_and_complete(caller, stack)
-            stack.push_async_callback(self._reload, caller, tracker, timeout, everything=True)
-        elif changed := tracker.stamps.changed():
-            for pause in settle(tracker.stamps, changed):
+            stack.push_async_callback(self._reload, caller, modules, timeout, everything=True)
+        elif changed := modules.project.inputs.stamps.changed():
+            for pause in settle(modules.project.inputs.stamps, changed):
                 await caller.sleep(pause)
-            if await self._reload(caller, tracker, timeout, everything=False):
+            if await self._reload(caller, modules, timeout, everything=False):
                 await self._run_and_complete(caller, stack)
 
     async def _reload_now(self, caller: Caller, timeout: float | None) -> None:
         if self._ask_host is not None:
             return self._ask_host()
-        if self._tracker is None:
+        if self._modules is None:
             raise RuntimeError("cannot reload: this reloader has enable_reloading=False")
         if not self._executor.active and _children.is_child(self._executor):
             raise RuntimeError(
@@ -157,24 +159,23 @@ class Reloader(Callbacks):
             )
         async with contextlib.AsyncExitStack() as stack:
             await caller.enter(stack, self._executor.wrap(timeout=timeout))
-            if await self._reload(caller, self._tracker, timeout, everything=True):
+            if await self._reload(caller, self._modules, timeout, everything=True):
                 await self._run_and_complete(caller, stack)
         return None
 
     async def _reload(
-        self, caller: Caller, tracker: Tracker, timeout: float | None, everything: bool
+        self, caller: Caller, modules: Modules, timeout: float | None, everything: bool
     ) -> bool:
         async with contextlib.AsyncExitStack() as stack:
             if not await self._lock_for_unloading(caller, stack, timeout):
                 return False
             # Whoever had the lock before us may have done the work.
-            changed = tracker.stamps.changed()
+            changed = modules.project.inputs.stamps.changed()
             if not (changed or everything):
                 return False
-            plan = plan_unload(tracker, changed)
-            names = None if everything or plan.doubt else plan.drop
-            await self._unload(caller, tracker, names, changed, warn=plan.doubt is not None)
-            tracker.release_dropped_code()
+            plan = plan_unload(modules.records, changed, modules.records if everything else ())
+            await self._unload(caller, plan, changed)
+            caches.clear_fed()
             self._load_eagerly()
             await self._call(caller, "to_prepare")
             return True
@@ -191,27 +192,20 @@ class Reloader(Callbacks):
         await caller.enter(stack, self._interlock.unloading(timeout=timeout))
         return True
 
-    async def _unload(
-        self,
-        caller: Caller,
-        tracker: Tracker,
-        names: list[str] | None,
-        changed: set[str],
-        warn: bool = False,
-    ) -> None:
-        """Drop the named modules, or all. The caller holds the unload lock."""
+    async def _unload(self, caller: Caller, plan: Plan, changed: set[str]) -> None:
+        """The caller holds the unload lock."""
+        modules = self._modules
+        assert modules is not None
         # Taken first, because the modules that registered some of them are about to go.
         afterwards = self._callbacks("after_class_unload")
         await self._call(caller, "before_class_unload")
-        leftovers = Leftovers(tracker) if warn else None
-        tracker.stamps.forget(changed)
-        tracker.drop(list(tracker.records) if names is None else names)
+        marks = Marks(modules.records, plan)
+        modules.project.inputs.forget(changed)
+        modules.drop(plan.drop)
         self.generation += 1
         while afterwards:
             await caller.call(afterwards.pop(0))
-        if leftovers:
-            tracker.release_dropped_code()
-            leftovers.warn()
+        marks.warn()
 
     def _load_eagerly(self) -> None:
         if self._eager_load:

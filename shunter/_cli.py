@@ -8,7 +8,7 @@ from click.core import ParameterSource
 from uvicorn.main import main as uvicorn_command
 
 from ._errors import OptionError
-from ._run import run
+from ._run import serve_or_exit
 
 # Where uvicorn's words would mislead.
 _HELP = {
@@ -47,7 +47,20 @@ def _uvicorn_parameters() -> list[click.Parameter]:
     "--preload/--no-preload",
     default=True,
     envvar="SHUNTER_PRELOAD",
-    help="Import the app's libraries once, for all workers to share. On by default.",
+    help="Start workers from checkpoints, which have done part of the import. On by default.",
+)
+@click.option(
+    "--preload-app",
+    is_flag=True,
+    envvar="SHUNTER_PRELOAD_APP",
+    help="Have the workers share as much of the app's own import as is safe, not only libraries.",
+)
+@click.option(
+    "--keep-state",
+    is_flag=True,
+    envvar="SHUNTER_KEEP_STATE",
+    help="Patch edits to function bodies into the running worker, so that the lifespan, module"
+    " state and WebSockets stay. Needs --reload.",
 )
 @click.option(
     "--readiness-path",
@@ -91,6 +104,6 @@ def main(context: click.Context, /, app: str, **options: Any) -> None:
         if context.get_parameter_source(name) is not ParameterSource.DEFAULT
     }
     try:
-        run(app, **given)
+        serve_or_exit(app, given, is_own_process=True)
     except OptionError as error:
         raise click.UsageError(str(error)) from None

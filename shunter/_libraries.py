@@ -48,7 +48,7 @@ def _imported_by_uvicorn() -> set[str]:
     return set(result.stdout.split())
 
 
-def rivals(folder: str) -> set[str]:
+def _rivals(folder: str) -> set[str]:
     """The imported modules whose names the folder has its own modules for."""
     try:
         names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()
@@ -63,12 +63,6 @@ def rivals(folder: str) -> set[str]:
     return found
 
 
-def path_without_project(app_dir: str) -> list[str]:
-    """sys.path for a template. In a checkout, the project's folder is where we come from too."""
-    folder = os.path.abspath(app_dir)
-    return [entry for entry in sys.path if entry != folder or entry == HOME]
-
-
 def enter_project(app_dir: str) -> None:
     """Put the application's folder first on the path, and let its modules have their names.
 
@@ -77,7 +71,7 @@ def enter_project(app_dir: str) -> None:
     folder = os.path.abspath(app_dir)
     if sys.path[:1] != [folder]:
         sys.path.insert(0, folder)
-    if names := rivals(folder) - {*_NAMES, "shunter", "ractor_core"}:
+    if names := _rivals(folder) - {*_NAMES, "shunter", "ractor_core"}:
         names -= _imported_by_uvicorn()
     for name in names | set(filter(_is_shadowing_ours, _NAMES)):
         _take(name)
@@ -122,7 +116,7 @@ def _rebuild(kind: str, fields: tuple[object, ...]) -> object:
 
 
 # Pickle would look these up under the name "reloader", which may be the application's.
-for _kind in (hosting.Library, *typing.get_args(hosting.Sighting)):
+for _kind in typing.get_args(hosting.Sighting):
     copyreg.pickle(_kind, lambda it: (_rebuild, (type(it).__name__, tuple(it))))
 
 __all__ = [
@@ -131,7 +125,5 @@ __all__ = [
     "executor",
     "hosting",
     "interlock",
-    "path_without_project",
     "reloader",
-    "rivals",
 ]

@@ -23,8 +23,16 @@ _UVICORN_DEFAULTS = {
     if name not in {"app", *_OURS}
 }
 
-_NEED_RELOAD = ("refresh", "reload_dirs", "reload_includes", "reload_excludes", "reload_delay")
+_NEED_RELOAD = (
+    "refresh",
+    "keep_state",
+    "reload_dirs",
+    "reload_includes",
+    "reload_excludes",
+    "reload_delay",
+)
 _NEED_PRODUCTION = {
+    "preload_app": "every worker starts from the latest checkpoint that is up to date",
     "limit_max_memory": "workers are not recycled by memory",
     "timeout_worker_healthcheck": "a stuck worker is left for you to look at",
 }
@@ -111,12 +119,14 @@ def _add_environment(given: dict[str, Any]) -> None:
 def _check_mode(given: Mapping[str, Any]) -> None:
     if given.get("reload"):
         for name, reason in _NEED_PRODUCTION.items():
-            if name in given:
+            if given.get(name, False) is not False:
                 raise OptionError(f"{_flag(name)} cannot apply with --reload, where {reason}.")
         return
     for name in _NEED_RELOAD:
         if given.get(name):
             raise OptionError(f"{_flag(name)} cannot apply without --reload.")
+    if given.get("preload_app") and not given.get("preload", True):
+        raise OptionError("--preload-app cannot apply together with --no-preload.")
     if "debug_path" in given and "debug_token" not in given:
         raise OptionError("--debug-path cannot apply without --debug-token or --reload.")
 

@@ -8,7 +8,8 @@ from typing import Any
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.importer import ImportFromStringError
 
-from ractor_core import Ractor
+from ractor_core import Ractor, Template
+from ractor_core._checkpointing import fork_template
 
 from ._errors import StartupError
 from ._libraries import enter_project
@@ -24,8 +25,13 @@ def run(app: str, **options: Any) -> None:
     Takes the keywords of uvicorn.run(), and Shunter's own flags with underscores for dashes.
     Raises ValueError for a wrong option, and SystemExit if the server cannot start.
     """
+    serve_or_exit(app, options, is_own_process=False)
+
+
+def serve_or_exit(app: str, options: dict[str, Any], is_own_process: bool) -> None:
+    """`is_own_process` says that no code of the user's has run in this one."""
     try:
-        status = _serve(make_settings(app, options))
+        status = _serve(make_settings(app, options), is_own_process)
     except StartupError as error:
         if logger.isEnabledFor(logging.ERROR):
             logger.error("%s", error)
@@ -38,7 +44,7 @@ def run(app: str, **options: Any) -> None:
         sys.exit(status)
 
 
-def _serve(settings: Settings) -> int:
+def _serve(settings: Settings, is_own_process: bool) -> int:
     if Ractor.current() != Ractor.main():
         raise StartupError(
             "shunter.run() was called in a worker, as it imported the app. Put the call under"
@@ -50,10 +56,11 @@ def _serve(settings: Settings) -> int:
     else:
         from ._production import serve
 
+    template = fork_template() if is_own_process else Template()
     # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
     enter_project(settings.app_dir)
     _rehearse(settings)
-    return serve(settings)
+    return serve(settings, template)
 
 
 def _rehearse(settings: Settings) -> None:

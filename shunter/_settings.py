@@ -17,7 +17,9 @@ class Settings:
     workers: int = 1
     reload: bool = False
     refresh: bool = False
+    keep_state: bool = False
     preload: bool = True
+    preload_app: bool = False
     debug_token: str | None = field(default=None, repr=False)
     debug_path: str = "/debug/locks"
     readiness_path: str | None = None

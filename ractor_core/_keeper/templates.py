@@ -78,7 +78,7 @@ class Templates:
     def pids(self) -> list[int]:
         """Of all that are not ractors."""
         spare = self._default and self._default.spare and self._default.spare.pid
-        return list(filter(None, [*(template.pid for template in self._living.values()), spare]))
+        return [it.pid for it in self._living.values() if it.pid] + ([spare] if spare else [])
 
     def on_start_template(self, request: Request, recipe: bytes) -> None:
         self._start(request.sender, request.descriptors, *marshal.loads(recipe))

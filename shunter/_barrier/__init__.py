@@ -6,6 +6,7 @@ gates for the oldest claim, and grants it once every gate has reported that its 
 
 from ._block import barrier
 from ._coordinator import Coordinator
-from ._membership import is_standing_still, join
+from ._membership import belong_to, is_standing_still, own_gate
+from ._messages import Mailbox
 
-__all__ = ["Coordinator", "barrier", "is_standing_still", "join"]
+__all__ = ["Coordinator", "Mailbox", "barrier", "belong_to", "is_standing_still", "own_gate"]

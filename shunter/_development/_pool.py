@@ -1,10 +1,10 @@
-"""The workers: reloading each in place where that can be trusted, and replacing it where not."""
+"""The workers: replacing them at a reload, or having them reload in place where that is wanted."""
 
 import asyncio
 import contextlib
 import dataclasses
+import functools
 import logging
-import math
 import os
 import random
 import time
@@ -12,7 +12,7 @@ from collections import deque
 
 from starlette.types import Receive, Scope, Send
 
-from ractor_core import Port, Ractor
+from ractor_core import Template
 
 from .._barrier import Coordinator
 from .._libraries import hosting
@@ -22,39 +22,42 @@ from .._locks import ReloadRecord, WorkerReport
 from .._settings import Settings
 from . import _protocol as protocol
 from ._handle import ENDED, WorkerHandle
-from ._spares import Spares
-from ._warm_template import WarmTemplate
+from ._launcher import Candidate, Launcher
 from ._watch_rules import WatchRules
-from ._worker import work
 
 logger = logging.getLogger("uvicorn.error")
 
 # A loop that has not turned in this time is blocked.
 _HEARING_SECONDS = 0.3
-# How long an idle worker gets to give up its ports and locks before its successor starts.
-_HANDOVER_SECONDS = 2.0
-_HEAD_START_SECONDS = 0.01
+# How long a worker gets to shut down, and give up its ports and locks, before its successor starts.
 _SHUTDOWN_SECONDS = 3.0
-_SLOW_LOAD_SECONDS = 2.0
-_STUCK_LOAD_SECONDS = 10.0
 _ABANDONED_SECONDS = 5.0
+# To give up on a patch is to lose the state.
+_PATCH_HEARING_SECONDS = 2.0
+_SHUTTING_DOWN = "the application is still shutting down"
+_BLOCKED = "the worker's loop is blocked"
 
 
 class Pool(Gate):
-    def __init__(self, settings: Settings, coordinator: Coordinator) -> None:
+    def __init__(self, settings: Settings, template: Template, coordinator: Coordinator) -> None:
         self._rules = rules = WatchRules(settings)
         super().__init__(self._dispatch, hosting.Stamps(), rules.roots, settings.refresh)
         self._settings = settings
         self._coordinator = coordinator
-        self._template = WarmTemplate(rules.roots, settings.app_dir, settings.preload)
-        self._spares = Spares(self._template, self._fork)
+        self._launcher = Launcher(
+            settings,
+            template,
+            list(rules.roots.folders),
+            coordinator.port,
+            self._on_news,
+            lambda: bool(self._changed()),
+        )
         # One for each of --workers. None until it is started, and after it has ended.
         self._serving: list[WorkerHandle | None] = [None] * settings.workers
         self._leaving: dict[WorkerHandle, asyncio.Task[None]] = {}
         self._quotas: dict[WorkerHandle, int] = {}
         self._spent: set[WorkerHandle] = set()
         self._history: deque[ReloadRecord] = deque(maxlen=10)
-        self._new_sources: set[str] = set()
         self._folders_with_includes: set[str] = set()
         self._is_closing = False
 
@@ -65,22 +68,36 @@ class Pool(Gate):
             logger.info("Replacing a worker that has reached --limit-max-requests.")
             self._spent.add(worker)
             self.hold_for_repair()
-        await worker(scope, receive, send)
+        if not await worker.serve(scope, receive, send):
+            await self(scope, receive, send)
+        elif worker.has_answered:
+            self._launcher.note_answer()
 
     async def _repair(self) -> Failure | None:
         failure = self.failure
         for slot, worker in enumerate(self._serving):
             if worker is not None and worker in self._spent:
-                self._retire(slot, worker, is_reload=False)
-                failure = (await self._start(slot)).failure or failure
+                self._retire(slot, is_reload=False)
+                failure = (await self._start(slot, set(), is_reload=False)).failure or failure
         self._spent.intersection_update(self._serving)
         return failure
+
+    def _changed(self) -> set[str]:
+        if not (changed := super()._changed()):
+            return changed
+        # A worker disowns a file before it writes to it, but we may not have heard of that yet.
+        for worker in [*filter(None, self._serving), *self._leaving]:
+            worker.read_now()
+        still = {it for it in changed if self.stamps.knows(it) or self.stamps.has_listing(it)}
+        return changed if still == changed else super()._changed()
 
     def _matters(self, path: str) -> bool:
         return self._rules.matters(path)
 
     def watched_folders(self) -> set[str]:
-        return self.stamps.folders() | self._folders_with_includes
+        return (
+            set(filter(self.roots.has_folder, self.stamps.folders())) | self._folders_with_includes
+        )
 
     def _heard_of(self, paths: set[str]) -> None:
         if not self._folders_with_includes or not paths:
@@ -96,155 +113,138 @@ class Pool(Gate):
 
     async def _load(self) -> Failure | None:
         self._stamp_named_files()
-        outcomes = await asyncio.gather(*map(self._start, range(len(self._serving))))
-        return next(filter(None, (outcome.failure for outcome in outcomes)), None)
+        starts = (self._start(slot, set(), is_reload=False) for slot in range(len(self._serving)))
+        return _worst(await asyncio.gather(*starts)).failure
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
         with contextlib.suppress(OSError):  # the folder may have been removed and made again
             os.chdir(self.roots.folders[0])
         self._stamp_named_files()
+        self._launcher.forgotten |= changed
         # A worker tells of these only after it has loaded, which it may never do.
         self.stamps.add(hosting.see_file(path) for path in changed if path.endswith(".py"))
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
             demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
+        if demand:
+            self._launcher.drop_checkpoints()
         slots = range(len(self._serving))
-        renewing = asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
-        # Libraries seldom change, so they are checked while the workers are already at work.
-        await asyncio.wait([renewing], timeout=_HEAD_START_SECONDS)
-        library = self._template.upgraded_library()
-        outcomes = await renewing
-        if library is not None:
-            self._template.rebuild()
-            demand = f"a library has changed ({library})"
-            outcomes = await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
-        failure = next(filter(None, (outcome.failure for outcome in outcomes)), None)
-        reason = next(filter(None, (outcome.reason for outcome in outcomes)), None)
-        return Outcome("replaced" if reason else "unloaded", reason, failure)
+        return _worst(await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots)))
 
-    async def _renew_one(self, slot: int, changed: set[str], reason: str | None) -> Outcome:
+    async def _renew_one(self, slot: int, changed: set[str], demand: str | None) -> Outcome:
         worker = self._serving[slot]
-        hands_over = worker is not None and not worker.relays
-        if worker is None:
-            reason = reason or "the worker had ended"
-        elif reason is None:
-            answer = await self._unload(worker, changed)
+        if worker is None or demand or not self._settings.keep_state:
+            return await self._unload_or_replace(slot, changed, demand)
+        self._lasting.end_event_streams()
+        answer: protocol.Event = protocol.DECLINED, _BLOCKED
+        if await worker.order(protocol.PATCH, changed, patience=_PATCH_HEARING_SECONDS):
+            answer = await self._launcher.await_load(worker)
+        if answer[0] == protocol.LOADED:
+            worker.generation = self.generation + 1
+            return Outcome("patched", None, answer[1])
+        if answer[1] is _BLOCKED:  # it may yet get to the order
+            self._retire(slot)
+        return (await self._unload_or_replace(slot, changed, None)).with_state_lost(answer[1])
+
+    async def _unload_or_replace(self, slot: int, changed: set[str], demand: str | None) -> Outcome:
+        self._lasting.end_all()
+        worker, candidate, why_not = self._serving[slot], None, None
+        if worker is not None and worker.can_unload and not demand:
+            if not self._settings.keep_state:
+                candidate = await self._launcher.find(changed)
+            answer = await self._unload(worker, changed, candidate.kept if candidate else None)
             if answer[0] == protocol.LOADED:
+                if candidate is not None:
+                    candidate.worker.kill()
                 worker.generation = self.generation + 1
                 return Outcome("unloaded", None, answer[1])
-            if answer[0] == protocol.REPLACE_ME:
-                _, reason, hands_over = answer
-            else:
-                reason = "the worker ended as it reloaded"
-        if worker is not None:
-            self._retire(slot, worker)
-            if hands_over:
-                await worker.has_ended(_HANDOVER_SECONDS)
-        outcome = await self._start(slot, is_reload=True)
-        return outcome._replace(reason=outcome.reason or reason)
+            why_not = answer[1]
+        self._retire(slot)
+        # The successor catches up with the files while the old worker shuts down.
+        candidate = candidate or await self._launcher.find(changed, demand)
+        has_made_way = worker is None or await worker.has_made_way(_SHUTDOWN_SECONDS)
+        outcome = await self._start(slot, changed, is_reload=True, candidate=candidate)
+        if why_not is not None:
+            story = f"{outcome.how}. It was not unloaded, because {why_not}"
+            return outcome._replace(reason=why_not, story=story)
+        if not has_made_way:
+            story = f"{outcome.how}. It waited, and {_SHUTTING_DOWN} in the old worker"
+            return outcome._replace(story=story)
+        return outcome
 
-    async def _unload(self, worker: WorkerHandle, changed: set[str]) -> protocol.Event:
-        if not await worker.order(protocol.RELOAD, changed, patience=_HEARING_SECONDS):
-            return protocol.REPLACE_ME, "the worker's loop is blocked", False
+    async def _unload(
+        self, worker: WorkerHandle, changed: set[str], kept_in_checkpoint: int | None
+    ) -> protocol.Event:
+        order = protocol.UNLOAD, changed, kept_in_checkpoint
+        if not await worker.order(*order, patience=_HEARING_SECONDS):
+            return protocol.DECLINED, _BLOCKED
         try:
             answer = await asyncio.wait_for(worker.answer(), _SHUTDOWN_SECONDS)
         except TimeoutError:
-            return protocol.REPLACE_ME, "the application is still shutting down", False
-        return await self._answer(worker) if answer[0] == protocol.SHUT_DOWN else answer
+            worker.made_way.set()
+            return protocol.DECLINED, _SHUTTING_DOWN
+        if answer[0] == protocol.SHUT_DOWN:
+            return await self._launcher.await_load(worker)
+        return answer
 
-    async def _start(self, slot: int, is_reload: bool = False) -> Outcome:
-        reason = None
-        for is_last_try in (False, False, True):
-            await self._template.ready()
-            version = self._template.version
-            worker = self._serving[slot] = self._begin(is_reload)
-            answer = await self._answer(worker)
-            if answer[0] == protocol.LOADED:
-                return Outcome("replaced", reason, answer[1])
-            self._retire(slot, worker)
-            has_lost_template = answer[0] == ENDED and worker.ractor.pid is None
-            if is_last_try or not (has_lost_template or answer[0] == protocol.TEMPLATE_IS_WRONG):
-                break
-            reason = f"{answer[1]}, so the libraries were imported again"
-            if version == self._template.version:  # else another worker has seen to it
-                self._template.rebuild(None if has_lost_template else answer[2])
-        return Outcome("replaced", reason, Failure("The worker ended as it loaded", answer[1]))
+    async def _start(
+        self, slot: int, changed: set[str], is_reload: bool, candidate: Candidate | None = None
+    ) -> Outcome:
+        candidate = candidate or await self._launcher.find(changed)
+        generation, seat = self.generation + is_reload, functools.partial(self._seat, slot)
+        return await self._launcher.start(candidate, changed, generation, is_reload, seat)
 
-    def _begin(self, is_reload: bool) -> WorkerHandle:
-        worker = self._spares.take()
-        worker.start(self.generation + is_reload, is_reload)
+    def _seat(self, slot: int, worker: WorkerHandle) -> None:
+        self._retire(slot)
+        self._serving[slot] = worker
         options = self._settings.uvicorn_options
         if limit := options["limit_max_requests"]:
             self._quotas[worker] = limit + random.randint(0, options["limit_max_requests_jitter"])
-        return worker
-
-    def _fork(self, warmth: protocol.Warmth) -> WorkerHandle:
-        def start(port: Port) -> Ractor:
-            folders, barrier = list(self.roots.folders), self._coordinator.port
-            return self._template.fork(work, self._settings, folders, port, barrier, warmth)
-
-        return WorkerHandle(start, self._on_news)
-
-    async def _answer(self, worker: WorkerHandle) -> protocol.Event:
-        """Wait for a load. One that may never end is given up at the next save."""
-        seconds, warn_at = _SLOW_LOAD_SECONDS, time.monotonic() + _STUCK_LOAD_SECONDS
-        while True:
-            with contextlib.suppress(TimeoutError):
-                return await asyncio.wait_for(worker.answer(), seconds)
-            seconds = 0.1
-            if time.monotonic() > warn_at:
-                warn_at = math.inf
-                path = self._settings.debug_path
-                logger.warning("The application is still loading; %s shows where.", path)
-            if self._changed():
-                if await worker.is_in_debugger():
-                    return protocol.REPLACE_ME, "the worker is stopped in a debugger", False
-                worker.ractor.kill()
 
     def _on_news(self, worker: WorkerHandle, event: protocol.Event) -> None:
         kind = event[0]
         if kind == ENDED:
             self._mourn(worker, event[1])
-        elif worker not in self._serving:
-            return
         elif kind == protocol.SIGHTINGS:
-            self.stamps.add(event[1])
-            self._new_sources.update(
-                it.path
-                for it in event[1]
-                if isinstance(it, hosting.FileSeen) and it.path.endswith(".py")
-            )
-        elif kind == protocol.LIBRARIES:
-            self._template.learn(event[1], event[2])
-            self._template.compile(self._new_sources)
-            self._new_sources = set()
-            self._spares.prepare(event[3])
-        elif kind == protocol.RELOAD_WANTED:
+            disowned = [it for it in event[1] if type(it) is hosting.Disowned]
+            self.stamps.add(event[1] if worker in self._serving else disowned)
+            self._launcher.forgotten.update(it.path for it in disowned if it.path.endswith(".py"))
+        elif kind == protocol.CHECKPOINT:
+            self._launcher.note_checkpoint(worker, event[1])
+        elif kind == protocol.HAS_KEPT:
+            self._launcher.enable_unloading()
+        elif kind == protocol.RELOAD_WANTED and worker in self._serving:
             self.demand_reload("reload() was called")
 
     def _mourn(self, worker: WorkerHandle, how: str) -> None:
         self._quotas.pop(worker, None)
         if worker.ractor.pid is not None:
             self._coordinator.forget(worker.ractor.pid)
-        if worker in self._serving and worker.is_ready and not self._is_closing:
+        if worker not in self._serving or self._is_closing:
+            return
+        if worker.is_ready:
             logger.error("A worker ended unexpectedly: %s", how)
+            if worker.is_suspect:
+                self._launcher.note_crash(worker)
             self._spent.add(worker)
             self.hold_for_repair()
 
-    def _retire(self, slot: int, worker: WorkerHandle, is_reload: bool = True) -> None:
-        self._serving[slot] = None
-        task = self._leaving[worker] = asyncio.create_task(self._see_off(worker, is_reload))
-        task.add_done_callback(lambda _: self._leaving.pop(worker))
+    def _retire(self, slot: int, is_reload: bool = True) -> None:
+        worker, self._serving[slot] = self._serving[slot], None
+        if worker is not None:
+            task = self._leaving[worker] = asyncio.create_task(self._see_off(worker, is_reload))
+            task.add_done_callback(lambda _: self._leaving.pop(worker))
 
     async def _see_off(self, worker: WorkerHandle, is_reload: bool) -> None:
         """A worker leaves when its requests are done, however long they take. It is killed only
         if its loop is blocked, no client waits for it, and nobody is debugging it."""
-        while not worker.ended.is_set():
-            if await worker.order(protocol.STOP, is_reload, patience=_ABANDONED_SECONDS):
-                await worker.has_ended(_ABANDONED_SECONDS)
+        if not await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
+            worker.made_way.set()
+        while not await worker.has_ended(_ABANDONED_SECONDS):
+            if await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
                 continue
             is_awaited = any(relay.has_client for relay in worker.relays.values())
             if not is_awaited and not await worker.is_in_debugger():
-                worker.ractor.kill()
+                worker.kill()
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
         super()._note_reload(files, outcome, seconds)
@@ -276,10 +276,14 @@ class Pool(Gate):
                 if await worker.order(protocol.STOP, False, patience=_HEARING_SECONDS):
                     await worker.ended.wait()
             finally:
-                worker.ractor.kill()
+                worker.kill()
 
         try:
             await asyncio.gather(*map(stop, [*filter(None, self._serving), *self._leaving]))
         finally:
-            self._spares.close()
-            self._template.close()
+            self._launcher.close()
+
+
+def _worst(outcomes: list[Outcome]) -> Outcome:
+    failure = next(filter(None, (outcome.failure for outcome in outcomes)), None)
+    return max(outcomes, key=lambda it: it.severity)._replace(failure=failure)

@@ -6,12 +6,14 @@ which cost less to copy than classes would.
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from starlette.types import Message, Scope
 
 from ractor_core import ClosedError
+
+from .._checkpoints.resuming import Wishes
 
 Event = tuple[Any, ...]
 
@@ -19,33 +21,40 @@ Event = tuple[Any, ...]
 MESSAGE = 0  # an ASGI message
 TAKEN = 1  # the weight of the messages that have been passed on since the last TAKEN
 # To a worker
-START = 2  # generation, whether this is a reload. Always the first.
-OPEN = 3  # number, scope
-ABANDON = 4  # number: the call has no client any more, and is to be cancelled
-RELOAD = 5  # the changed paths
-STOP = 6  # whether another worker takes over
+CATCH_UP = 2  # the paths that have ever changed. To a fork of a checkpoint, before START.
+START = 3  # a Start
+OPEN = 4  # number, scope
+ABANDON = 5  # number: the call has no client any more, and is to be cancelled
+PATCH = 6  # the changed paths
+UNLOAD = 7  # the changed paths; how many objects `keep` has in the checkpoint, if that matters
+STOP = 8  # whether another worker takes over
 # From a worker
-RETURNED = 7  # number, whether it raised. Not sent after a complete HTTP response.
-HELLO = 8  # the port that answers for /debug/locks
-SIGHTINGS = 9  # what the code was loaded from
-HEARD = 10  # its loop is running, and has got a RELOAD or a STOP
-SHUT_DOWN = 11  # the first answer to a RELOAD, unless that is REPLACE_ME
-LOADED = 12  # a Failure or None
-REPLACE_ME = 13  # why; whether its successor should wait for its end
-TEMPLATE_IS_WRONG = 14  # why; the library not to preload again, or None
-LIBRARIES = 15  # those to preload, the library files imported, and Warmth
-RELOAD_WANTED = 16
+RETURNED = 9  # number, whether it raised. Not sent after a complete HTTP response.
+HELLO = 10  # the port that answers for /debug/locks; whether it can unload
+REPORT = 11  # for /debug/locks, until there is such a port
+SIGHTINGS = 12  # what the code was loaded from
+CHECKPOINT = 13  # a Taken
+CAUGHT_UP = 14  # a Refusal or None. It also answers a START that is refused.
+USES_KEEP = 15  # to a START: the import must begin again, in a worker that can unload
+LOADED = 16  # a Failure or None, and an Account if it was a new worker's load
+HEARD = 17  # its loop is running, and has got a PATCH, an UNLOAD or a STOP
+SHUT_DOWN = 18  # the first answer to an UNLOAD, unless that is DECLINED
+DECLINED = 19  # why it has not patched or unloaded; None if there was no need to
+MADE_WAY = 20  # after STOP: its successor need not wait for it any longer
+HAS_KEPT = 21  # at a STOP: it cannot unload, and `keep` has been used all the same
+RELOAD_WANTED = 22
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024
 _ENVELOPE = 256
 
 
-class Warmth(NamedTuple):
-    """Work that a worker did as it loaded, and that its successor can do before it is needed."""
-
-    patterns: Sequence[tuple[str, int]] = ()
-    watched_libraries: frozenset[str] = frozenset()
+class Start(NamedTuple):
+    generation: int
+    is_reload: bool
+    wishes: Wishes
+    # The paths that the main ractor has stopped watching, and needs to be told of again.
+    forgotten: frozenset[str]
 
 
 def weight(message: Message) -> int:

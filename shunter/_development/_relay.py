@@ -28,6 +28,8 @@ class Relay:
         self._listener: asyncio.Task[None] | None = None
         self._has_ended = False
         self._apology: str | None = None
+        self._may_hand_back = False
+        self.is_handed_back = False
         self.has_client = True
 
     def deliver(self, message: Message) -> None:
@@ -39,9 +41,10 @@ class Relay:
         self._listen()
         self._bell.wake()
 
-    def end(self, apology: str | None) -> None:
-        """No more will come from the worker. The apology is for a client that has no answer."""
-        self._has_ended, self._apology = True, apology
+    def end(self, apology: str | None, may_hand_back: bool = False) -> None:
+        """No more will come from the worker. The apology is for a client that has no answer,
+        unless its request `may_hand_back` and is one that can safely be made again."""
+        self._has_ended, self._apology, self._may_hand_back = True, apology, may_hand_back
         self._bell.wake()
 
     async def run(self, send: Send) -> None:
@@ -84,7 +87,10 @@ class Relay:
                 taken = 0
         if self._apology is None or not self.has_client:
             return
-        if last is None and self._scope["type"] == "http":
+        is_safe = self._scope.get("method") in ("GET", "HEAD") and protocol.has_no_body(self._scope)
+        if last is None and is_safe and self._may_hand_back:
+            self.is_handed_back = True
+        elif last is None and self._scope["type"] == "http":
             await send_plain_reply(send, 500, self._apology)
         elif last in ("websocket.accept", "websocket.send"):
             with contextlib.suppress(OSError):

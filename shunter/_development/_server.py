@@ -11,6 +11,8 @@ from typing import Any
 import uvicorn
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from ractor_core import Template
+
 from .._barrier import Coordinator
 from .._joined_writes import join_writes
 from .._listeners import describe, listeners, start_listening
@@ -39,8 +41,8 @@ class _Server(uvicorn.Server):
         yield  # uvicorn's own handlers would end the process before the workers have shut down
 
 
-def serve_until_stopped(settings: Settings) -> int:
-    front = _Front(settings)
+def serve(settings: Settings, template: Template) -> int:
+    front = _Front(settings, template)
     config = settings.uvicorn_config(
         front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
     )
@@ -57,8 +59,9 @@ def serve_until_stopped(settings: Settings) -> int:
 
 
 class _Front:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, template: Template) -> None:
         self._settings = settings
+        self._template = template
         self._inner: ASGIApp
         self._errands: set[asyncio.Task[Any]] = set()
         self._stopping = asyncio.Event()
@@ -78,7 +81,9 @@ class _Front:
         self, config: uvicorn.Config, sockets: list[socket.socket], coordinator: Coordinator
     ) -> None:
         settings = self._settings
-        pool = Pool(settings, coordinator)
+        pool = Pool(settings, self._template, coordinator)
+        pool.open()
+        await asyncio.sleep(0.001)  # so that the workers import while we do
         config.load()
         join_writes(config)
         server = _Server(config)
@@ -96,7 +101,6 @@ class _Front:
                 lambda: not server.should_exit and pool.failure is None,
             )
         self._handle_signals(pool)
-        pool.open()
         logger.info("Shunter running on %s (Press CTRL+C to quit)", describe(sockets, config))
         delay = settings.uvicorn_options["reload_delay"]
         watcher = asyncio.create_task(pool.watch(delay, pool.watched_folders))

@@ -35,7 +35,7 @@ class WatchRules:
         if path == self._env_file:
             return True
         if path not in self._watched and not self._watched.has_folder(path):
-            return False
+            return self._watched is self.roots  # the import read it, and nothing was narrowed
         if path.endswith(".py"):
             return self._filter(Path(path))
         return self._is_included(path) or not (
@@ -57,7 +57,7 @@ class WatchRules:
 
     def folders_to_watch(self) -> set[str]:
         """Those where a file that matches --reload-include may turn up."""
-        return set(hosting.project_folders(self._watched)) if self._includes else set()
+        return set(hosting.subfolders(self._watched)) if self._includes else set()
 
     def named_files(self) -> Iterator[str]:
         if self._env_file is not None:

@@ -45,6 +45,11 @@ class Failure:
 
 
 def describe(error: BaseException, roots: hosting.Roots) -> Failure:
+    with hosting.Quiet():  # the files that it quotes are no inputs of the application
+        return _describe(error, roots)
+
+
+def _describe(error: BaseException, roots: hosting.Roots) -> Failure:
     linecache.clearcache()
     if isinstance(error, uvicorn.importer.ImportFromStringError):
         return Failure("Wrong APP", str(error))

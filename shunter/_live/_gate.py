@@ -22,14 +22,31 @@ logger = logging.getLogger("uvicorn.error")
 _HALF_WRITTEN_SECONDS = 0.3
 # A failure may have its cause outside the files, such as a database that was not up yet.
 _RETRY_SECONDS = 2.0
+_RETRY = "the last start failed"
 _MOST_FILES_NAMED = 3
 _MOST_LOADS_FOR_ONE_FILE = 3
 
 
 class Outcome(NamedTuple):
+    # "replaced", "unloaded" or "patched".
     way: str
     reason: str | None = None
     failure: Failure | None = None
+    # For the log, in place of the way and the reason.
+    story: str | None = None
+
+    @property
+    def how(self) -> str:
+        return self.story or (f"{self.way} because {self.reason}" if self.reason else self.way)
+
+    @property
+    def severity(self) -> int:
+        """How much of the state it has lost."""
+        return ("patched", "unloaded", "replaced").index(self.way)
+
+    def with_state_lost(self, why_not_patched: str) -> "Outcome":
+        story = f"{self.how}. State was lost, as it could not be patched: {why_not_patched}"
+        return self._replace(reason=self.reason or why_not_patched, story=story)
 
 
 class Gate(ABC):
@@ -50,6 +67,8 @@ class Gate(ABC):
         self._restless: set[str] = set()
         self._needs_repair = False
         self._is_checked = False
+        # Whether a request is waiting that came after the last check.
+        self._has_latecomers = False
         self._retry_at = 0.0
 
     @abstractmethod
@@ -58,7 +77,8 @@ class Gate(ABC):
 
     @abstractmethod
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
-        """Bring the code up to date. A demand is a reason to start from nothing."""
+        """Bring the code up to date, and end the lasting calls that are in its way. A demand is a
+        reason to start from nothing."""
 
     async def _repair(self) -> Failure | None:
         """Do what `hold_for_repair` was called for."""
@@ -68,10 +88,9 @@ class Gate(ABC):
         return True
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
-        how = outcome.way if outcome.reason is None else f"{outcome.way} because {outcome.reason}"
         more = len(files) - _MOST_FILES_NAMED
         names = ", ".join(files[:_MOST_FILES_NAMED]) + (f" and {more} more" if more > 0 else "")
-        line = f"Reloaded {names or 'the application'} in {seconds * 1000:.0f} ms: {how}"
+        line = f"Reloaded {names or 'the application'} in {seconds * 1000:.0f} ms: {outcome.how}"
         logger.info("%s", line if line.isprintable() else ascii(line)[1:-1])
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -79,7 +98,7 @@ class Gate(ABC):
             return await self._refresher.answer(scope, receive, send)
         if self.failure and not self.failure.is_certain and time.monotonic() > self._retry_at:
             self._retry_at = float("inf")
-            self.demand_reload("the last start failed")
+            self.demand_reload(_RETRY)
         await self.admit()
         scope[SCRIPT_URL] = self._refresher.script_url(scope)
         if self.failure is not None:
@@ -101,19 +120,22 @@ class Gate(ABC):
 
     async def _load_first(self) -> None:
         self._set_failure(await self._load())
+        await self._reload(self._changed())
 
     def _hold(self, work: Coroutine[None, None, None]) -> None:
-        """Keep requests out until this work is done, and all that is asked for meanwhile."""
+        """Keep requests out until this work is done, and all that is asked for meanwhile.
+
+        It ends with `_reload`, and so with a check that holds for all who have waited.
+        """
 
         async def hold() -> None:
             try:
                 await work
                 while self._demand or self._needs_repair:
-                    if self._demand:
-                        await self._reload(self._changed())
-                    else:
+                    if not self._demand:
                         self._needs_repair = False
                         self._set_failure(await self._repair())
+                    await self._reload(self._changed())
             finally:
                 self._reloading = None
 
@@ -121,11 +143,10 @@ class Gate(ABC):
 
     async def admit(self) -> None:
         """Return when the code is at least as new as the files were at the call."""
-        if self._reloading is None:
-            self.check()
+        self._has_latecomers |= self._reloading is not None and not self._is_checked
+        self.check()
         while self._reloading is not None:
             await asyncio.shield(self._reloading)
-            self.check()
 
     def check(self) -> None:
         if self._is_checked or self._reloading is not None:
@@ -137,7 +158,8 @@ class Gate(ABC):
             self._hold(self._reload(changed))
 
     def demand_reload(self, reason: str) -> None:
-        self._demand = self._demand or reason
+        if self._demand in (None, _RETRY):
+            self._demand = reason
         if self._reloading is None:
             self._hold(asyncio.sleep(0))
 
@@ -148,7 +170,10 @@ class Gate(ABC):
 
     def _changed(self) -> set[str]:
         changed = self.stamps.changed() - self._restless
-        return changed if changed and any(map(self._matters, changed)) else set()
+        if changed and any(map(self._matters, changed)):
+            return changed
+        self._has_latecomers = False
+        return set()
 
     async def _reload(self, changed: set[str]) -> None:
         began = time.perf_counter()
@@ -162,10 +187,9 @@ class Gate(ABC):
             if not changed and demand is None:
                 break
             files |= changed
-            self._lasting.end_all()
             self.stamps.forget(changed)
-            latest = await self._renew(changed, demand)
-            if outcome is not None and outcome.reason and not latest.reason:
+            latest = await self._renew(changed, None if demand is _RETRY else demand)
+            if outcome is not None and outcome.severity > latest.severity:
                 latest = outcome._replace(failure=latest.failure)
             outcome = latest
             changed = await self._changes_since(changed, outcome)
@@ -186,7 +210,11 @@ class Gate(ABC):
 
     async def _changes_since(self, loaded: Iterable[str], outcome: Outcome) -> set[str]:
         patience = 0.0
-        if outcome.failure is not None:
+        if outcome.failure is None:
+            # Looking again takes milliseconds. Only other files than modules can be restless.
+            if not self._has_latecomers and all(it.endswith(".py") for it in loaded):
+                return set()
+        else:
             written = [seen[1] / 1e9 for seen in map(hosting.signature, loaded) if seen]
             age = max(time.time() - max(written, default=0), 0)
             patience = _HALF_WRITTEN_SECONDS - age

@@ -14,6 +14,7 @@ _NOTICE_SECONDS = 0.05
 
 class _Call:
     def __init__(self, scope: Scope, send: Send, deadline: asyncio.Timeout) -> None:
+        self.is_socket = scope["type"] == "websocket"
         self._scope = scope
         self._send = send
         self._deadline = deadline
@@ -52,7 +53,7 @@ class _Call:
 
     async def _close(self) -> None:
         farewell: Message = {"type": "http.response.body", "body": b""}
-        if self._scope["type"] == "websocket":
+        if self.is_socket:
             farewell = {"type": "websocket.close", "code": _SERVICE_RESTART}
         with contextlib.suppress(OSError, RuntimeError):  # the client has left already
             await self._send(farewell)
@@ -83,6 +84,11 @@ class LastingMiddleware:
         """End those that are open, and those that the calls now in flight go on to open."""
         for call in self._calls:
             call.end()
+
+    def end_event_streams(self) -> None:
+        for call in self._calls:
+            if not call.is_socket:
+                call.end()
 
     def cut_streams(self) -> None:
         """Cancel the calls that are part way through a response of any other kind."""

@@ -15,8 +15,8 @@ _errors: contextvars.ContextVar[list[Exception]] = contextvars.ContextVar("impor
 class LateFailureMiddleware:
     def __init__(self, app: ASGIApp, host: hosting.Host) -> None:
         self.app = app
-        self._roots = host.tracker.roots
-        host.tracker.on_late_failure = lambda error: _errors.get([]).append(error)
+        self._roots = host.roots
+        host.on_late_failure = lambda error: _errors.get([]).append(error)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":

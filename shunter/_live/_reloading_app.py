@@ -6,10 +6,12 @@ import logging
 from starlette.types import Receive, Scope, Send
 
 from .._libraries import enter_project, hosting
+from .._process import reloader
 from .._project import project_folders
 from ._application import LiveApplication
 from ._failure import Failure, describe
 from ._gate import Gate, Outcome
+from ._in_place import InPlace, NotPatched
 
 _POLL_SECONDS = 0.25
 # With no second worker to take the new requests, a download cannot be waited for without end.
@@ -17,34 +19,41 @@ _STREAM_SECONDS = 5.0
 
 
 class _InProcess(Gate):
-    def __init__(self, app: str, factory: bool, refresh: bool) -> None:
+    def __init__(self, app: str, factory: bool, refresh: bool, keep_state: bool) -> None:
         enter_project("")
         loop = asyncio.get_running_loop()
 
         def ask_for_reload() -> None:
             loop.call_soon_threadsafe(self.demand_reload, "reload() was called")
 
-        self._live = LiveApplication(app, project_folders(""), ask_for_reload, factory=factory)
-        tracker = self._live.host.tracker
-        super().__init__(self._live, tracker.stamps, tracker.roots, refresh)
-        self._is_server_up = False
+        kind = hosting.PatchingHost if keep_state else hosting.UnloadingHost
+        self._host = host = kind(reloader, project_folders(""), ask_for_reload)
+        self._live = LiveApplication(app, host, factory=factory)
+        self._in_place = InPlace(self._live, host)
+        self._keeps_state = keep_state
+        super().__init__(self._live, host.project.inputs.stamps, host.roots, refresh)
         self.open()
         # It polls: what a watcher's thread did during an import would be held against the module.
         self._watcher = asyncio.create_task(self.watch(_POLL_SECONDS))
 
     async def _load(self) -> Failure | None:
-        failure = self._live.load() or await self._live.start(is_reload=False)
-        self._live.host.tracker.note_process_changes()
-        return failure
-
-    def note_server_is_up(self) -> None:
-        """A server may set up its own logging after our startup. That is not the application's."""
-        if not self._is_server_up and not self.is_loading:
-            self._is_server_up = True
-            self._live.host.tracker.forgive_process_changes()
+        return self._in_place.load() or await self._live.start(is_reload=False)
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+        if not self._keeps_state:
+            return await self._unload(changed, demand)
+        if (reason := demand) is None:
+            self._lasting.end_event_streams()
+            self.stamps.add(hosting.see_file(it) for it in changed if it.endswith(".py"))
+            patched = await self._in_place.patch(changed)
+            if not isinstance(patched, NotPatched):
+                return Outcome("patched", None, patched)
+            reason = patched.reason
+        return (await self._unload(changed, demand)).with_state_lost(reason)
+
+    async def _unload(self, changed: set[str], demand: str | None) -> Outcome:
         live = self._live
+        self._lasting.end_all()
         if not await live.drain(_STREAM_SECONDS):
             self._lasting.cut_streams()
             while not await live.drain(_STREAM_SECONDS):
@@ -52,23 +61,20 @@ class _InProcess(Gate):
                     "The reload is waiting for a request that is still running."
                 )
         await live.stop()
-        plan = await live.plan(changed)
-        doubt = demand or plan.doubt
-        failure = await self._load_again(hosting.Plan(plan.drop, doubt), changed)
-        if doubt is None and (live.host.doubt or (failure and not failure.is_certain)):
-            doubt = live.host.doubt or "the new code failed beside the modules that stayed"
-            failure = await self._load_again(hosting.Plan([], doubt), changed)
-        failure = failure or await live.start(is_reload=True)
-        live.collect_soon()
-        return Outcome("unloaded everything" if doubt else "unloaded", doubt, failure)
+        plan = await self._in_place.plan(changed)
+        if demand:
+            plan = self._host.plan_for_everything(demand)
+        failure = await self._load_again(plan) or await live.start(is_reload=True)
+        story = f"unloaded everything because {demand}" if demand else None
+        return Outcome("unloaded", demand, failure, story)
 
-    async def _load_again(self, plan: hosting.Plan, changed: set[str]) -> Failure | None:
+    async def _load_again(self, plan: hosting.Plan) -> Failure | None:
         try:
-            await self._live.unload(plan, changed, None)
+            await self._in_place.unload(plan, None)
         except Exception as error:  # from a callback
             return describe(error, self.roots)
         enter_project("")
-        return self._live.load()
+        return self._in_place.load()
 
     async def close(self) -> None:
         self._watcher.cancel()
@@ -79,14 +85,17 @@ class _InProcess(Gate):
 class ReloadingApp:
     """Serves the application named by `app`, such as "main:app", and reloads it in this process.
 
-    Give this to a server that is not itself reloading. Where only a new process would equal a
-    cold start, it unloads all of the project's modules and logs that a restart is needed.
+    Give this to a server that is not itself reloading. Where unloading cannot undo what a module
+    did, it logs that a restart is needed. With `keep_state`, edits to function bodies are patched
+    in, and the lifespan, module state and WebSockets stay.
     """
 
-    def __init__(self, app: str, *, factory: bool = False, refresh: bool = False) -> None:
+    def __init__(
+        self, app: str, *, factory: bool = False, refresh: bool = False, keep_state: bool = False
+    ) -> None:
         if not isinstance(app, str) or ":" not in app:
             raise ValueError(f'ReloadingApp takes an import string such as "main:app", not {app!r}')
-        self._options = app, factory, refresh
+        self._options = app, factory, refresh, keep_state
         self._gate: _InProcess | None = None
 
     def _open(self) -> _InProcess:
@@ -97,9 +106,7 @@ class ReloadingApp:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "lifespan":
-            gate = self._open()
-            gate.note_server_is_up()
-            return await gate(scope, receive, send)
+            return await self._open()(scope, receive, send)
         await receive()
         gate = self._open()
         await gate.admit()

@@ -74,15 +74,18 @@ class LoopThread:
 
 def in_debugger() -> bool:
     """Whether another thread of this process is stopped in pdb, or any debugger built on bdb."""
-    if "bdb" not in sys.modules:
-        return False
-    for innermost in _other_threads().values():
-        caller = ""
-        for module, function in map(_call, _frames_to(innermost)):
-            is_stop = caller == "bdb" and function in _DEBUGGER_STOPS
-            if is_stop or (module, function) == ("pdb", "interaction"):
-                return True
-            caller = module
+    return "bdb" in sys.modules and any(
+        is_stopped_in_debugger(_frames_to(innermost)) for innermost in _other_threads().values()
+    )
+
+
+def is_stopped_in_debugger(frames: list[FrameType]) -> bool:
+    caller = ""
+    for module, function in map(_call, frames):
+        is_stop = caller == "bdb" and function in _DEBUGGER_STOPS
+        if is_stop or (module, function) == ("pdb", "interaction"):
+            return True
+        caller = module
     return False
 
 

@@ -6,11 +6,14 @@ import logging
 import math
 import time
 import traceback
+from typing import Any
 
 from ractor_core import ClosedError, Port, Ractor, RemoteError
 
 from .. import _locks
+from .._checkpoints.sharing import NoMoreShared, Shared
 from ._generation import Generation
+from ._importing import report_to
 from ._messages import Accept, Drain, Drained, Failed, Finished, Hello, Imported, Ready, Unfit
 from ._worker import Commons, work
 
@@ -33,7 +36,7 @@ class Stage(enum.Enum):
 
 
 class Worker:
-    def __init__(self, generation: Generation, commons: Commons, seat: int) -> None:
+    def __init__(self, generation: Generation, commons: Commons, seat: int, shares: bool) -> None:
         self.generation = generation
         self.seat = seat
         self.stage = Stage.STARTING
@@ -49,9 +52,16 @@ class Worker:
         self._board = commons.board
         self._board.add_seat(seat)
         self._events = Port()
-        self._ractor = Ractor(
-            work, commons, seat, self._events, name="worker", template=generation.template
-        )
+        # True for as long as it may leave another checkpoint for its peers.
+        self.is_sharing = shares
+        template, self.is_resumed = generation.template()
+        task: tuple[Any, ...] = (work, commons.settings, self._events, commons.barriers, shares)
+        if self.is_resumed:
+            task = (report_to, self._events)
+        self._ractor = Ractor(*task, name="worker", template=template)
+        with contextlib.suppress(ClosedError):
+            self._ractor.send((commons, seat))
+        self._import_reports = _locks.ImportReports()
         self._reporter: Port | None = None
         self._orders: Port | None = None
         self._kill_at = math.inf
@@ -98,7 +108,7 @@ class Worker:
 
     async def report(self) -> _locks.WorkerReport:
         if self._reporter is None:
-            return _locks.WorkerReport(self.pid, answered=False)
+            return await self._import_reports.ask(self.pid)
         return await _locks.ask(self._reporter, self.pid)
 
     async def next_event(self) -> object:
@@ -118,6 +128,14 @@ class Worker:
         match event:
             case Hello(reporter):
                 self._reporter = reporter
+            case _locks.WorkerReport():
+                self._import_reports.deliver(event)
+            case Shared() if self.stage is Stage.STARTING:
+                self.generation.share(event)
+            case NoMoreShared(obstacle):
+                self.is_sharing = False
+                if obstacle is not None:
+                    logger.info("The workers share no more of the import, as %s.", obstacle)
             case Imported(orders):
                 self._orders = orders
             case Ready():
@@ -140,6 +158,7 @@ class Worker:
 
     def _note_end(self, error: RemoteError | None) -> None:
         self._events.close()
+        self.is_sharing = False
         self.died_with_clients = self._board.has_connections(self.seat)
         self._board.stop_accepting(self.seat)
         if error and not self._killed and self.failure is None:

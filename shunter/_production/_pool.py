@@ -6,7 +6,7 @@ import itertools
 import logging
 from collections.abc import Callable
 
-from ractor_core import ClosedError
+from ractor_core import ClosedError, Template
 
 from .. import _locks
 from .._barrier import Coordinator
@@ -41,13 +41,18 @@ class Pool:
         self._back_off = BackOff()
         self._changed = asyncio.Event()
 
-    async def start_generation(self, scouts: int) -> None:
+    async def start_generation(self, template: Template, scouts: int) -> None:
         """Adopt the code and libraries on disk, if `scouts` workers can start with them."""
-        generation = Generation(self._commons.settings)
+        settings = self._commons.settings
+        generation = Generation(settings, template)
         workers: list[Worker] = []
         try:
-            await generation.prepare(share_libraries=self.size > 1)
-            workers = [self._spawn(generation) for _ in range(scouts)]
+            await generation.prepare()
+            shares = settings.preload_app or (settings.preload and self.size > 1)
+            workers = [first := self._spawn(generation, shares)]
+            await self._until(lambda: not first.is_sharing)
+            if not first.failure:
+                workers += [self._spawn(generation) for _ in range(scouts - 1)]
             await self._until(
                 lambda: (
                     any(worker.failure for worker in workers)
@@ -122,10 +127,10 @@ class Pool:
     def _is_current(self, worker: Worker) -> bool:
         return worker.generation is self._generation
 
-    def _spawn(self, generation: Generation) -> Worker:
+    def _spawn(self, generation: Generation, shares: bool = False) -> Worker:
         taken = {worker.seat for worker in self._workers}
         seat = next(seat for seat in itertools.count() if seat not in taken)
-        worker = Worker(generation, self._commons, seat)
+        worker = Worker(generation, self._commons, seat, shares)
         self._workers.append(worker)
         self._tasks.create_task(self._attend(worker))
         return worker

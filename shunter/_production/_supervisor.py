@@ -10,7 +10,7 @@ import threading
 
 import uvicorn
 
-from ractor_core import RactorError
+from ractor_core import RactorError, Template
 
 from .. import _locks
 from .._barrier import Coordinator
@@ -30,7 +30,7 @@ _CTRL_C = Drain(lame_duck=0, idle=0, timeout=0.2, last=True)
 _IDLE_SECONDS_AT_STOP = 1
 
 
-def serve(settings: Settings) -> int:
+def serve(settings: Settings, template: Template) -> int:
     config = settings.uvicorn_config(settings.app)
     with (
         listeners(config) as sockets,
@@ -38,14 +38,16 @@ def serve(settings: Settings) -> int:
         Coordinator() as barriers,
     ):
         commons = Commons(settings, sockets, board, barriers.port)
-        asyncio.run(_run(commons, config, barriers))
+        asyncio.run(_run(commons, template, config, barriers))
     return 0
 
 
-async def _run(commons: Commons, config: uvicorn.Config, barriers: Coordinator) -> None:
+async def _run(
+    commons: Commons, template: Template, config: uvicorn.Config, barriers: Coordinator
+) -> None:
     try:
         async with asyncio.TaskGroup() as tasks:
-            failure = await _Supervisor(commons, config, barriers, tasks).run()
+            failure = await _Supervisor(commons, template, config, barriers, tasks).run()
     except* RactorError as errors:
         failure = StartupError(f"Cannot run workers any more: {errors.exceptions[0]}")
     if failure:
@@ -56,6 +58,7 @@ class _Supervisor:
     def __init__(
         self,
         commons: Commons,
+        template: Template,
         config: uvicorn.Config,
         barriers: Coordinator,
         tasks: asyncio.TaskGroup,
@@ -72,7 +75,7 @@ class _Supervisor:
         self._started = asyncio.Event()
         self._stop_order: Drain | None = None
         self._restarting: asyncio.Task[None] | None = None
-        self._serving = tasks.create_task(self._serve())
+        self._serving = tasks.create_task(self._serve(template))
 
     async def run(self) -> StartupError | None:
         self._handle_signals()
@@ -83,11 +86,11 @@ class _Supervisor:
         logger.info("Stopping parent process [%d]", os.getpid())
         return None
 
-    async def _serve(self) -> StartupError | None:
+    async def _serve(self, template: Template) -> StartupError | None:
         logger.info("Started parent process [%d]", os.getpid())
         try:
             # The port opens once all workers are ready, or the first would keep every early client.
-            await self._pool.start_generation(scouts=self._pool.size)
+            await self._pool.start_generation(template, scouts=self._pool.size)
             start_listening(self._sockets, self._config)
         except StartupError as failure:
             self._stop(_CTRL_C)
@@ -143,7 +146,7 @@ class _Supervisor:
     async def _restart(self) -> None:
         await self._started.wait()
         try:
-            await self._pool.start_generation(scouts=1)
+            await self._pool.start_generation(Template(), scouts=1)
         except StartupError as failure:
             logger.error("The restart failed, so the old workers keep serving. %s", failure)
         else:

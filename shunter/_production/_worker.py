@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import os
-import signal
 import socket
 import threading
 import time
@@ -14,11 +13,10 @@ from typing import Any
 import uvicorn
 from starlette.types import ASGIApp
 
-from ractor_core import Port
+from ractor_core import Port, Ractor
 
-from .. import _barrier, _locks, _preload, _process
+from .. import _barrier, _locks, _process
 from .._joined_writes import join_writes
-from .._libraries import enter_project
 from .._middleware import ExecutorMiddleware
 from .._readiness import ReadinessMiddleware
 from .._settings import Settings
@@ -28,6 +26,7 @@ from ._acceptor import Acceptor
 from ._board import Board
 from ._drain import Drainer
 from ._drain_middleware import DrainMiddleware
+from ._importing import Import
 from ._keep_alive import KeepAliveTimers
 from ._messages import (
     Accept,
@@ -60,27 +59,19 @@ class Commons:
     barriers: Any
 
 
-def work(commons: Commons, seat: int, events: Port) -> None:
-    _preload.after_fork()
-    settings = commons.settings
+def work(settings: Settings, events: Port, barriers: Port, shares: bool) -> None:
     _process.executor.interlock = None
-    _barrier.join(commons.barriers)
-    enter_project(settings.app_dir)
-    _preload.distrust_bytecode(settings.app_dir)
-
-    with contextlib.ExitStack() as stack:
-        try:
-            # At its request limit uvicorn would exit. We ask for a successor first.
-            config = settings.uvicorn_config(settings.app, limit_max_requests=None)
-            runner = stack.enter_context(asyncio.Runner(loop_factory=config.get_loop_factory()))
-            worker = _Worker(commons, seat, events, config, runner.get_loop())
-            # The import may ask for the event loop, or run one of its own.
-            asyncio.set_event_loop(runner.get_loop())
-            config.app = _startup.import_app(settings.app)
-            asyncio.set_event_loop(runner.get_loop())
-        except BaseException as error:
-            events.send(Failed(_startup.describe_failure(error, settings.app)))
-            return
+    importing = Import(settings, events, barriers)
+    try:
+        config, loop = importing.run(shares)
+    except BaseException as error:
+        importing.events.send(Failed(_startup.describe_failure(error, settings.app)))
+        return
+    # Not before now: a checkpoint that had the sockets would keep them open when the workers leave.
+    commons, seat = Ractor.receive()
+    _barrier.own_gate()
+    with asyncio.Runner(loop_factory=lambda: loop) as runner:
+        worker = _Worker(commons, seat, importing, config, runner.get_loop())
         runner.run(worker.run())
     # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
     if worker.has_started:
@@ -92,7 +83,7 @@ class _Worker:
         self,
         commons: Commons,
         seat: int,
-        events: Port,
+        importing: Import,
         config: uvicorn.Config,
         loop: asyncio.AbstractEventLoop,
     ) -> None:
@@ -100,7 +91,8 @@ class _Worker:
         self._commons = commons
         self._settings = commons.settings
         self._seat = seat
-        self._events = events
+        self._importing = importing
+        self._events = importing.events
         self._config = config
         self._server = uvicorn.Server(config)
         self._state = self._server.server_state
@@ -108,21 +100,8 @@ class _Worker:
         self._state.connections = self._share
         self._keep_alive = KeepAliveTimers()
         self._ticks = 0
-        self._terminated = False
         self._orders = Port()
-        self._handle_signals()
-        events.send(Hello(_locks.start_reporter(loop)))
-
-    def _handle_signals(self) -> None:
-        """These may be sent to the whole process group. The main process decides what follows."""
-
-        def on_terminate(*_: object) -> None:
-            self._terminated = True
-
-        signal.signal(signal.SIGTERM, on_terminate)
-        signal.signal(signal.SIGUSR1, lambda *_: None)
-        # A process that the app forks must stay easy to terminate.
-        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+        self._events.send(Hello(_locks.start_reporter(loop)))
 
     async def run(self) -> None:
         self._events.send(Imported(self._orders))
@@ -203,7 +182,7 @@ class _Worker:
             await self._server.on_tick(self._ticks)
             if reason is None:
                 exceeded = limits.exceeded(self._state.total_requests)
-                if reason := "got SIGTERM" if self._terminated else exceeded:
+                if reason := "got SIGTERM" if self._importing.is_terminated else exceeded:
                     self._events.send(Unfit(reason))
 
     def _show_pulse(self) -> None:

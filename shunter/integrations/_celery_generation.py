@@ -46,13 +46,18 @@ class Generation:
         # A file that is removed by the first job after a reload, in whichever process it runs.
         self.first_job_token = f"{journal.path}.first"
         self._host = hosting.Host(reloader, project, lambda: journal.write(Outdated(frozenset())))
-        self._host.tracker.files.on_sighting = journal.write
-        self._host.tracker.will_unload = False
-        self._host.tracker.is_starting = True
+        self._host.project.inputs.on_sighting = self._note_sighting
+        self._host.project.inputs.begin_startup()
+
+    def _note_sighting(self, sighting: hosting.Sighting) -> None:
+        roots = self._host.roots
+        if sighting.path in roots or roots.has_folder(sighting.path):
+            with hosting.Quiet():
+                self.journal.write(sighting)
 
     def end_startup(self) -> None:
         """From now on a file that is read counts as data, as one read by a request does."""
-        self._host.tracker.is_starting = False
+        self._host.project.inputs.end_startup()
 
     @contextlib.contextmanager
     def job(self) -> Iterator[None]:
@@ -60,7 +65,7 @@ class Generation:
             callbacks = contextlib.AsyncExitStack()
             try:
                 if self._is_first_job():
-                    hosting.finish(reloader._run_and_complete(hosting.Blocking(), callbacks))
+                    hosting.finish(self._host.run_and_complete(hosting.Blocking(), callbacks))
                 yield
             finally:
                 hosting.finish(callbacks.aclose())

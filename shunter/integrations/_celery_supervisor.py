@@ -38,7 +38,6 @@ def main() -> None:
     for name in _PRELOADED:
         with contextlib.suppress(ImportError):  # another broker needs no Redis client
             importlib.import_module(name)
-    hosting.find_caches()
     gc.freeze()  # the prefork pool makes a full collection before each fork
     supervisor = _Supervisor(command)
     journal = supervisor.supervise()

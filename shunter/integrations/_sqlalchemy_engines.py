@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Awaitable
 from typing import Any
 
+from .._libraries import hosting
 from .._process import reloader
 
 
@@ -29,7 +30,7 @@ def dispose_when_unloaded(maker: Any) -> None:
         # A worker that is being replaced begins no new generation, and keeps nothing.
         if reloader.generation != generation:
             # This is called at every reload, and removed with the module that registered it.
-            if dispose in reloader._callbacks("after_class_unload"):
+            if _stays(dispose):
                 return None
             engines = [engine for engine in engines if not _stays(engine, maker)]
         results = [engine.dispose() for engine in engines]
@@ -42,12 +43,7 @@ def _stays(*things: object) -> bool:
 
     Disposing of such an engine would lose a database that lives in memory.
     """
-    tracker = reloader._tracker
-    return any(
-        (tracker is not None and tracker.owns(thing))
-        or any(kept is thing for kept in reloader._kept.values())
-        for thing in things
-    )
+    return any(hosting.outlives_unload(reloader, thing) for thing in things)
 
 
 async def _await_each(pending: list[Awaitable[object]]) -> None:

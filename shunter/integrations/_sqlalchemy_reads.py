@@ -55,7 +55,7 @@ def fingerprint(parameter: object) -> Hashable:
 
     Raises TypeError for a value of which that is not known.
     """
-    kind = type(parameter)
+    kind: type = type(parameter)
     if isinstance(parameter, memoryview):
         return bytes, parameter.tobytes()
     if kind is str or kind is bytes or kind is int:

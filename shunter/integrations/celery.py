@@ -12,6 +12,7 @@ except ModuleNotFoundError as error:
 
 from celery._state import connect_on_app_finalize
 
+from .._libraries import hosting
 from .._process import executor, reloader
 from . import _celery_generation, _celery_launch
 from ._celery_tasks import wrap_tasks
@@ -72,6 +73,6 @@ class _Prepare(bootsteps.Step):  # type: ignore[misc]
     name = "shunter.prepare"
 
     def create(self, worker: Any) -> None:
-        if reloader._tracker is None:
+        if not hosting.is_hosted(reloader):
             executor.interlock = None  # nothing will ever be unloaded
         reloader.prepare()

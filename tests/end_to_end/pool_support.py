@@ -1,5 +1,6 @@
 """An app to put the production pool through its paces, and clients that never retry."""
 
+import ast
 import contextlib
 import http.client
 import threading
@@ -198,3 +199,10 @@ def in_background(function, *arguments):
         yield pool.submit(function, *arguments)
     finally:
         pool.shutdown(wait=False)
+
+
+def answers_of_both_workers(server):
+    """Of cold_start.MAIN. Connections that stay open are spread over the workers."""
+    with contextlib.ExitStack() as stack:
+        connections = [stack.enter_context(contextlib.closing(server.connect())) for _ in range(8)]
+        return [*map(ast.literal_eval, {fetch(it, "/").body.decode() for it in connections})]

@@ -101,7 +101,7 @@ MAIN = """
         routes=[Route("/", home), WebSocketRoute("/socket", socket), *routes], lifespan=lifespan
     )
 """
-# A module with this in it cannot be unloaded.
+# Unloading cannot undo this.
 MARK = "import os\nos.environ['MARKED'] = '1'\n"
 
 

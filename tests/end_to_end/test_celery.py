@@ -82,11 +82,12 @@ CALLBACKS = """
 
     @app.task
     def facts():
-        hooks = [it for it in sys.meta_path if "reloader" in getattr(it, "__module__", "")]
+        import importlib.machinery
+        hooks = importlib.machinery.SourceFileLoader.exec_module.__module__.startswith("reloader")
         return dict(
             active=executor.active,
             interlock=executor.interlock is not None,
-            tracked=bool(hooks),
+            tracked=hooks,
         )
 
     @app.task

@@ -7,7 +7,8 @@ import socket
 
 import pytest
 
-from tests.end_to_end.pool_support import fetch, journal, serve_pool
+from tests.end_to_end.cold_start import MAIN
+from tests.end_to_end.pool_support import answers_of_both_workers, fetch, journal, serve_pool
 from tests.support import free_port
 
 FAILING_LIFESPAN = """
@@ -22,7 +23,7 @@ FAILING_LIFESPAN = """
     app = Starlette(lifespan=lifespan)
 """
 # Stands for an installed library: it is outside the project, and knows who imported it.
-LIBRARY = "import os\nIMPORTED_BY = os.getpid()\n"
+LIBRARY = "import os, time\ntime.sleep(0.2)  # worth sharing\nIMPORTED_BY = os.getpid()\n"
 THREADED_LIBRARY = """
 import threading
 thread = threading.Thread(target=threading.Event().wait, daemon=True)
@@ -83,13 +84,16 @@ def test_libraries_are_shared_unless_preloading_is_off_or_they_start_a_thread(
     libraries.mkdir()
     (libraries / "library.py").write_text(LIBRARY)
     (libraries / "threaded.py").write_text(THREADED_LIBRARY)
-    word = """
+    logic = """
         import os, library, threaded
-        WORD = {"shared": library.IMPORTED_BY != os.getpid(), "alive": threaded.thread.is_alive()}
+        def answer():
+            return library.IMPORTED_BY, os.getpid(), threaded.thread.is_alive()
     """
-    environment = {"PYTHONPATH": str(libraries)}
-    server = serve_pool(project, "--workers", 2, flag, word=word, env=environment)
-    assert server.get("/word").json() == {"shared": shared, "alive": True}
+    project.write({"main.py": MAIN, "logic.py": logic})
+    server = project.serve("--workers", 2, flag, env={"PYTHONPATH": str(libraries)})
+    importers, workers, alive = zip(*answers_of_both_workers(server), strict=True)
+    assert len(set(workers)) == 2
+    assert (len(set(importers)), alive) == (1 if shared else 2, (True, True))
 
 
 def test_a_worker_prepares_once_and_has_no_interlock(project):

@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from tests.end_to_end.cold_start import MAIN, cold_answer, reloads
+from tests.end_to_end.cold_start import MAIN, cold_answer
 from tests.support import Project
 
 LIBRARY = {
@@ -66,7 +66,7 @@ def effect_removed(effect, answer, imports, **others):
     return [files, {"effect.py": "# gone"}, {"effect.py": effect}]
 
 
-UNLOADED = {
+CASES = {
     "chain of from-imports": versions(
         "base.py", "WORD = 'V0'", middle="from base import WORD",
         logic=logic("WORD", "from middle import WORD"),
@@ -176,9 +176,6 @@ TABLE = {}
 TABLE['a'] = []
 TABLE['a'].append(once)
 """)),
-}  # fmt: skip
-
-REPLACED = {
     "decorator that registers": versions(
         "plugin.py", "from registry import add\n@add\ndef V0(): ...",
         registry="def make():\n    all = []\n    return all, lambda f: all.append(f.__name__)\nALL, add = make()",
@@ -360,7 +357,9 @@ spec.loader.exec_module(job)
 }  # fmt: skip
 
 
-def reloads_after(project, saves):
+@pytest.mark.parametrize("case", CASES)
+def test_the_next_answer_is_that_of_a_cold_start(project, case):
+    saves = CASES[case]
     libraries = Project(project.root.parent / "libraries")
     libraries.write(LIBRARY)
     env = {**os.environ, "PYTHONPATH": str(libraries.root)}
@@ -372,19 +371,6 @@ def reloads_after(project, saves):
         answers.append(server.get().text)
         assert answers[-1] == cold_answer(project, env)
     assert answers[0] != answers[1]
-    return reloads(server)
-
-
-@pytest.mark.parametrize("case", UNLOADED)
-def test_unloading_is_enough(project, case):
-    lines = reloads_after(project, UNLOADED[case])
-    assert lines[0].endswith(": unloaded")
-
-
-@pytest.mark.parametrize("case", REPLACED)
-def test_a_mark_outside_the_module_replaces_the_worker(project, case):
-    lines = reloads_after(project, REPLACED[case])
-    assert ": replaced because " in lines[0]
 
 
 @pytest.mark.parametrize("name", ["executor", "reloader", "interlock"])

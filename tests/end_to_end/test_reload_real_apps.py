@@ -45,7 +45,8 @@ def test_datasette_reloads_a_local_plugin(project):
     assert server.get(query.replace("word", "other")).json() == ["v0"]
 
 
-def test_fastapi_routers_and_models_are_unloaded(project):
+@pytest.mark.parametrize(("flags", "way"), [((), "resumed"), (("--keep-state",), "unloaded")])
+def test_fastapi_routers_and_models_reload(project, flags, way):
     routes = """
         from typing import Annotated
         from fastapi import APIRouter, Depends, Query
@@ -71,13 +72,13 @@ def test_fastapi_routers_and_models_are_unloaded(project):
     """
     main = "import fastapi, routes\napp = fastapi.FastAPI()\napp.include_router(routes.router)"
     project.write({"main.py": main, "routes.py": routes, "database.py": database})
-    server = project.serve("--reload")
+    server = project.serve("--reload", *flags)
     assert server.get().json() == {"v0": 1}
     for version in ("v1", "v2"):
         project.write({"routes.py": routes.replace("v0", version)})
         assert server.get().json() == {version: 1}
         assert version in server.get("/openapi.json").text
-    assert [line.rpartition(" ")[2] for line in reloads(server)] == ["unloaded"] * 2
+    assert [f" ms: {way}" in line for line in reloads(server)] == [True, True]
 
 
 @pytest.mark.parametrize("mode", ["--reload", "--workers=2"])

@@ -1,6 +1,7 @@
 """The ways in which files change, and which changes count."""
 
 import json
+import os
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -21,17 +22,6 @@ def serve_logic(project, files, *arguments, **options):
 
 def answering(value, above=""):
     return {"logic.py": f"{above}\ndef answer():\n    return {value}\n"}
-
-
-def test_each_reload_logs_one_line_that_says_which_way_and_why(project):
-    server = serve(project)
-    for version, above in [("v1", ""), ("v2", MARK)]:
-        project.write(word(version, above))
-        server.get()
-    unloaded, replaced = reloads(server)
-    assert "Reloaded word.py in " in unloaded
-    assert unloaded.endswith(" ms: unloaded")
-    assert replaced.endswith(" ms: replaced because word stored into os.environ")
 
 
 def test_a_file_that_is_being_written_fails_no_request(project):
@@ -116,9 +106,9 @@ def test_the_env_file_is_read_again(project):
     server = serve_logic(project, files, "--env-file", ".env")
     project.write({".env": "B=2"})
     assert server.get().text == "(None, '2')"
-    project.write(answering(1))
+    project.write(answering(1, "import os"))
     assert server.get().text == "1"
-    assert reloads(server)[1].endswith("unloaded")
+    assert "resumed" in reloads(server)[1]
 
 
 def test_an_editable_install_with_a_src_layout_reloads(project):
@@ -140,7 +130,11 @@ def test_libraries_are_imported_once_and_again_when_upgraded(project):
     for number in (1, 2):
         project.write(answering(f"{number}, library.N", above))
         assert server.get().text == f"({number}, 0)"
-    assert server.log.count("importing the library") == 2  # the first worker, and the template
+    assert server.log.count("importing the library") == 1
+    os.link(site.root / "library.py", site.root.with_name("linked by an installer"))
+    project.write(answering("3", above))
+    assert server.get().text == "3"
+    assert server.log.count("importing the library") == 1
     site.write({"library.py": "N = 1"})
     project.write(answering("library.N", above))
     assert server.get().text == "1"
@@ -171,15 +165,16 @@ MODEL = shunter.reloader.keep('model', make)
     assert server.get().text != first
 
 
-@pytest.mark.parametrize("mark", ["", MARK], ids=["unloaded", "replaced"])
-def test_callbacks_run_in_order_and_go_with_their_module(project, mark):
-    above = f"""{mark}
+@pytest.mark.parametrize("flags", [["--keep-state"], []], ids=["unloaded", "replaced"])
+def test_callbacks_run_in_order_and_go_with_their_module(project, flags):
+    above = """
 import functools, shunter
 say = functools.partial(print, flush=True)
 for name in 'before_class_unload after_class_unload to_prepare to_run to_complete'.split():
     _ = getattr(shunter.reloader, name)(functools.partial(say, '>', name, 'v0'))
 """
-    server = serve_logic(project, answering("say('> request', shunter.reloader.generation)", above))
+    files = answering("say('> request', shunter.reloader.generation)", above)
+    server = serve_logic(project, files, *flags)
     project.write({"logic.py": (project.root / "logic.py").read_text().replace("v0", "v1")})
     server.get()
     server.wait_for_log("to_complete v1")
@@ -188,15 +183,17 @@ for name in 'before_class_unload after_class_unload to_prepare to_run to_complet
         "to_prepare v0", "request 1", "before_class_unload v0", "after_class_unload v0",
         "to_prepare v1", "to_run v1", "request 2", "to_complete v1", "request 2",
     ]  # fmt: skip
-    assert ("unloaded" in server.log) == (not mark)
+    assert ("ms: unloaded" in server.log) == bool(flags)
 
 
 def test_a_task_that_outlives_its_request_replaces_the_worker(project):
     above = "import asyncio\nasync def linger():\n    await asyncio.sleep(1000)"
-    server = serve_logic(project, answering("bool(asyncio.ensure_future(linger()))", above))
+    server = serve_logic(
+        project, answering("bool(asyncio.ensure_future(linger()))", above), "--keep-state"
+    )
     project.write(answering(1))
     assert server.get().text == "1"
-    assert "replaced because logic left the task linger() running" in server.log
+    assert "not unloaded, because logic left the task linger() running" in server.log
 
 
 def test_what_the_application_creates_is_no_change_but_an_edit_to_it_is(project):

@@ -13,11 +13,12 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from shunter._development._chain import MOST_CHECKPOINTS
 from tests.end_to_end.cold_start import reloads
 from tests.end_to_end.reload_app import MAIN, MARK, named_pipe, serve, slow_request, word
 from tests.support import eventually
 
-both_ways = pytest.mark.parametrize("above", ["", MARK], ids=["unloaded", "replaced"])
+both_ways = pytest.mark.parametrize("flags", [["--keep-state"], []], ids=["unloaded", "replaced"])
 
 
 def is_gone(pid):
@@ -27,9 +28,9 @@ def is_gone(pid):
 
 
 @both_ways
-def test_lifespan_ends_and_starts_again_at_each_reload(project, above):
-    server = serve(project, above=above)
-    project.write(word("v1", above))
+def test_lifespan_ends_and_starts_again_at_each_reload(project, flags):
+    server = serve(project, *flags)
+    project.write(word("v1"))
     assert server.get("/state").text == "v1"
     server.process.send_signal(signal.SIGINT)
     assert server.process.wait() == 0
@@ -39,8 +40,8 @@ def test_lifespan_ends_and_starts_again_at_each_reload(project, above):
 
 
 @both_ways
-def test_no_request_fails_and_none_is_stale_under_load(project, above):
-    server = serve(project, "--workers", "2", "--no-access-log", above=above)
+def test_no_request_fails_and_none_is_stale_under_load(project, flags):
+    server = serve(project, "--workers", "2", "--no-access-log", *flags)
     saved, done = [0], threading.Event()
 
     def client():
@@ -56,7 +57,7 @@ def test_no_request_fails_and_none_is_stale_under_load(project, above):
         clients = [pool.submit(client) for _ in range(4)]
         try:
             for number in range(1, 9):
-                project.write(word(f"v{number}", above))
+                project.write(word(f"v{number}"))
                 saved[0] = number
                 assert server.get().text == f"v{number}"
         finally:
@@ -77,7 +78,6 @@ def test_a_slow_request_ends_on_its_old_worker_while_another_serves(project):
         project.write(word("v1"))
         assert server.get().text == "v1"
         assert finish() == "v0 v0"
-    assert "replaced because a request is still running" in server.log
     eventually(lambda: is_gone(old))
     assert "shutdown v0" in server.log
 
@@ -100,8 +100,8 @@ def test_a_response_arrives_before_a_background_task_that_blocks(project):
 
 
 @both_ways
-def test_a_reload_ends_streams_and_sockets_unasked(project, above):
-    server = serve(project, above=above)
+def test_a_reload_ends_streams_and_sockets_unasked(project, flags):
+    server = serve(project, *flags)
     with (
         contextlib.closing(server.connect()) as stream,
         connect(f"ws://127.0.0.1:{server.port}/socket") as websocket,
@@ -111,7 +111,7 @@ def test_a_reload_ends_streams_and_sockets_unasked(project, above):
         assert events.readline() == b"data: v0\n"
         websocket.send("hello")
         assert websocket.recv() == "v0 hello"
-        project.write(word("v1", above))
+        project.write(word("v1"))
         assert events.read() == b"\n"
         with pytest.raises(ConnectionClosed):
             websocket.recv()
@@ -227,19 +227,20 @@ def test_reloads_leave_no_processes_threads_or_descriptors(project):
     server = serve(project)
 
     def census():
-        """None until the last worker has left and the next spare is there."""
+        """None until the last worker has left."""
         main = psutil.Process(server.process.pid)
         with contextlib.suppress(psutil.NoSuchProcess):
             family = [main, *main.children(recursive=True)]
-            threads = [it.num_threads() for it in family]
-            # The main ractor, the keeper, the template, the worker, and a spare with one thread.
-            if len(family) == 5 and threads.count(1) == 3:
+            threads = [count for it in family if (count := it.num_threads()) > 1]
+            # Beside the main ractor and the worker: the keeper, the template and a spare.
+            if len(threads) == 2 and len(family) <= 5 + MOST_CHECKPOINTS:
                 return sum(threads), main.num_fds()
         return None
 
     def has_not_grown():
         now = census()
-        return now and all(count <= then + 2 for count, then in zip(now, before, strict=True))
+        # A spare has two descriptors for each of its two ports, and one for its end.
+        return now and now[0] <= before[0] + 2 and now[1] <= before[1] + 5
 
     def reload(times):
         for number in range(times):

@@ -61,12 +61,11 @@ def test_a_reload_waits_for_a_request_in_flight(project):
         assert waiting.result().text == "v1"
 
 
-def test_it_unloads_everything_for_a_mark_in_the_project(project):
+def test_a_module_that_another_has_written_to_goes_with_it(project):
     source = "import names\nnames.ALL.append(lambda: 'v0')\nWORD = ''.join(f() for f in names.ALL)"
     server = serve(project, names="ALL = []", word=source)
     project.write({"word.py": source.replace("v0", "v1")})
     assert server.get().text == "v1"
-    assert "unloaded everything because word changed names.ALL" in server.log
     assert "restart" not in server.log
 
 

@@ -1,0 +1,1 @@
+"""Loading the source of the project, comparing two versions of it, and swapping bodies."""

@@ -1,0 +1,136 @@
+"""Running the project's modules, and telling listeners of every module that runs.
+
+The hook is in the base class of loaders, and not a finder: so a project module stays one whichever
+import hook has found it, and also when it is loaded by its path.
+"""
+
+import functools
+import os
+import sys
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import CodeType, ModuleType
+from typing import Any
+
+from .._files.roots import Roots
+from .._files.stamps import FileSeen, see_file
+from .._tapping import part_of_importlib
+from .compiling import Loader, compile_in_steps, compile_whole
+
+_call = sys.modules["_frozen_importlib"]._call_with_frames_removed
+
+
+@dataclass(eq=False)
+class Source:
+    """One run of a project file."""
+
+    name: str
+    loader: Loader
+    namespace: dict[str, Any]
+    seen: FileSeen
+    # The whole module, or each of its top-level statements. Empty if it did not compile.
+    steps: list[CodeType] = field(default_factory=list)
+    is_stepped: bool = False
+    started: int = 0
+    is_running: bool = True
+    is_in_a_step: bool = False
+
+    def compile(self) -> list[CodeType] | None:
+        """The steps of the file as it is now. None if it can no longer be run in the same way."""
+        if self.is_stepped:
+            return compile_in_steps(self.loader, self.name)
+        return [compile_whole(self.loader, self.name)]
+
+
+class Listener:
+    def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
+        """Its file has not been read yet."""
+
+    def before_reading(self, source: Source) -> None: ...
+
+    def before_step(self, source: Source) -> None:
+        """The steps that have not started may still be replaced."""
+
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None: ...
+
+
+class Importer:
+    """Runs the modules under `roots`, for as long as it lives."""
+
+    def __init__(self, roots: Roots) -> None:
+        self.roots = roots
+        self.listeners: list[Listener] = []
+        self.sources: dict[str, list[Source]] = {}
+        # Given a module's name and path.
+        self.runs_in_steps: Callable[[str, str], bool] = lambda name, path: False
+        _install()
+        _importers.insert(0, weakref.ref(self, _importers.remove))
+
+    def forget(self, module: ModuleType, path: str) -> None:
+        others = [it for it in self.sources.pop(path, ()) if it.namespace is not vars(module)]
+        if others:
+            self.sources[path] = others
+
+    def _read(self, loader: Loader, module: ModuleType, path: str) -> Source:
+        source = Source(module.__name__, loader, vars(module), see_file(path))
+        self.sources.setdefault(path, []).append(source)
+        for listener in self.listeners:
+            listener.before_reading(source)
+        return source
+
+    def _compile(self, source: Source) -> None:
+        if self.runs_in_steps(source.name, source.seen.path):
+            steps = compile_in_steps(source.loader, source.name)
+            if steps is not None:
+                source.steps, source.is_stepped = steps, True
+                return
+        source.steps = [compile_whole(source.loader, source.name)]
+
+
+_importers: list[weakref.ref[Importer]] = []
+
+
+@functools.cache
+def _install() -> None:
+    Loader.exec_module = _exec_module  # type: ignore[method-assign, assignment]
+
+
+@part_of_importlib
+def _exec_module(loader: Loader, module: ModuleType) -> None:
+    path = loader.path if loader.path.startswith(os.sep) else os.path.abspath(loader.path)
+    owner, listeners = None, []
+    for reference in tuple(_importers):
+        if importer := reference():
+            if path in importer.roots:
+                owner, listeners = importer, list(importer.listeners)
+                break
+            listeners += importer.listeners
+    for listener in listeners:
+        listener.before_module(module, path, owner is not None)
+    source = failure = None
+    try:
+        if owner is None:
+            _call(exec, loader.get_code(module.__name__), vars(module))
+            return
+        source = owner._read(loader, module, path)
+        owner._compile(source)
+        while source.started < len(source.steps):
+            for listener in listeners:
+                listener.before_step(source)
+            if source.started < len(source.steps):
+                source.started += 1
+                source.is_in_a_step = True
+                _call(exec, source.steps[source.started - 1], source.namespace)
+                source.is_in_a_step = False
+    except BaseException as error:
+        failure = error
+        raise
+    finally:
+        if source is not None:
+            source.is_running = source.is_in_a_step = False
+        for listener in reversed(listeners):
+            listener.after_module(module, owner is not None, failure)
+        del failure  # its traceback has this frame

@@ -1,0 +1,158 @@
+"""Patching edits into modules that are in service, and leaving all their state as it is.
+
+Besides bodies, a save may add imports and undecorated functions. Those are taken out of the new
+version, which must then compare as it would for a checkpoint, and are run by themselves.
+"""
+
+import ast
+import copy
+import functools
+import gc
+import warnings
+import weakref
+from dataclasses import dataclass, field
+from types import CodeType
+from typing import Any
+
+from .._files.stamps import FileSeen, see_file
+from .comparing import Unswappable
+from .compiling import compile_statements, compile_tree, future_flags, parse
+from .importing import Source
+from .swapping import Bodies, Renewal, StepDiffers, StillHeld
+
+_CachedFunction: Any = functools._lru_cache_wrapper
+
+
+@dataclass
+class Patch:
+    source: Source
+    renewals: list[Renewal]
+    # By the name that each binds: all that the file has beyond its first version, in order.
+    additions: dict[str, CodeType] = field(default_factory=dict)
+    to_run: list[str] = field(default_factory=list)
+
+
+class Patcher:
+    def __init__(self, bodies: Bodies) -> None:
+        self._bodies = bodies
+        self._added: weakref.WeakKeyDictionary[Source, dict[str, CodeType]] = (
+            weakref.WeakKeyDictionary()
+        )
+
+    def prepare(self, source: Source) -> Patch:
+        """Raises Unswappable or SyntaxError, and changes nothing."""
+        try:
+            patch = self._prepare(source)
+            if not any(any(it.unexplained) for it in patch.renewals):
+                return patch
+            del patch
+        except StillHeld:
+            pass
+        # Requests have made functions since the last look, or have left frames in cycles.
+        gc.collect()
+        self._bodies.index()
+        return self._prepare(source)
+
+    def _prepare(self, source: Source) -> Patch:
+        seen = see_file(source.seen.path)
+        try:
+            if source.is_running or not source.steps:
+                raise Unswappable("its import has not come to an end")
+            if not self._added.get(source) and (steps := source.compile()) is not None:
+                try:
+                    return Patch(source, [self._compare(source, seen, steps)])
+                except StepDiffers:
+                    pass
+            return self._prepare_with_additions(source, seen)
+        except (OSError, ImportError):
+            raise Unswappable("it is gone") from None
+
+    def _compare(self, source: Source, seen: FileSeen, steps: list[CodeType]) -> Renewal:
+        if len(steps) != len(source.steps):
+            raise StepDiffers("a top-level statement has changed", 0)
+        return self._bodies.compare(source, seen, source.steps, steps)
+
+    def _prepare_with_additions(self, source: Source, seen: FileSeen) -> Patch:
+        path, earlier = source.loader.path, self._added.get(source, {})
+        statements = parse(path).body
+        first_names = {name for step in source.steps for name in step.co_names}
+        kept, added = _split(statements, first_names, set(source.namespace) - set(earlier))
+        with warnings.catch_warnings(action="ignore"):
+            steps = (
+                compile_statements(kept, path) if source.is_stepped else [compile_tree(kept, path)]
+            )
+        patch = Patch(source, [self._compare(source, seen, steps)])
+        for name, statement in added.items():
+            code = compile_tree([statement], path, future_flags(statements))
+            try:
+                if name not in earlier:
+                    raise StepDiffers("it is new", 0)
+                patch.renewals.append(self._bodies.compare(source, seen, [earlier[name]], [code]))
+                code = patch.renewals[-1].steps[0]
+            except StepDiffers:  # nothing that ran at the start can have taken the earlier one
+                patch.to_run.append(name)
+            patch.additions[name] = code
+        return patch
+
+    def run_additions(self, patch: Patch) -> None:
+        """If one raises, the old code is still whole: it uses none of the new names."""
+        source = patch.source
+        added = self._added.setdefault(source, {})
+        for name in patch.to_run:
+            exec(patch.additions[name], source.namespace)
+            added[name] = patch.additions[name]
+
+    def swap(self, patch: Patch) -> None:
+        source = patch.source
+        for renewal in patch.renewals:
+            self._bodies.apply(renewal)
+            for old, _, has_edit in renewal.swaps:
+                if has_edit:
+                    _clear_cache_of(source, old)
+        for name in self._added.get(source, {}).keys() - patch.additions.keys():
+            source.namespace.pop(name, None)
+        source.steps, self._added[source] = patch.renewals[0].steps, patch.additions
+
+
+def _split(
+    statements: list[ast.stmt], first_names: set[str], taken: set[str]
+) -> tuple[list[ast.stmt], dict[str, ast.stmt]]:
+    """Those of the first version, and those that bind a name which the module did not have."""
+    kept: list[ast.stmt] = []
+    added: dict[str, ast.stmt] = {}
+    for statement in statements:
+        if isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef):
+            if not statement.decorator_list and statement.name not in taken:
+                added[statement.name] = statement
+                continue
+        elif isinstance(statement, ast.Import | ast.ImportFrom) and not _is_special(statement):
+            old = []
+            for alias in statement.names:
+                name = alias.asname or alias.name
+                # `import a.b` binds no new name if `a` is there, but is new all the same.
+                if name in (first_names if "." in name else taken):
+                    old.append(alias)
+                else:
+                    added[name] = _with_names(statement, [alias])
+            if not old:
+                continue
+            statement = _with_names(statement, old)
+        kept.append(statement)
+    return kept, added
+
+
+def _is_special(statement: ast.Import | ast.ImportFrom) -> bool:
+    return statement.names[0].name == "*" or getattr(statement, "module", None) == "__future__"
+
+
+def _with_names(statement: ast.Import | ast.ImportFrom, names: list[ast.alias]) -> ast.stmt:
+    statement = copy.copy(statement)
+    statement.names = names
+    return statement
+
+
+def _clear_cache_of(source: Source, code: CodeType) -> None:
+    """What functools.cache has of an edited function would hide the edit."""
+    function: Any = source.namespace.get(code.co_qualname)
+    if type(function) is _CachedFunction:
+        function.cache_clear()

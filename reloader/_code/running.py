@@ -1,0 +1,142 @@
+"""Which code has been used: run, or looked into by anything that may have kept what it saw."""
+
+import contextlib
+import functools
+import sys
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from types import CodeType, FrameType, FunctionType
+from typing import Any
+
+from .._tapping import identity, module_of, subscribe, unsubscribe
+
+_monitoring: Any = getattr(sys, "monitoring", None)
+# Python has set no purpose for these two.
+_TOOLS = (4, 3)
+# Python 3.11 counts up from this, in each code object, to know when to specialize it.
+_WARM_UP_OFFSET, _COLD = 52, -8
+# What is the same in two versions of a body that can be swapped.
+_OUTSIDE_OF_CODE = {
+    "co_name", "co_qualname", "co_filename", "co_flags", "co_argcount", "co_posonlyargcount",
+    "co_kwonlyargcount", "co_varnames", "co_freevars",
+}  # fmt: skip
+
+
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    pending = [code]
+    while pending:
+        yield (code := pending.pop())
+        pending += [it for it in code.co_consts if type(it) is CodeType]
+
+
+class CodeSet:
+    """Holds code by identity, for equal code may be two functions', and without keeping it."""
+
+    def __init__(self) -> None:
+        self._members: dict[int, weakref.ref[CodeType]] = {}
+
+    def add(self, code: CodeType) -> None:
+        self._members[identity(code)] = weakref.ref(code)
+
+    def __contains__(self, code: CodeType) -> bool:
+        member = self._members.get(identity(code))
+        return member is not None and member() is code
+
+
+class Usage:
+    """Notes the uses of code between `begin` and `end`. Where it cannot know, all code has run."""
+
+    def __init__(self, all_code: Callable[[], Iterable[CodeType]]) -> None:
+        """`all_code` gives all that will be asked about once the first watch has ended."""
+        self.inspected = CodeSet()
+        self._all_code = all_code
+        self._ran = CodeSet()
+        self._depth = 0
+        self._stack = contextlib.ExitStack()
+        self._is_blind = False
+        self._is_first_watch = True
+
+    def has_run(self, code: CodeType) -> bool:
+        if self._is_blind or code in self._ran:
+            return True
+        return self._is_first_watch and _monitoring is None and _warm_up(code) != _COLD
+
+    def carry_over(self, old: CodeType, new: CodeType) -> None:
+        if self.has_run(old):
+            self._ran.add(new)
+        if old in self.inspected:
+            self.inspected.add(new)
+
+    def begin(self) -> None:
+        self._depth += 1
+        if self._depth > 1:
+            return
+        subscribe("object.__getattr__", self._note_look)
+        self._stack.callback(unsubscribe, "object.__getattr__", self._note_look)
+        if _monitoring is not None:
+            self._monitor()
+        elif self._is_first_watch:
+            self._is_blind = not _can_read_warm_up()
+        elif sys.getprofile() is None:
+            sys.setprofile(self._note_call)
+            self._stack.callback(sys.setprofile, None)
+        else:
+            self._is_blind = True
+
+    def end(self) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        self._stack.close()
+        if self._is_first_watch and _monitoring is None:
+            for code in filter(self.has_run, self._all_code()):
+                self._ran.add(code)
+        self._is_first_watch = False
+
+    def _monitor(self) -> None:
+        tool = next((it for it in _TOOLS if _monitoring.get_tool(it) is None), None)
+        if tool is None:
+            self._is_blind = True
+            return
+        start = _monitoring.events.PY_START
+        _monitoring.use_tool_id(tool, "shunter")
+        self._stack.callback(_monitoring.free_tool_id, tool)
+        _monitoring.register_callback(tool, start, self._note_start)
+        self._stack.callback(_monitoring.register_callback, tool, start, None)
+        _monitoring.set_events(tool, start)
+        self._stack.callback(_monitoring.set_events, tool, 0)
+        _monitoring.restart_events()
+
+    def _note_start(self, code: CodeType, offset: int) -> object:
+        self._ran.add(code)
+        return _monitoring.DISABLE
+
+    def _note_call(self, frame: FrameType, event: str, argument: object) -> None:
+        if event == "call":
+            self._ran.add(frame.f_code)
+
+    def _note_look(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        function, name = arguments
+        if name != "__code__" or type(function) is not FunctionType:
+            return
+        if module_of(caller) not in ("inspect", "typing"):
+            wanted = {it for it in caller.f_code.co_names if it.startswith("co_")}
+            if not wanted or not wanted <= _OUTSIDE_OF_CODE:
+                self.inspected.add(function.__code__)
+
+
+def _warm_up(code: CodeType) -> int:
+    import ctypes
+
+    return ctypes.c_short.from_address(id(code) + _WARM_UP_OFFSET).value
+
+
+@functools.cache
+def _can_read_warm_up() -> bool:
+    """Python 3.11 has no sys.monitoring, and a profile function would double the import's time."""
+    probe = compile("None", "<probe>", "eval")
+    with contextlib.suppress(ImportError):
+        before = _warm_up(probe)
+        eval(probe)
+        return (before, _warm_up(probe)) == (_COLD, _COLD + 1)
+    return False

@@ -1,0 +1,194 @@
+"""Seeing which paths the process uses, and how. Files that C code opens go unseen."""
+
+import contextlib
+import enum
+import functools
+import importlib.machinery
+import linecache
+import os
+import sys
+import weakref
+from types import FrameType
+from typing import Any
+
+from .._tapping import Quiet, Tap, here, module_of, part_of_importlib, subscribe
+from .roots import is_installed
+from .stamps import NameSeen, see_name
+
+
+class Use(enum.Enum):
+    # Its content, or its time or size.
+    READ = enum.auto()
+    # Only whether it is there.
+    SOUGHT = enum.auto()
+    LISTED = enum.auto()
+    # A folder that was listed for the modules in it.
+    SEARCHED = enum.auto()
+    WRITTEN = enum.auto()
+    APPENDED = enum.auto()
+    # An SQLite database, which C code will write to.
+    CONNECTED = enum.auto()
+
+    @property
+    def is_listing(self) -> bool:
+        return self in (Use.LISTED, Use.SEARCHED)
+
+    @property
+    def is_write(self) -> bool:
+        return self in (Use.WRITTEN, Use.APPENDED, Use.CONNECTED)
+
+
+class Observer:
+    def note_use(self, path: str, use: Use, caller: FrameType) -> None: ...
+
+    def note_search(self, names: list[NameSeen]) -> None:
+        """An import is about to look in a folder, and these paths decide what it finds."""
+
+
+_observers: list[weakref.ref[Observer]] = []
+# Each with the number of its first arguments that are paths.
+_WRITE_EVENTS = {
+    "os.rename": 2, "os.link": 2, "os.symlink": 2, "os.truncate": 1, "os.chmod": 1,
+    "os.chown": 1, "os.utime": 1,
+}  # fmt: skip
+_MACHINE = ("/proc/", "/sys/", "/dev/")
+# They look through all of sys.path, for modules or for the metadata of plugins.
+_IMPORT_SYSTEM = ("importlib", "_frozen_importlib", "pkg_resources", "zipimport")
+_ASK_ONLY_FOR_A_NAME = {
+    "exists", "lexists", "isfile", "isdir", "islink", "is_file", "is_dir", "is_symlink",
+    "realpath", "_joinrealpath", "resolve", "samefile", "ismount",
+}  # fmt: skip
+_plain_find_spec = importlib.machinery.FileFinder.find_spec
+
+
+def observe(observer: Observer) -> None:
+    """For as long as the observer lives."""
+    _install()
+    _observers.append(weakref.ref(observer, _observers.remove))
+
+
+def stop_observing(observer: Observer) -> None:
+    _observers[:] = [it for it in _observers if it() is not observer]
+
+
+@functools.cache
+def _install() -> None:
+    subscribe("open", _on_open)
+    subscribe("os.listdir", _on_listing)
+    subscribe("os.scandir", _on_listing)
+    subscribe("sqlite3.connect", _on_connect)
+    subscribe("os.mkdir", functools.partial(_on_making_or_removing, True))
+    subscribe("os.remove", functools.partial(_on_making_or_removing, False))
+    subscribe("os.rmdir", functools.partial(_on_making_or_removing, False))
+    for event, count in _WRITE_EVENTS.items():
+        subscribe(event, functools.partial(_on_write, count))
+    importlib.machinery.FileFinder.find_spec = _find_spec  # type: ignore[method-assign, assignment]
+    for abilities in (
+        os.supports_dir_fd,
+        os.supports_fd,
+        os.supports_follow_symlinks,
+        os.supports_effective_ids,
+    ):
+        abilities.update(tap for tap in _TAPS if tap.patch.plain in abilities)
+
+
+def note(path: object, use: Use, caller: FrameType) -> None:
+    if not _observers or not isinstance(path, str | bytes | os.PathLike):
+        return
+    with contextlib.suppress(OSError, ValueError, TypeError):  # the call itself will raise it
+        whole = os.path.abspath(os.fsdecode(path))
+        if whole.endswith(".pyc") or (whole.startswith(_MACHINE) and "/shm/" not in whole):
+            return
+        # A package's data is read through importlib too, and does count.
+        if use is not Use.READ and module_of(caller).startswith(_IMPORT_SYSTEM):
+            return
+        for reference in tuple(_observers):
+            if observer := reference():
+                observer.note_use(whole, use, caller)
+
+
+def _on_open(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    path, _, flags = arguments
+    if flags & (os.O_WRONLY | os.O_RDWR | os.O_CREAT):
+        note(path, Use.APPENDED if flags & os.O_APPEND else Use.WRITTEN, caller)
+    elif not (caller.f_back and module_of(caller.f_back) == "linecache"):
+        note(path, Use.READ, caller)
+
+
+def _on_listing(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    use = Use.SEARCHED if module_of(caller) == "pkgutil" else Use.LISTED
+    note(arguments[0] or ".", use, caller)
+
+
+def _on_connect(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    database = os.fsdecode(arguments[0])
+    if database and ":memory:" not in database and "mode=memory" not in database:
+        note(database.removeprefix("file:").partition("?")[0], Use.CONNECTED, caller)
+
+
+def _on_making_or_removing(makes: bool, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    """Making a folder that is there, like removing a file that is not, only finds that out."""
+    path, is_from_here = arguments[0], arguments[-1] in (-1, None)
+    is_idle = is_from_here and os.path.lexists(path) == makes
+    note(path, Use.SOUGHT if is_idle else Use.WRITTEN, caller)
+
+
+def _on_write(count: int, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    for path in arguments[:count]:
+        note(path, Use.WRITTEN, caller)
+
+
+def _on_stat(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    while module_of(caller).startswith("pathlib") and caller.f_code.co_name in ("stat", "lstat"):
+        caller = caller.f_back or sys._getframe()
+    if arguments and not module_of(caller).startswith(("linecache", *_IMPORT_SYSTEM)):
+        is_sought = caller.f_code.co_name in _ASK_ONLY_FOR_A_NAME
+        note(arguments[0], Use.SOUGHT if is_sought else Use.READ, caller)
+
+
+def _on_access(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    if arguments:
+        note(arguments[0], Use.SOUGHT, caller)
+
+
+def _on_lines(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    """A warning or a traceback only shows a line. Whoever else asks for source depends on it."""
+    is_shown = module_of(caller) == "linecache" or (
+        caller.f_back is not None and caller.f_back.f_code.co_name == "getframeinfo"
+    )
+    if arguments and not is_shown and not str(arguments[0]).startswith("<"):
+        note(arguments[0], Use.READ, caller)
+
+
+# These raise no audit event. They are too slow to tap while requests are served.
+_TAPS = (
+    Tap(os, "stat", _on_stat),
+    Tap(os, "lstat", _on_stat),
+    Tap(os, "access", _on_access),
+    Tap(linecache, "getlines", _on_lines),
+)
+
+
+def look_closely() -> None:
+    for tap in _TAPS:
+        tap.patch.open()
+
+
+def stop_looking_closely() -> None:
+    for tap in _TAPS:
+        tap.patch.close()
+
+
+@part_of_importlib
+def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
+    """Every import hook comes down to this, whichever loader it has given the finder."""
+    if _observers and not here.is_quiet and not is_installed(finder.path):
+        package = see_name(f"{finder.path}{os.sep}{name.rpartition('.')[2]}")
+        names = [package, see_name(f"{package.path}.py")]
+        if package.exists:
+            names.append(see_name(f"{package.path}{os.sep}__init__.py"))
+        with Quiet():
+            for reference in tuple(_observers):
+                if observer := reference():
+                    observer.note_search(names)
+    return _plain_find_spec(finder, name, target)

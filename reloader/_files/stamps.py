@@ -1,0 +1,228 @@
+"""What the file system looked like when code was loaded, and whether it still does."""
+
+import contextlib
+import hashlib
+import os
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .._tapping import Quiet
+
+Signature = tuple[int, int, int, int]
+
+_SECOND = 10**9
+_SCRATCH_SUFFIXES = ("~", ".tmp", ".swp", ".swx", ".pyc", "___jb_tmp___", "___jb_old___")
+
+
+class FileSeen(NamedTuple):
+    """A file that was read. The digest is there while the signature alone cannot be trusted."""
+
+    path: str
+    signature: Signature | None
+    digest: bytes | None
+
+
+class DataSeen(FileSeen):
+    """A file that a request read. It does not count once the application has written to it."""
+
+    __slots__ = ()
+
+
+class NameSeen(NamedTuple):
+    """A path of which it only mattered whether it exists."""
+
+    path: str
+    exists: bool
+
+
+class ListingSeen(NamedTuple):
+    """A folder that was listed."""
+
+    path: str
+    names: frozenset[str]
+
+
+class Disowned(NamedTuple):
+    """A file that the application writes, or the folder that it writes it in."""
+
+    path: str
+
+
+Sighting = FileSeen | DataSeen | NameSeen | ListingSeen | Disowned
+
+# Bound now, because they are tapped while the project is being imported.
+_stat, _access = os.stat, os.access
+
+
+def signature(path: str) -> Signature | None:
+    try:
+        status = _stat(path)
+    except (OSError, ValueError):
+        return None
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+
+
+def _is_racy(seen: Signature | None) -> bool:
+    """Whether another write could still get the same timestamps.
+
+    The kernel's clock moves in ticks of some milliseconds; FAT and some network mounts keep
+    whole seconds, or even pairs of them.
+    """
+    if seen is None:
+        return False
+    tick = 2 * _SECOND if seen[0] % _SECOND == 0 else _SECOND // 40
+    return abs(time.time_ns() - seen[1]) < tick
+
+
+def _digest(path: str) -> bytes:
+    with Quiet(), contextlib.suppress(OSError):
+        if os.path.isfile(path):  # reading a pipe would take what is in it
+            with open(path, "rb") as file:
+                return hashlib.file_digest(file, "sha256").digest()
+    return b""
+
+
+def _listing(folder: str) -> frozenset[str]:
+    try:
+        with Quiet():
+            names = os.listdir(folder)
+    except OSError:
+        return frozenset()
+    return frozenset(
+        name
+        for name in names
+        if name != "__pycache__"
+        and not name.startswith((".", "#"))
+        and not name.endswith(_SCRATCH_SUFFIXES)
+    )
+
+
+def see_file(path: str) -> FileSeen:
+    """Call this before reading the file, so that a write in between counts as a change."""
+    seen = signature(path)
+    return FileSeen(path, seen, _digest(path) if _is_racy(seen) else None)
+
+
+def has_changed(seen: FileSeen) -> bool:
+    return signature(seen.path) != seen.signature or (
+        seen.digest is not None and _digest(seen.path) != seen.digest
+    )
+
+
+def see_name(path: str) -> NameSeen:
+    return NameSeen(path, _access(path, os.F_OK))
+
+
+def see_listing(folder: str) -> ListingSeen:
+    return ListingSeen(folder, _listing(folder))
+
+
+@dataclass
+class _Folder:
+    names: dict[str, bool] = field(default_factory=dict)
+    listing: frozenset[str] | None = None
+    # The folder's signature when all the above was last found to hold.
+    verified: Signature | None = None
+
+
+class Stamps:
+    """A table of sightings. Checking it costs one stat for each file and each folder."""
+
+    def __init__(self) -> None:
+        self._files: dict[str, FileSeen] = {}
+        self._folders: dict[str, _Folder] = {}
+        self._disowned: set[str] = set()
+
+    def add(self, sightings: Iterable[Sighting]) -> None:
+        for seen in sightings:
+            self.note(seen)
+
+    def note(self, seen: Sighting) -> bool:
+        """Return whether it is news. The first sighting of a path stands: code that was loaded
+        from it is the first to be stale."""
+        path = seen.path
+        if isinstance(seen, FileSeen):
+            if isinstance(seen, DataSeen) and path in self._disowned:
+                return False
+            return self._files.setdefault(path, seen) is seen
+        if isinstance(seen, Disowned):
+            self._disowned.add(path)
+            self.forget([path])
+            return True
+        key = path if isinstance(seen, ListingSeen) else (path.rpartition(os.sep)[0] or os.sep)
+        folder = self._folders.get(key) or self._folders.setdefault(key, _Folder())
+        if isinstance(seen, NameSeen):
+            if path in folder.names:
+                return False
+            folder.names[path] = seen.exists
+        elif folder.listing is None:
+            folder.listing = seen.names
+        else:
+            return False
+        folder.verified = None
+        return True
+
+    def forget(self, paths: Iterable[str]) -> None:
+        for path in paths:
+            self._files.pop(path, None)
+            if parent := self._folders.get(os.path.dirname(path)):
+                parent.names.pop(path, None)
+            if folder := self._folders.get(path):
+                folder.listing = None
+
+    def sightings_of(self, paths: Iterable[str]) -> Iterator[Sighting]:
+        for path in paths:
+            if path in self._files:
+                yield self._files[path]
+            if (parent := self._folders.get(os.path.dirname(path))) and path in parent.names:
+                yield NameSeen(path, parent.names[path])
+            if (folder := self._folders.get(path)) and folder.listing is not None:
+                yield ListingSeen(path, folder.listing)
+
+    def folders(self) -> set[str]:
+        return {*self._folders, *map(os.path.dirname, self._files)}
+
+    def knows(self, path: str) -> bool:
+        folder = self._folders.get(os.path.dirname(path))
+        return path in self._files or (folder is not None and path in folder.names)
+
+    def has_listing(self, folder: str) -> bool:
+        return folder in self._folders and self._folders[folder].listing is not None
+
+    def had_content(self, path: str) -> bool:
+        seen = self._files.get(path)
+        return seen is not None and seen.signature is not None and seen.signature[2] > 0
+
+    def changed(self) -> set[str]:
+        # The copies let other threads add sightings meanwhile.
+        changed = {
+            seen.path
+            for seen in list(self._files.values())
+            if signature(seen.path) != seen.signature
+            or (seen.digest is not None and self._was_rewritten(seen))
+        }
+        for path, folder in list(self._folders.items()):
+            now = signature(path)
+            if now is None or now != folder.verified:
+                changed |= self._changed_in(path, folder, now)
+        return changed
+
+    def _was_rewritten(self, seen: FileSeen) -> bool:
+        is_final = not _is_racy(seen.signature)
+        if _digest(seen.path) != seen.digest:
+            return True
+        if is_final and self._files.get(seen.path) is seen:
+            self._files[seen.path] = seen._replace(digest=None)
+        return False
+
+    def _changed_in(self, path: str, folder: _Folder, now: Signature | None) -> set[str]:
+        is_final = not _is_racy(now)
+        names = list(folder.names.items())
+        changed = {name for name, existed in names if see_name(name).exists != existed}
+        if folder.listing is not None and _listing(path) != folder.listing:
+            changed.add(path)
+        if is_final and not changed and len(names) == len(folder.names):
+            folder.verified = now
+        return changed

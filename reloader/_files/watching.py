@@ -1,0 +1,88 @@
+"""Hearing of changes early. Events are late and can be lost, so they only prompt a check."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import time
+from collections.abc import AsyncGenerator, Callable
+
+from .roots import Roots
+
+logger = logging.getLogger("reloader")
+
+_DEBOUNCE_MS = 15
+# Checking unprompted takes no more than this share of a core, however many files there are.
+_POLLING_SHARE = 1 / 400
+
+
+def subfolders(roots: Roots) -> list[str]:
+    """Each is watched by itself, so that no watch goes into a virtualenv or node_modules."""
+    found = []
+    for root in roots.folders:
+        for folder, inner, _ in os.walk(root):
+            found.append(folder)
+            inner[:] = [name for name in inner if roots.has_folder(os.path.join(folder, name))]
+    return list(dict.fromkeys(found))
+
+
+async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], None]) -> None:
+    import watchfiles
+
+    while True:
+        watched = set(filter(os.path.isdir, folders()))
+        if not watched:
+            await asyncio.sleep(0.25)
+            continue
+        changes = watchfiles.awatch(
+            *watched,
+            watch_filter=None,
+            recursive=False,
+            step=_DEBOUNCE_MS * 2,
+            debounce=200,
+            rust_timeout=1000,
+            yield_on_timeout=True,
+            ignore_permission_denied=True,
+        )
+        with contextlib.suppress(FileNotFoundError):
+            async with contextlib.aclosing(changes):
+                async for batch in changes:
+                    if batch:
+                        heard({path for _, path in batch})
+                    if any(map(os.path.isdir, folders() - watched)):
+                        break
+
+
+async def prompts(
+    folders: Callable[[], set[str]] | None, delay: float
+) -> AsyncGenerator[set[str], None]:
+    """Yield whenever it is worth checking, with the paths that events named: after an event in
+    one of the folders, and every `delay` seconds or more for mounts that have no events."""
+    prompted = asyncio.Event()
+    paths: set[str] = set()
+
+    def heard(batch: set[str]) -> None:
+        paths.update(batch)
+        prompted.set()
+
+    async def listen() -> None:
+        try:
+            if folders is not None:
+                await _events(folders, heard)
+        except (OSError, RuntimeError) as error:
+            logger.warning("Cannot watch for changes (%s); polling instead.", error)
+
+    listener = asyncio.create_task(listen())
+    pause = delay
+    try:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(prompted.wait(), pause)
+            prompted.clear()
+            batch = set(paths)
+            paths.clear()
+            began = time.thread_time()
+            yield batch
+            pause = max(delay, min((time.thread_time() - began) / _POLLING_SHARE, 2))
+    finally:
+        listener.cancel()

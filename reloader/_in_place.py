@@ -1,0 +1,154 @@
+"""For a server that reloads its application in the process that serves it."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from types import ModuleType
+
+from ._caller import Awaiting
+from ._code.comparing import Unswappable
+from ._code.patching import Patch, Patcher
+from ._host import Host
+from ._reloader import Paths, Reloader
+from ._unloading.escapes import caches
+from ._unloading.leftovers import lingering_thread, tasks_and_timers
+from ._unloading.plan import Plan, plan_unload
+
+# The application is loaded as if by a module of this name, so that a factory is watched too.
+_ROOT = "the application's factory"
+
+
+class UnloadingHost(Host):
+    def __init__(
+        self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
+    ) -> None:
+        super().__init__(reloader, paths, ask_for_reload)
+        self.modules = reloader._follow_modules(self.project)
+        self._threads_before: set[threading.Thread] = set()
+        self._handlers_of_startup: set[logging.Handler] = set()
+
+    def load(self, find: Callable[[], object]) -> object:
+        self._threads_before = set(threading.enumerate())
+        with self.starting(), self.modules.running(_ROOT) as root:
+            # In a variable of ours, it would seem to be held from outside the project.
+            vars(root.module)["application"] = find()
+        return root.module.application
+
+    @contextlib.contextmanager
+    def starting_up(self) -> Iterator[None]:
+        """What the startup registers, it will register again after each unload."""
+        callbacks, handlers = self.modules.callbacks(), _log_handlers()
+        try:
+            with self.starting():
+                yield
+        finally:
+            added = [it for it in self.modules.callbacks() if it not in callbacks]
+            self.modules.records[_ROOT].callbacks += added
+            self._handlers_of_startup = _log_handlers() - handlers
+
+    def aside(self) -> contextlib.AbstractContextManager[None]:
+        return self.modules.aside()
+
+    async def plan(self, changed: set[str], entry: str) -> Plan:
+        """Call this once the application has shut down. `entry` is the module that has it."""
+        records = self.modules.records
+        plan = plan_unload(records, changed, [_ROOT, entry])
+        if plan.doubt is None and any(tasks_and_timers(plan.drop)):
+            await asyncio.sleep(0.005)  # a task may only just have been cancelled
+        return Plan(plan.drop, plan.doubt or next(self._doubts(plan, changed), None), plan.edited)
+
+    def plan_for_everything(self, doubt: str) -> Plan:
+        return Plan(list(self.modules.records), doubt)
+
+    def _doubts(self, plan: Plan, changed: set[str]) -> Iterator[str]:
+        records = self.modules.records
+        for path in sorted(changed & self.modules.shared_inputs):
+            yield f"{self.roots.shorten(path)} was used by a library, a request or the startup"
+        for name in plan.drop:
+            if records[name].is_called_for:
+                yield f"{name} was imported by a library, which may hold on to it"
+        yield from (sentence for _, sentence in tasks_and_timers(plan.drop))
+        if thread := lingering_thread(plan.drop, self._threads_before):
+            yield thread
+        if self._handlers_of_startup & _log_handlers():
+            yield "the startup left a log handler"
+
+    async def unload(self, plan: Plan, changed: set[str], timeout: float | None) -> None:
+        """Raises TimeoutError if other executions do not end in time."""
+        caller, reloader = Awaiting(), self._reloader
+        async with contextlib.AsyncExitStack() as stack:
+            await self._enter_for_callbacks(caller, stack)
+            await caller.enter(stack, reloader._interlock.unloading(timeout=timeout))
+            for leftover, _ in list(tasks_and_timers(plan.drop)):
+                leftover.cancel()  # as the end of a process would
+            await reloader._unload(caller, plan, changed)
+
+    def release_dropped_code(self) -> None:
+        caches.clear_fed()
+
+
+class PatchingHost(UnloadingHost):
+    def __init__(
+        self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
+    ) -> None:
+        super().__init__(reloader, paths, ask_for_reload)
+        self._patcher = Patcher(self.bodies)
+
+    @contextlib.contextmanager
+    def starting(self) -> Iterator[None]:
+        self.bodies.usage.begin()
+        try:
+            with super().starting():
+                yield
+        finally:
+            self.bodies.usage.end()
+
+    def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
+        if is_project:  # what a request's import has called is as settled as what the start has
+            self.bodies.usage.begin()
+
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None:
+        if is_project:
+            self.bodies.usage.end()
+        super().after_module(module, is_project, error)
+
+    def _prepare_patches(self, changed: set[str]) -> list[Patch]:
+        inputs = self.project.inputs
+        patches: list[Patch] = []
+        for path in sorted(filter(inputs.stamps.knows, changed)):
+            try:
+                if path not in self.project.importer.sources:
+                    raise Unswappable("it is not a module that has been imported")
+                if path in inputs.quoted:
+                    raise Unswappable("its source was read as the application started")
+                patches += map(self._patcher.prepare, self.project.importer.sources[path])
+            except Unswappable as error:
+                raise Unswappable(f"in {self.roots.shorten(path)}, {error}") from None
+        return patches
+
+    async def patch(self, changed: set[str], timeout: float | None) -> None:
+        """Raises Unswappable, SyntaxError, or whatever an added import does."""
+        reloader, inputs = self._reloader, self.project.inputs
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                await stack.enter_async_context(reloader._interlock.unloading(timeout=timeout))
+            except TimeoutError:
+                raise Unswappable("an execution is still running") from None
+            patches = self._prepare_patches(changed)
+            for patch in patches:
+                if patch.to_run:
+                    with self.starting(), self.modules.running(patch.source.name):
+                        self._patcher.run_additions(patch)
+            for patch in patches:
+                self._patcher.swap(patch)
+                inputs.renew(patch.source.seen)
+            reloader.generation += 1
+
+
+def _log_handlers() -> set[logging.Handler]:
+    loggers = [logging.root, *logging.root.manager.loggerDict.values()]
+    return {handler for logger in loggers for handler in getattr(logger, "handlers", ())}

@@ -1,0 +1,127 @@
+"""Hearing of what the process does: through audit events, and through functions that raise none."""
+
+import functools
+import operator
+import sys
+import threading
+from collections.abc import Callable
+from types import FrameType, FunctionType
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+# Given the frame that made the call, and the call's arguments.
+Handler = Callable[[FrameType, tuple[Any, ...]], None]
+
+# id() raises an audit event, which is slow while our audit hook is installed. This is as unique.
+identity = object.__hash__
+
+
+class _Threads(threading.local):
+    is_quiet = False
+
+
+here = _Threads()
+_handlers: dict[str, tuple[Handler, ...]] = {}
+
+
+class Quiet:
+    """What this thread does inside is our own work, and no handler hears of it."""
+
+    def __enter__(self) -> None:
+        self._was_quiet, here.is_quiet = here.is_quiet, True
+
+    def __exit__(self, *_: object) -> None:
+        here.is_quiet = self._was_quiet
+
+
+def is_quiet() -> bool:
+    return here.is_quiet
+
+
+def subscribe(event: str, handler: Handler) -> None:
+    _add_audit_hook()
+    _handlers[event] = (*_handlers.get(event, ()), handler)
+
+
+def unsubscribe(event: str, handler: Handler) -> None:
+    if others := tuple(it for it in _handlers.pop(event) if it != handler):
+        _handlers[event] = others
+
+
+@functools.cache  # once for the process, for a hook cannot be removed
+def _add_audit_hook() -> None:
+    sys.addaudithook(_audit)
+
+
+def _audit(
+    event: str,
+    arguments: tuple[Any, ...],
+    # The hook outlives this module's globals, which become None as the interpreter ends.
+    handlers: dict[str, tuple[Handler, ...]] = _handlers,
+    here: _Threads = here,
+    own_frame: Callable[[], FrameType] = sys._getframe,
+) -> None:
+    if event in handlers and not here.is_quiet:
+        here.is_quiet = True
+        try:
+            if caller := own_frame().f_back:
+                for handler in handlers.get(event, ()):
+                    handler(caller, arguments)
+        finally:
+            here.is_quiet = False
+
+
+class Patch:
+    """Puts `stand_in` in the place of an attribute for as long as it has users.
+
+    If someone has patched over it meanwhile, it has to stay: it must then do no harm.
+    """
+
+    def __init__(self, owner: object, name: str, stand_in: object) -> None:
+        self.plain: Any = getattr(owner, name)
+        self.users = 0
+        self._owner, self._name, self._stand_in = owner, name, stand_in
+        self._is_in_place = False
+
+    def open(self) -> None:
+        self.users += 1
+        if not self._is_in_place:
+            self.plain, self._is_in_place = getattr(self._owner, self._name), True
+            setattr(self._owner, self._name, self._stand_in)
+
+    def close(self) -> None:
+        self.users -= 1
+        if not self.users and getattr(self._owner, self._name) is self._stand_in:
+            self._is_in_place = False
+            setattr(self._owner, self._name, self.plain)
+
+
+class Tap:
+    """Tells a handler of each call of a module's function. Like a built-in function, and unlike
+    a Python one, it does not become a method in a class that keeps it."""
+
+    def __init__(self, module: object, name: str, handler: Handler) -> None:
+        self.patch = Patch(module, name, self)
+        self._handler = handler
+        functools.update_wrapper(self, self.patch.plain, updated=())
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if self.patch.users and not here.is_quiet:
+            with Quiet():
+                self._handler(sys._getframe(1), arguments)
+        return self.patch.plain(*arguments, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.itemgetter(0), ((self.patch.plain,),)
+
+
+def part_of_importlib(function: F) -> F:
+    """Python leaves importlib's frames out of tracebacks, and does not blame them for warnings.
+    It knows them by the name of their file."""
+    plain = cast(FunctionType, function)
+    plain.__code__ = plain.__code__.replace(co_filename="<frozen importlib._bootstrap_external>")
+    return function
+
+
+def module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))

@@ -1,0 +1,1 @@
+"""The import graph, what cannot be imported twice, and so what to drop."""

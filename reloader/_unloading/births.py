@@ -1,0 +1,61 @@
+"""Which import made each object.
+
+The collector's youngest generation lists objects in the order in which they were made. So making
+a marker whenever another module begins to run is all that it costs while they run. What other
+threads make meanwhile is put down to the import too, which can only make it look less clean.
+"""
+
+import gc
+import itertools
+from collections.abc import Hashable
+
+from .._tapping import identity
+
+
+class _Marker:
+    __slots__ = ("maker",)
+
+    def __init__(self, maker: Hashable) -> None:
+        self.maker = maker
+
+
+class Births:
+    """Notes from its making until `finish`, with the collector paused."""
+
+    def __init__(self) -> None:
+        self._markers: list[_Marker] = []
+        self._maker: Hashable = None
+        self._born: dict[Hashable, list[object]] = {}
+        self._was_collecting = gc.isenabled()
+        gc.disable()
+        gc.callbacks.append(self._before_collection)
+
+    def credit(self, maker: Hashable) -> None:
+        """What is made from now on is its. None stands for anyone whose objects do not matter."""
+        self._markers.append(_Marker(maker))
+
+    def finish(self) -> dict[Hashable, list[object]]:
+        self.credit(None)
+        gc.callbacks.remove(self._before_collection)
+        self._harvest()
+        if self._was_collecting:
+            gc.enable()
+        born, self._born = self._born, {}
+        return born
+
+    def _before_collection(self, phase: str, details: dict[str, int]) -> None:
+        if phase == "start":
+            self._harvest()
+
+    def _harvest(self) -> None:
+        if self._maker is None and not self._markers:
+            return
+        young = gc.get_objects(0)
+        ours = {identity(it) for it in self._markers}
+        cuts = [at for at, it in enumerate(young) if type(it) is _Marker and identity(it) in ours]
+        for start, end in itertools.pairwise([-1, *cuts, len(young)]):
+            if start >= 0:
+                self._maker = young[start].maker
+            if self._maker is not None:
+                self._born.setdefault(self._maker, []).extend(young[start + 1 : end])
+        self._markers.clear()

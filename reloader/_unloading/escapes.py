@@ -1,0 +1,190 @@
+"""Finding the objects that an import made and that something outside the project now holds.
+
+One whose reference count is higher than the references that the import's other objects and the
+project's modules have to it is held from elsewhere: a registry, a handler list, a thread, a C
+extension. No knowledge of the holder is needed, except to excuse caches.
+"""
+
+import asyncio
+import contextvars
+import enum
+import functools
+import gc
+import logging
+import operator
+import re
+import sys
+import weakref
+from collections.abc import Callable, Container
+from types import CellType, CodeType, FrameType, MethodType, ModuleType, TracebackType
+from typing import Any
+
+from .._tapping import identity
+
+_LruCache = functools._lru_cache_wrapper
+_CACHE_NAME = re.compile("cache|memo(?!ry)", re.IGNORECASE)
+_TABLES = (dict, weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
+_HARMLESS = (
+    re.Pattern, logging.Logger, logging.PlaceHolder, FrameType, TracebackType, BaseException,
+    enum.Flag,
+)  # fmt: skip
+_PLAIN = (
+    dict, list, set, tuple, frozenset, CellType, MethodType, asyncio.Handle, contextvars.Context,
+)  # fmt: skip
+
+
+class Caches:
+    """The libraries' caches. What one holds can be made again, so holding it is no mark."""
+
+    def __init__(self) -> None:
+        self._functions: dict[int, Any] = {}
+        self._fed: dict[int, Any] = {}
+        self._tables: dict[int, object] = {}
+        self._searched: set[str] = set()
+
+    def find(self, project: Container[str]) -> None:
+        """Look through the libraries that have been imported since the last time."""
+        names = [it for it in sys.modules.keys() - self._searched if it not in project]
+        if not names:
+            return
+        self._searched.update(names)
+        for module in map(sys.modules.get, names):
+            if type(module) is ModuleType:
+                for key, value in list(vars(module).items()):
+                    if issubclass(type(value), _TABLES) and _CACHE_NAME.search(str(key)):
+                        table = value if issubclass(type(value), dict) else value.data
+                        self._tables[identity(table)] = table
+        gc.unfreeze()  # the search sees no frozen objects
+        self._functions.update(
+            (identity(it), it)
+            for it in gc.get_referrers(_LruCache)
+            if type(it) is _LruCache and it.__module__ not in project
+        )
+
+    def is_table(self, thing: object) -> bool:
+        return identity(thing) in self._tables
+
+    def holdings_of_tables(self) -> list[object]:
+        return gc.get_referents(*self._tables.values())
+
+    def functions(self) -> list[Any]:
+        """Those that have held something of the project's come first."""
+        return list((self._fed | self._functions).values())
+
+    def note_fed(self, function: Any) -> None:
+        self._fed[identity(function)] = function
+
+    def clear_fed(self) -> None:
+        """They would keep code that has been dropped alive until they are full."""
+        for function in list(self._fed.values()):
+            # One that holds a single value hands out a singleton, which has to stay the same.
+            if function.cache_info().currsize > 1:
+                function.cache_clear()
+
+
+def _holdings(cached_function: object) -> list[object]:
+    """It holds each key twice: in its list of recent calls, and in a dict."""
+    held = gc.get_referents(cached_function)
+    return held + gc.get_referents(*(it for it in held[-6:] if type(it) is dict))
+
+
+caches = Caches()
+
+
+def _is_harmless(thing: object) -> bool:
+    """Whether holding it keeps none of the module's behaviour alive."""
+    kind = type(thing)
+    # A class is weakly known to its bases, and to every abstract class it was tested against.
+    if type(thing) is weakref.ref:
+        return thing() is None or issubclass(type(thing()), type | CodeType)
+    if str(kind.__module__).startswith("reloader."):
+        return True  # our own notes on the import
+    # Setting and resetting a context variable leaves the context a new table of the old values.
+    return issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
+
+
+def _carries_something(thing: object, born: Container[int]) -> bool:
+    """A plain container counts only for the new objects in it. Python makes many for old objects
+    on first use: a function's annotations, an instance's attributes, a class's slot names."""
+    pending = [thing]
+    seen: set[int] = set()
+    while pending:
+        thing = pending.pop()
+        if gc.is_tracked(thing) and (key := identity(thing)) in born and key not in seen:
+            seen.add(key)
+            if type(thing) in _PLAIN:
+                pending += gc.get_referents(thing)
+            elif not _is_harmless(thing):
+                return True
+    return False
+
+
+def _reference_counts(things: list[object]) -> list[int]:
+    return list(map(sys.getrefcount, things))
+
+
+def _references(things: list[object], gather: Callable[[], list[object]]) -> list[int]:
+    """How often each thing is in the list that `gather` makes. Each place in that list raises the
+    thing's count by one, which is much faster to see than searching the list."""
+    before = _reference_counts(things)
+    gathered = gather()
+    after = _reference_counts(things)
+    del gathered
+    return list(map(operator.sub, after, before))
+
+
+# What _reference_counts gives for an object that only the list holds.
+_OWN_REFERENCES = _reference_counts([object()])[0]
+
+
+def _own_attributes(thing: object) -> dict[str, Any] | None:
+    """An object's own dict, reached without running any of its code."""
+    if issubclass(type(thing), type):
+        proxy = type.__dict__["__dict__"].__get__(thing)
+        return gc.get_referents(proxy)[0]  # type: ignore[no-any-return]
+    try:
+        found = object.__getattribute__(thing, "__dict__")
+    except Exception:
+        return None
+    return found if type(found) is dict else None
+
+
+def _instance_dicts(things: list[object]) -> list[object]:
+    """Python 3.13 reports an instance's values as its referents, and not their dict."""
+    instances = [thing for thing in things if type(thing).__dictoffset__ < 0]
+    reported = {identity(it) for it in gc.get_referents(*instances) if type(it) is dict}
+    return [it for it in map(_own_attributes, instances) if identity(it) not in reported]
+
+
+def escaped(born: list[object], holders: list[object], project: Container[str]) -> list[object]:
+    """Which of `born` are held by anything but each other, `holders` and caches. The list must be
+    the caller's only reference to them."""
+    born_ids = set(map(identity, born))
+    counts = _reference_counts(born)
+    inside = _references(born, lambda: gc.get_referents(*born, *holders, holders))
+    unexplained = [
+        (thing, extra - _OWN_REFERENCES)
+        for thing, extra in zip(born, map(operator.sub, counts, inside), strict=True)
+        if extra > _OWN_REFERENCES and _carries_something(thing, born_ids)
+    ]
+
+    def explain(gather: Callable[[], list[object]]) -> bool:
+        found = _references([thing for thing, _ in unexplained], gather)
+        pairs = zip(unexplained, found, strict=True)
+        unexplained[:] = [
+            (thing, extra - count) for (thing, extra), count in pairs if extra > count
+        ]
+        return any(found)
+
+    if any(type(thing) is dict for thing, _ in unexplained):
+        explain(functools.partial(_instance_dicts, born))
+    if unexplained:
+        caches.find(project)
+        unexplained[:] = [it for it in unexplained if not caches.is_table(it[0])]
+        explain(caches.holdings_of_tables)
+    for function in caches.functions() if unexplained else ():
+        if explain(functools.partial(_holdings, function)):
+            caches.note_fed(function)
+            if not unexplained:
+                break
+    return [thing for thing, _ in unexplained]

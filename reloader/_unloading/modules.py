@@ -1,0 +1,319 @@
+"""The project's modules: which imported which, and which cannot be imported twice."""
+
+import builtins
+import contextlib
+import importlib
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from types import FrameType, FunctionType, ModuleType
+from typing import Any, Protocol
+
+from .._code.compiling import only_binds_names
+from .._code.importing import Listener
+from .._files.stamps import see_file
+from .._project import Project
+from .._tapping import Patch, Quiet, identity, module_of, part_of_importlib
+from .births import Births
+from .escapes import escaped
+from .record import Record
+
+# Objects that `keep` made are held outside the project, and may hold what they like.
+_KEPT = "kept"
+
+
+class Registry(Protocol):
+    """An executor or a reloader, as a holder of callbacks."""
+
+    @property
+    def _registrations(self) -> tuple[Any, ...]: ...
+
+    def _unregister(self, registration: Any) -> None: ...
+
+
+class _Threads(threading.local):
+    def __init__(self) -> None:
+        # Who is running: a module of the project, _KEPT, or None for anyone else.
+        self.stack: list[Hashable] = []
+
+
+class Modules(Listener):
+    def __init__(self, project: Project, registries: list[Registry]) -> None:
+        self.records: dict[str, Record] = {}
+        self.registries = registries
+        self.project = project
+        # The paths that were used by anything other than the import of a project module.
+        self.shared_inputs: set[str] = set()
+        self._here = _Threads()
+        self._loads = 0
+        self._births: Births | None = None
+        self._callbacks: list[tuple[object, ...]] = []
+        self._environment: dict[Any, Any] = {}
+        self._patches = (
+            Patch(builtins, "__import__", self._import),
+            # Every import of a module that is not loaded goes through this, as does import_module.
+            Patch(sys.modules["_frozen_importlib"], "_find_and_load", self._find_and_load),
+        )
+        self._adopt_imported_modules()
+        project.importer.listeners.append(self)
+        project.inputs.on_use = self._note_input
+
+    def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
+        if is_project:
+            record = self._add(module, path)
+            record.is_called_for = not self._here.stack and not self._is_asked_for_by_project()
+            self._push(record)
+        elif self._here.stack:
+            self._push(None)
+
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None:
+        if not self._here.stack:
+            return
+        if isinstance(record := self._here.stack[-1], Record):
+            record.has_failed = error is not None
+            steps = self.project.importer.sources[record.path or ""][-1].steps
+            if error is None and all(map(only_binds_names, steps)):
+                record.plain_globals = dict(vars(module))
+        self._pop()
+
+    @contextlib.contextmanager
+    def running(self, name: str) -> Iterator[Record]:
+        """What is done inside is put down to a module of this name, which has no file."""
+        record = self.records.get(name) or Record(name, ModuleType(name))
+        self.records[name] = record
+        # A dict of plain values is not tracked, and would seem to be made when it got another.
+        vars(record.module).setdefault("__builtins__", builtins)
+        self._push(record)
+        try:
+            yield record
+        finally:
+            self._pop()
+
+    @contextlib.contextmanager
+    def aside(self, is_kept: bool = False) -> Iterator[None]:
+        """What is done inside is not held against the module that is being imported."""
+        is_importing = bool(self._here.stack)
+        if is_importing:
+            self._push(_KEPT if is_kept else None)
+        try:
+            yield
+        finally:
+            if is_importing:
+                self._pop()
+
+    def drop(self, names: Iterable[str]) -> None:
+        dropped = [self.records.pop(name) for name in names]
+        for record in dropped:
+            self.project.importer.forget(record.module, record.path or "")
+            if sys.modules.get(record.name) is record.module or record.path is not None:
+                module = sys.modules.pop(record.name, None)
+                parent, _, leaf = record.name.rpartition(".")
+                siblings = getattr(sys.modules.get(parent), "__dict__", {})
+                if module is not None and siblings.get(leaf) is module:
+                    del siblings[leaf]
+        self._drop_callbacks(dropped)
+        importlib.invalidate_caches()
+
+    def callbacks(self) -> list[Any]:
+        return [it for registry in self.registries for it in registry._registrations]
+
+    def _drop_callbacks(self, dropped: list[Record]) -> None:
+        names = {record.name for record in dropped}
+        going = {identity(it) for record in dropped for it in record.callbacks}
+        staying = {identity(it) for record in self.records.values() for it in record.callbacks}
+        for registry in self.registries:
+            for registration in registry._registrations:
+                target = getattr(registration.target, "func", registration.target)
+                is_theirs = getattr(target, "__module__", None) in names
+                key = identity(registration)
+                if key in going or (is_theirs and key not in staying):
+                    registry._unregister(registration)
+
+    def _add(self, module: ModuleType, path: str | None) -> Record:
+        name = module.__name__
+        record = Record(name, module, path)
+        if earlier := self.records.pop(name, None):
+            # What a failed attempt has done, or a copy that the project dropped, remains.
+            record.mark, record.callbacks = earlier.mark, earlier.callbacks
+        self.records[name] = record
+        if importer := self._innermost():
+            importer.needs.add(name)
+        if parent := name.rpartition(".")[0]:
+            record.needs.add(parent)
+            self._add_if_namespace_package(parent)
+        return record
+
+    def _add_if_namespace_package(self, name: str) -> None:
+        """It has no code to run, and so does not pass through the importer."""
+        package = sys.modules.get(name)
+        if name not in self.records and package and not getattr(package, "__file__", None):
+            folders = getattr(package, "__path__", None) or [os.sep]
+            if all(map(self.project.roots.has_folder, folders)):
+                self._add(package, None)
+
+    def _innermost(self) -> Record | None:
+        return next((it for it in reversed(self._here.stack) if type(it) is Record), None)
+
+    def _push(self, runner: Hashable) -> None:
+        stack = self._here.stack
+        if stack:
+            self._note_deeds(stack[-1])
+        else:
+            self._begin_load()
+        stack.append(runner)
+        assert self._births is not None
+        self._births.credit(runner)
+
+    def _pop(self) -> None:
+        stack = self._here.stack
+        assert self._births is not None
+        self._note_deeds(stack.pop())
+        if stack:
+            self._births.credit(stack[-1])
+        else:
+            self._end_load()
+
+    def _note_deeds(self, runner: Hashable) -> None:
+        """Of whoever has run since the last push or pop."""
+        callbacks = [registry._registrations for registry in self.registries]
+        if callbacks != self._callbacks:
+            known = {identity(it) for each in self._callbacks for it in each}
+            if type(runner) is Record:
+                runner.callbacks += [it for it in self.callbacks() if identity(it) not in known]
+            self._callbacks = callbacks
+        # Comparing os.environ itself would decode every entry.
+        if (environment := os.environ._data) != self._environment:  # type: ignore[attr-defined]
+            self._environment = dict(environment)
+            if type(runner) is Record:
+                runner.changed_environment = True
+
+    def _begin_load(self) -> None:
+        self._loads += 1
+        if self._births is None:
+            self._note_deeds(None)
+            self._births = Births()
+            for patch in self._patches:
+                patch.open()
+
+    def _end_load(self) -> None:
+        self._loads -= 1
+        if self._loads or self._births is None:
+            return
+        for patch in self._patches:
+            patch.close()
+        births, self._births = self._births, None
+        with Quiet():
+            self._mark_escapes(births.finish())
+
+    def _mark_escapes(self, births: dict[Hashable, list[object]]) -> None:
+        makers = [it for it in births if type(it) is Record]
+        # The one list must be our only reference to them.
+        born = [thing for things in births.values() for thing in things]
+        counts = {maker: len(things) for maker, things in births.items()}
+        births.clear()
+        holders: list[object] = [*self._callback_holders()]
+        for record in makers:
+            holders += [record, record.callbacks, vars(record.module)]
+        if not (escapees := {identity(it) for it in escaped(born, holders, self.records)}):
+            return
+        start = 0
+        for maker, count in counts.items():
+            own = [it for it in born[start : start + count] if identity(it) in escapees]
+            if own and type(maker) is Record:
+                _mark(maker, own)
+            start += count
+
+    def _callback_holders(self) -> Iterator[object]:
+        for registry in self.registries:
+            yield registry
+            yield from (it for it in vars(registry).values() if isinstance(it, tuple | list))
+
+    @part_of_importlib
+    def _import(
+        self,
+        name: str,
+        globals: Mapping[str, Any] | None = None,
+        locals: Mapping[str, Any] | None = None,
+        fromlist: Sequence[str] | None = (),
+        level: int = 0,
+    ) -> Any:
+        module = self._patches[0].plain(name, globals, locals, fromlist, level)
+        if (stack := self._here.stack) and type(record := stack[-1]) is Record:
+            whole = getattr(module, "__name__", name) if level else name
+            record.needs.add(whole)
+            for item in fromlist or ():
+                record.needs.add(f"{whole}.{item}")
+        return module
+
+    @part_of_importlib
+    def _find_and_load(self, name: str, *arguments: Any, **options: Any) -> Any:
+        if not self._here.stack:
+            return self._patches[1].plain(name, *arguments, **options)
+        if type(record := self._here.stack[-1]) is Record:
+            record.needs.add(name)
+        self._push(None)
+        try:
+            return self._patches[1].plain(name, *arguments, **options)
+        finally:
+            self._pop()
+
+    def _is_asked_for_by_project(self) -> bool:
+        frame: FrameType | None = sys._getframe(2)
+        while frame and module_of(frame).startswith(("importlib", "_frozen_importlib", "reloader")):
+            frame = frame.f_back
+        return frame is not None and module_of(frame) in self.records
+
+    def _note_input(self, path: str, is_search: bool) -> None:
+        if is_search:
+            if importer := self._innermost():
+                importer.inputs.add(path)
+            return
+        stack = self._here.stack
+        if stack and type(stack[-1]) is Record:
+            stack[-1].inputs.add(path)
+            return
+        self.shared_inputs.add(path)
+        frame: FrameType | None = sys._getframe(1)
+        while frame is not None:  # any of these may keep what it has read
+            if record := self.records.get(module_of(frame)):
+                record.inputs.add(path)
+            frame = frame.f_back
+
+    def _adopt_imported_modules(self) -> None:
+        """Nothing is known of what they did. So they all stay, until any of them changes."""
+        adopted = []
+        for name, module in list(sys.modules.items()):
+            spec = vars(module).get("__spec__") if type(module) is ModuleType else None
+            path = getattr(spec, "origin", None)
+            # A module that is running now, such as the one that makes the reloader, has to stay.
+            if name == "__main__" or getattr(spec, "_initializing", False):
+                continue
+            if isinstance(path, str) and path.endswith(".py") and path in self.project.roots:
+                adopted.append(record := Record(name, module, path))
+                record.mark = "was imported before the reloader was made"
+                self.project.inputs.note(see_file(path))
+        for index, record in enumerate(adopted):
+            record.needs.add(adopted[index - 1].name)
+            self.records[record.name] = record
+
+
+def _mark(record: Record, escapees: list[object]) -> None:
+    names = {identity(value): name for name, value in vars(record.module).items()}
+    telling = min(escapees, key=lambda it: (identity(it) not in names, _is_plain(it)))
+    kind = type(telling)
+    if kind is FunctionType or issubclass(kind, type):
+        noun = "function" if kind is FunctionType else "class"
+        what = f"its {noun} {telling.__qualname__}"  # type: ignore[attr-defined]
+    else:
+        what = f"a {kind.__module__}.{kind.__qualname__}".replace("builtins.", "")
+        what += f" ({names[identity(telling)]})" if identity(telling) in names else ""
+    record.mark = f"left {what} held outside itself"
+    record.escapees += [weakref.ref(it) for it in escapees if type(it).__weakrefoffset__]
+
+
+def _is_plain(thing: object) -> bool:
+    return type(thing).__module__ == "builtins" and not callable(thing)

@@ -1,0 +1,127 @@
+"""Acts that cannot be checked again. No checkpoint is taken after one, so each worker does it."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from types import FrameType, ModuleType
+from typing import Any
+
+from .._libraries import hosting
+from .commands import Command, Commands
+from .obstacle import Obstacle, is_exempt, is_in_project, place_of
+from .true_copy import open_descriptors
+
+_EVENTS = {
+    "socket.connect": "connected to a service",
+    "socket.sendto": "sent to a service",
+    "socket.bind": "listened on a socket",
+    "os.system": "ran a command",
+    "os.spawn": "ran a command",
+    "os.posix_spawn": "ran a command",
+    "os.fork": "started a process",
+    "os.forkpty": "started a process",
+    "os.kill": "signalled a process",
+    "ractor_core.Ractor": "started a ractor",
+    "builtins.input": "asked for input",
+    "builtins.breakpoint": "stopped at a breakpoint",
+}
+_THREAD_EVENTS = ("_thread.start_new_thread", "_thread.start_joinable_thread")
+
+
+class Acts(hosting.Observer, hosting.Listener):
+    def __init__(
+        self,
+        roots: hosting.Roots,
+        has_run: Callable[[Any], bool],
+        on_command: Callable[[Command], None],
+    ) -> None:
+        self._roots = roots
+        self._has_run = has_run
+        self._first: Obstacle | None = None
+        self._drivers: list[Any] = []
+        # The files that were opened to append to. One that stays open is a log.
+        self._appended: dict[str, Obstacle | None] = {}
+        # The folders and files that exempt code has made.
+        self.made: list[str] = []
+        self.place_of_thread = ""
+        self.commands = Commands(self._blame, on_command)
+        self._handlers: dict[str, Callable[[FrameType, tuple[Any, ...]], None]] = {
+            event: functools.partial(self._on_event, deed) for event, deed in _EVENTS.items()
+        } | dict.fromkeys(_THREAD_EVENTS, self._on_thread)
+        for event, handler in self._handlers.items():
+            hosting.subscribe(event, handler)
+        self._pid = hosting.Tap(os, "getpid", self._on_getpid)
+        self._pid.patch.open()
+        hosting.observe(self)
+
+    def close(self) -> None:
+        hosting.stop_observing(self)
+        for event, handler in self._handlers.items():
+            hosting.unsubscribe(event, handler)
+        self._pid.patch.close()
+        self.commands.close()
+
+    @property
+    def looks_unchanged(self) -> bool:
+        """A guess at what `first` would say, which is cheap enough for every module."""
+        return self._first is None and self.commands.obstacle() is None
+
+    def first(self) -> Obstacle | None:
+        if self._first is None and any(map(self._has_run, self._drivers)):
+            self._first = Obstacle("", "connected to a database")
+        if self._first is None and self._appended:
+            logs = self.logs()
+            closed = (it for path, it in self._appended.items() if it and path not in logs)
+            self._first = next(closed, None)
+        return self._first or self.commands.obstacle()
+
+    def logs(self) -> dict[str, int]:
+        """The inode of each file that is open to append to."""
+        inodes = {status.st_ino for status in open_descriptors().values()}
+        seen = {path: hosting.signature(path) for path in self._appended}
+        return {path: it[3] for path, it in seen.items() if it and it[3] in inodes}
+
+    def note(self, deed: str) -> None:
+        self._first = self._first or self._blame(deed)
+
+    def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
+        if use is hosting.Use.APPENDED:
+            self._appended[path] = self._blame(f"wrote to {self._roots.shorten(path)}")
+        elif use is hosting.Use.CONNECTED:
+            self.note("connected to a database")
+        elif use is hosting.Use.WRITTEN:
+            self.note(f"wrote to {self._roots.shorten(path)}")
+            if self._first is None:
+                self.made.append(path)
+
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None:
+        """A database driver may connect in C, which raises no audit event."""
+        if "apilevel" in (names := vars(module)):
+            classes = (names.get("Connection"), names.get("AsyncConnection"))
+            with hosting.Quiet():
+                for connect in (
+                    names.get("connect"),
+                    *(getattr(it, "connect", 0) for it in classes),
+                ):
+                    if code := getattr(connect, "__code__", None):
+                        self._drivers.append(code)
+
+    def _blame(self, deed: str) -> Obstacle | None:
+        with hosting.Quiet():
+            if is_exempt(self._roots):
+                return None
+            return Obstacle(place_of(sys._getframe(), self._roots), deed)
+
+    def _on_event(self, deed: str, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        if hosting.module_of(caller) != "subprocess":
+            self.note(deed)
+
+    def _on_thread(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        self.place_of_thread = place_of(caller, self._roots)
+
+    def _on_getpid(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        if is_in_project(caller, self._roots):
+            self.note("asked for its process id")

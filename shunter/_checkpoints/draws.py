@@ -1,0 +1,41 @@
+"""Random draws that an import makes. Workers that forked after one would have it in common."""
+
+import os
+import random
+from collections.abc import Callable
+from types import ModuleType
+
+from .._libraries import hosting
+from .forking import Forker
+
+_SOURCES = ((os, "urandom"), (os, "getrandom"), (random, "_urandom"))
+
+
+class Draws(hosting.Listener):
+    """Those of a library's own import do not count: they are shared without --preload-app too."""
+
+    def __init__(self, forker: Forker, on_draw: Callable[[], None]) -> None:
+        self._forker, self._on_draw = forker, on_draw
+        self._positions = forker.dice.positions()
+        self._taps = [hosting.Tap(*it, lambda *_: on_draw()) for it in _SOURCES if hasattr(*it)]
+        for tap in self._taps:
+            tap.patch.open()
+
+    def close(self) -> None:
+        for tap in self._taps:
+            tap.patch.close()
+
+    def look(self) -> None:
+        """A generator tells nobody of a draw, and one that is new may have had any number."""
+        if self._forker.dice.positions() != self._positions:
+            self._on_draw()
+
+    def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
+        if self._forker.is_called_by_project:
+            self.look()
+
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None:
+        if not is_project and self._forker.is_called_by_project:
+            self._positions = self._forker.dice.positions()

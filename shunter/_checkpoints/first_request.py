@@ -1,0 +1,15 @@
+"""What every first request would do, and wait for, so that the last checkpoint has it done."""
+
+import contextlib
+import importlib
+import sys
+
+
+def do_what_every_first_request_does() -> None:
+    # The request meets the same error, and shows it.
+    if "anyio" in sys.modules:
+        with contextlib.suppress(ImportError):
+            importlib.import_module("anyio._backends._asyncio")
+    if "django.core.handlers.base" in sys.modules and sys.modules["django.apps"].apps.ready:
+        with contextlib.suppress(Exception):
+            importlib.import_module("django.urls").get_resolver().url_patterns  # noqa: B018

@@ -1,0 +1,63 @@
+"""What ends the checkpoints, in words for the log."""
+
+import sys
+from types import FrameType
+from typing import NamedTuple
+
+from .._libraries import hosting
+
+# Whatever they run or write, they only want to know about the machine.
+_ASKING_ABOUT_THE_MACHINE = ("platform", "uuid", "ctypes.util", "_osx_support")
+
+
+class Obstacle(NamedTuple):
+    # Such as "db.py:12". Empty if it was only noticed afterwards.
+    place: str
+    deed: str
+
+    def __str__(self) -> str:
+        return f"{self.place or 'the import'} {self.deed}"
+
+
+def place_of(frame: FrameType | None, roots: hosting.Roots) -> str:
+    """The line of the project that is running."""
+    while frame is not None:
+        if is_in_project(frame, roots):
+            return f"{roots.shorten(frame.f_code.co_filename)}:{frame.f_lineno}"
+        frame = frame.f_back
+    return ""
+
+
+def is_in_project(frame: FrameType, roots: hosting.Roots) -> bool:
+    file = frame.f_code.co_filename
+    return file.startswith("/") and file in roots
+
+
+def is_asked_for_by_project(roots: hosting.Roots) -> bool:
+    """Whether a line of the project has asked for the import that this thread is in."""
+    frame: FrameType | None = sys._getframe()
+    while frame and (
+        hosting.module_of(frame).startswith(__package__) or "importlib" in frame.f_code.co_filename
+    ):
+        frame = frame.f_back
+    return frame is not None and is_in_project(frame, roots)
+
+
+def is_exempt(roots: hosting.Roots) -> bool:
+    """Whether what this thread is doing need not be done again for each worker: it is a library's
+    own import, a question about the machine, or the factory of `reloader.keep`."""
+    frame: FrameType | None = sys._getframe(1)
+    has_met_a_module = False
+    while frame is not None:
+        code = frame.f_code
+        if hosting.is_keeping(frame) or code.co_name == "_get_default_tempdir":
+            return True
+        if not has_met_a_module:
+            if hosting.module_of(frame) in _ASKING_ABOUT_THE_MACHINE and code.co_name != "uuid4":
+                return True
+            if code.co_name == "<module>" and not code.co_filename.startswith("<"):
+                if not is_in_project(frame, roots):
+                    return True
+                has_met_a_module = True
+        frame = frame.f_back
+    return False

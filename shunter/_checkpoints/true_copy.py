@@ -1,0 +1,139 @@
+"""Whether a fork would be a true copy. It has only the forking thread, and it shares descriptors
+and shared memory with the original where a cold start would have its own."""
+
+import _thread
+import contextlib
+import fcntl
+import logging
+import os
+import signal
+import socket
+import stat
+import sys
+
+from .obstacle import Obstacle
+
+
+def open_descriptors() -> dict[int, os.stat_result]:
+    found = {}
+    for name in os.listdir("/dev/fd"):
+        with contextlib.suppress(OSError):  # the listing's own
+            found[int(name)] = os.fstat(int(name))
+    return found
+
+
+def has_port_or_file() -> bool:
+    """Other than a log. The descriptors that ractors use have neither a name nor an address."""
+    for descriptor, status in open_descriptors().items():
+        if descriptor <= 2:
+            continue
+        if stat.S_ISSOCK(status.st_mode):
+            with contextlib.suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as copy:
+                if copy.getsockname():
+                    return True
+        elif stat.S_ISREG(status.st_mode) and status.st_nlink and not _is_log(descriptor, status):
+            return True
+    return False
+
+
+def _lowest_free_descriptor() -> int | None:
+    with contextlib.suppress(OSError):
+        os.close(descriptor := os.dup(2))
+        return descriptor
+    return None
+
+
+def _native_threads() -> set[str]:
+    try:
+        return set(os.listdir("/proc/self/task")) - {str(os.getpid())}
+    except OSError:
+        return set()
+
+
+def _thread_name(thread: object) -> str:
+    with contextlib.suppress(OSError), open(f"/proc/self/task/{thread}/comm") as file:
+        return file.read().strip()
+    return ""
+
+
+def _shared_mappings() -> int:
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as file:
+        return file.read().count(b" rw-s ")
+    # Without /proc, take the module that makes semaphores for one of them.
+    return "multiprocessing.synchronize" in sys.modules
+
+
+def _is_log(descriptor: int, status: os.stat_result) -> bool:
+    flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
+    is_appended = flags & os.O_APPEND and flags & os.O_ACCMODE == os.O_WRONLY
+    return bool(is_appended) and stat.S_ISREG(status.st_mode)
+
+
+def _name_of(descriptor: int) -> str:
+    with contextlib.suppress(OSError):
+        name = os.readlink(f"/proc/self/fd/{descriptor}")
+        return name if name.startswith("/") else f"a {name.replace('anon_inode:', '').strip('[')}"
+    return "a file"
+
+
+def is_bad_moment() -> bool:
+    """A fork resets logging's lock, which its holder could then not release. Django imports the
+    classes that its settings name with that lock held."""
+    return bool(logging._lock._is_owned())  # type: ignore[attr-defined]
+
+
+class TrueCopy:
+    def __init__(self) -> None:
+        self._mappings = _shared_mappings()
+        self._before_library: list[set[str]] = []
+        self._excused_names: set[str] = set()
+        self._blocking: set[str] = set()
+        self.begin_process()
+
+    def begin_process(self) -> None:
+        """What is open now is the server's, or was found harmless before the fork."""
+        self._descriptors = {key: it.st_ino for key, it in open_descriptors().items()}
+        self._excused = _native_threads()
+        self._free_descriptor = _lowest_free_descriptor()
+
+    def looks_unchanged(self) -> bool:
+        """A guess at what `before_fork` would say, which is cheap enough for every module."""
+        return not _thread._count() and _lowest_free_descriptor() == self._free_descriptor
+
+    def begin_library(self) -> None:
+        self._before_library.append(_native_threads())
+
+    def end_library(self) -> None:
+        """The threads that a library's mere import starts, such as jemalloc's, are not missed."""
+        if started := _native_threads() - self._before_library.pop():
+            self._excused |= started
+            self._excused_names |= set(map(_thread_name, started)) - {_thread_name(os.getpid())}
+
+    def before_fork(self) -> Obstacle | None:
+        if _thread._count():
+            return Obstacle("", "started a thread")
+        if self._blocking & _native_threads():
+            return self.after_fork()
+        for descriptor, status in open_descriptors().items():
+            is_ours = self._descriptors.get(descriptor) == status.st_ino
+            is_device = stat.S_ISCHR(status.st_mode)  # such as /dev/null or /dev/urandom
+            if not (is_ours or is_device or _is_log(descriptor, status)):
+                return Obstacle(
+                    "", f"left {_name_of(descriptor).partition(':')[0].rstrip(']')} open"
+                )
+        if _shared_mappings() > self._mappings:
+            return Obstacle("", "made shared memory or a semaphore")
+        if any(signal.getitimer(signal.ITIMER_REAL)):
+            return Obstacle("", "set an alarm")
+        self._free_descriptor = _lowest_free_descriptor()
+        return None
+
+    def after_fork(self) -> Obstacle | None:
+        """In the original. OpenBLAS has ended its threads by now, and starts new ones when it
+        needs them. Those that polars and OpenMP start on first use, a fork would wait for."""
+        names = {thread: _thread_name(thread) for thread in _native_threads() - self._excused}
+        # One that has been joined is listed for a moment longer, and may vanish as we look.
+        self._blocking = {
+            it for it, name in names.items() if name and name not in self._excused_names
+        }
+        return Obstacle("", "started threads in compiled code") if self._blocking else None

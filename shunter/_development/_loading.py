@@ -1,0 +1,176 @@
+"""A worker's life before it has a loop: it stands by, imports, and leaves checkpoints.
+
+Every fork of one of those checkpoints is in the middle of the same `Load.run`.
+"""
+
+import asyncio
+import contextlib
+import gc
+import os
+import sys
+import threading
+from typing import NoReturn
+
+from ractor_core import Port, Ractor
+
+from .. import _barrier
+from .._checkpoints.pages import touch_the_pages_of
+from .._checkpoints.resuming import Account, Checkpoints, Taken, Wishes
+from .._env_file import load_env_file
+from .._errors import StartupError
+from .._libraries import enter_project, hosting
+from .._live._application import LiveApplication
+from .._live._failure import Failure
+from .._locks import reporting_while_importing
+from .._loop import LoopOnDemand
+from .._process import reloader
+from .._settings import Settings
+from . import _protocol as protocol
+
+# A spare looks at the serving worker again after these, by when that has had its first request.
+_SPARE_PAUSES = (0.3, 0.5, 1, 2)
+# Each checkpoint collects what the import has left, so the collector need seldom look meanwhile.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
+
+def report_to(main: Port, serving: int | None) -> tuple[Port, int | None]:
+    """The function of a worker that is started from a checkpoint. A spare is given the process id
+    of the worker that it is to replace."""
+    return main, serving
+
+
+class Load(hosting.Listener):
+    def __init__(
+        self, settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
+    ) -> None:
+        self.main = main
+        self.account = Account()
+        self.start: protocol.Start
+        self._settings, self._barrier = settings, barrier
+        kind = hosting.UnloadingHost if can_unload else hosting.Host
+        if settings.keep_state:
+            kind = hosting.PatchingHost
+        self.host = kind(reloader, folders, lambda: self.tell(protocol.RELOAD_WANTED))
+        options = settings.uvicorn_options
+        self.live = LiveApplication(
+            settings.app,
+            self.host,
+            factory=options["factory"],
+            interface=options["interface"],
+            lifespan=options["lifespan"],
+        )
+        self._sightings: list[hosting.Sighting] = []
+        self._sending_sightings = threading.Lock()
+        self._is_importing = True
+        self._checkpoints: Checkpoints | None = None
+        self._loops: LoopOnDemand | None = None
+        self._thresholds = gc.get_threshold()
+        self.host.project.inputs.on_sighting = self._note_sighting
+        self.host.project.importer.listeners.append(self)
+
+    def tell(self, *event: object) -> None:
+        with hosting.Quiet(), self.host.aside():
+            self.main.send([event])
+
+    def run(self) -> tuple[Failure | None, asyncio.AbstractEventLoop]:
+        self.tell(protocol.SIGHTINGS, [])  # this opens descriptors, which must not seem the app's
+        self._begin(Ractor.receive()[0][1])
+        enter_project(self._settings.app_dir)
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        if self._settings.preload:
+            self._checkpoints = Checkpoints(
+                self.host, self.live.entry, self.start.wishes, self._on_taken, self._stand_by
+            )
+        with reporting_while_importing(lambda report: self.tell(protocol.REPORT, report)):
+            failure = self._set_up() or self.live.load()
+            if self._checkpoints is not None:
+                self._checkpoints.finish(has_loaded=failure is None)
+                self.account = self._checkpoints.account
+        self._is_importing = False
+        self._send_sightings()
+        with hosting.Quiet():
+            return failure, (self._loops or LoopOnDemand(None)).take()
+
+    def collect_as_usual(self) -> None:
+        if gc.get_threshold()[0] == _OBJECTS_BETWEEN_COLLECTIONS:
+            gc.set_threshold(*self._thresholds)
+
+    def _begin(self, start: protocol.Start) -> None:
+        self.start = start
+        reloader.generation = start.generation
+        _barrier.belong_to(self._barrier)
+
+    def _set_up(self) -> Failure | None:
+        """A log formatter may be the project's, so this is a part of the import."""
+        try:
+            with self.host.starting():
+                if path := self._settings.uvicorn_options["env_file"]:
+                    load_env_file(path)
+                config = self._settings.uvicorn_config(self._settings.app)
+                self._loops = LoopOnDemand(config.get_loop_factory())
+        except StartupError as error:
+            return Failure("Cannot load the environment", str(error), is_certain=True)
+        return None
+
+    def _on_taken(self, taken: Taken) -> None:
+        self.tell(protocol.CHECKPOINT, taken)
+
+    def _stand_by(self, given: tuple[Port, int | None]) -> Wishes:
+        """In a fork of a checkpoint. It goes on only if it can be brought up to date."""
+        checkpoints = self._checkpoints
+        assert checkpoints is not None
+        self.main, serving = given
+        self.tell(protocol.SIGHTINGS, [])
+        if serving is not None:
+            checkpoints.catch_up(None)
+        _, suspects = _first_order(serving)
+        self.tell(protocol.CAUGHT_UP, refusal := checkpoints.catch_up(suspects))
+        if refusal is None:
+            start: protocol.Start = Ractor.receive()[0][1]
+            if (refusal := checkpoints.confirm()) is None:
+                self._begin(start)
+                stamps = self.host.project.inputs.stamps
+                self._sightings[:] = stamps.sightings_of(start.forgotten)
+                self._send_sightings()
+                return start.wishes
+            self.tell(protocol.CAUGHT_UP, refusal)
+        _leave()
+
+    def before_step(self, source: hosting.Source) -> None:
+        if source.started:
+            return
+        # The main ractor has to know of a file before its code runs, which may never return.
+        self._send_sightings()
+        can_unload = isinstance(self.host, hosting.UnloadingHost)
+        if self._is_importing and not can_unload and hosting.may_keep(source.steps):
+            self.tell(protocol.USES_KEEP)
+            _leave()
+
+    def _note_sighting(self, sighting: hosting.Sighting) -> None:
+        """Called in any thread. A file must be disowned before it is written to."""
+        self._sightings.append(sighting)
+        if not self._is_importing or isinstance(sighting, hosting.Disowned):
+            self._send_sightings()
+
+    def _send_sightings(self) -> None:
+        with self._sending_sightings:
+            if sightings := self._sightings[:]:
+                del self._sightings[: len(sightings)]
+                self.tell(protocol.SIGHTINGS, sightings)
+
+
+def _first_order(serving: int | None) -> protocol.Event:
+    for pause in _SPARE_PAUSES if serving else ():
+        assert serving is not None
+        touch_the_pages_of(serving)
+        with contextlib.suppress(TimeoutError):
+            return tuple(Ractor.receive(timeout=pause)[0])
+    return tuple(Ractor.receive()[0])
+
+
+def _leave() -> NoReturn:
+    """Unwinding would run the application's handlers, of an import that never took place."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            stream.flush()
+    os._exit(0)

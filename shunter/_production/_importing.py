@@ -1,0 +1,83 @@
+"""A worker's import of the application, part of which its peers may inherit."""
+
+import asyncio
+import importlib.util
+import os
+import signal
+
+import uvicorn
+
+from ractor_core import Port
+from ractor_core._checkpointing import reap
+
+from .. import _barrier, _locks
+from .._checkpoints.sharing import Sharing
+from .._libraries import enter_project, hosting
+from .._loop import LoopOnDemand
+from .._project import project_folders
+from .._settings import Settings
+from . import _startup
+
+
+def report_to(events: Port) -> Port:
+    """The function of a worker that is started from a checkpoint."""
+    return events
+
+
+class Import:
+    def __init__(self, settings: Settings, events: Port, barriers: Port) -> None:
+        # A worker that inherits this import has a port of its own.
+        self.events = events
+        self.is_terminated = False
+        self._settings = settings
+        self._barriers = barriers
+        _barrier.belong_to(barriers)
+        enter_project(settings.app_dir)
+        self._roots = hosting.Roots(project_folders(settings.app_dir))
+        hosting.distrust_bytecode(self._roots)
+        self._handle_signals()
+
+    def _handle_signals(self) -> None:
+        """These may be sent to the whole process group. The main process decides what follows."""
+
+        def on_terminate(*_: object) -> None:
+            self.is_terminated = True
+
+        def after_fork() -> None:  # a process that the app forks must stay easy to terminate
+            if not hosting.is_quiet():
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+        signal.signal(signal.SIGTERM, on_terminate)
+        signal.signal(signal.SIGUSR1, lambda *_: None)
+        os.register_at_fork(after_in_child=after_fork)
+
+    def run(self, shares: bool) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
+        settings = self._settings
+        sharing, has_loaded = self._share() if shares else None, False
+        with _locks.reporting_while_importing(self._tell):
+            try:
+                # At its request limit uvicorn would exit. We ask for a successor first.
+                config = settings.uvicorn_config(settings.app, limit_max_requests=None)
+                loops = LoopOnDemand(config.get_loop_factory())
+                config.app = _startup.import_app(settings.app)
+                has_loaded = True
+            finally:
+                if sharing is not None:
+                    sharing.finish(has_loaded)
+        reap(wait=True)
+        return config, loops.take()
+
+    def _share(self) -> Sharing:
+        entry = self._settings.app.partition(":")[0]
+        # An application that is installed is no library for all that.
+        spec = importlib.util.find_spec(entry.partition(".")[0]) if entry[0] != "." else None
+        home = spec and (spec.submodule_search_locations or [os.path.dirname(spec.origin or ".")])
+        roots = hosting.Roots([*self._roots.folders, *(home or ())])
+        return Sharing(roots, entry, self._settings.preload_app, self._tell, self._on_resumed)
+
+    def _tell(self, event: object) -> None:
+        self.events.send(event)
+
+    def _on_resumed(self, events: Port) -> None:
+        self.events = events
+        _barrier.belong_to(self._barriers)
