@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
@@ -18,6 +19,9 @@ from ._unloading.plan import Plan, plan_unload
 
 # The application is loaded as if by a module of this name, so that a factory is watched too.
 _ROOT = "the application's factory"
+_FIRST_LOOK_SECONDS = 0.01
+# Given an execution's label, and for how long it has run.
+IsLasting = Callable[[str | None, float], bool]
 
 
 class UnloadingHost(Host):
@@ -130,14 +134,11 @@ class PatchingHost(UnloadingHost):
                 raise Unswappable(f"in {self.roots.shorten(path)}, {error}") from None
         return patches
 
-    async def patch(self, changed: set[str], timeout: float | None) -> None:
+    async def patch(self, changed: set[str], seconds: float, is_lasting: IsLasting) -> None:
         """Raises Unswappable, SyntaxError, or whatever an added import does."""
         reloader, inputs = self._reloader, self.project.inputs
         async with contextlib.AsyncExitStack() as stack:
-            try:
-                await stack.enter_async_context(reloader._interlock.unloading(timeout=timeout))
-            except TimeoutError:
-                raise Unswappable("an execution is still running") from None
+            await self._wait_for_executions(stack, seconds, is_lasting)
             patches = self._prepare_patches(changed)
             for patch in patches:
                 if patch.to_run:
@@ -147,6 +148,22 @@ class PatchingHost(UnloadingHost):
                 self._patcher.swap(patch)
                 inputs.renew(patch.source.seen)
             reloader.generation += 1
+
+    async def _wait_for_executions(
+        self, stack: contextlib.AsyncExitStack, seconds: float, is_lasting: IsLasting
+    ) -> None:
+        """Take the unload lock, unless only executions that will never end are in its way."""
+        interlock, deadline = self._reloader._interlock, time.monotonic() + seconds
+        patience = _FIRST_LOOK_SECONDS
+        while time.monotonic() < deadline:
+            with contextlib.suppress(TimeoutError):
+                await stack.enter_async_context(interlock.unloading(timeout=patience))
+                return
+            running = [it for it in interlock.snapshot() if "running" in it.holds]
+            if running and all(is_lasting(it.label, time.monotonic() - it.since) for it in running):
+                return
+            patience = min(patience * 4, seconds / 4)
+        raise Unswappable("an execution is still running")
 
 
 def _log_handlers() -> set[logging.Handler]:

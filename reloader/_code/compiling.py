@@ -28,7 +28,8 @@ _guarded: weakref.WeakSet[Roots] = weakref.WeakSet()
 _BINDING_OPERATIONS = bytes(
     dis.opmap[name]
     for name in (
-        "CACHE", "NOP", "RESUME", "EXTENDED_ARG", "POP_TOP", "SWAP", "LOAD_CONST", "LOAD_NAME",
+        "CACHE", "NOP", "RESUME", "EXTENDED_ARG", "POP_TOP", "SWAP", "COPY",
+        "LOAD_CONST", "LOAD_NAME",
         "STORE_NAME", "STORE_GLOBAL", "IMPORT_NAME", "IMPORT_FROM", "IMPORT_STAR", "BUILD_TUPLE",
         "CALL_INTRINSIC_1", "MAKE_FUNCTION", "SET_FUNCTION_ATTRIBUTE",
         "RETURN_CONST", "RETURN_VALUE",

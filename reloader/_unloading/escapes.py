@@ -15,7 +15,7 @@ import operator
 import re
 import sys
 import weakref
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
 from types import CellType, CodeType, FrameType, MethodType, ModuleType, TracebackType
 from typing import Any
 
@@ -103,7 +103,7 @@ def _is_harmless(thing: object) -> bool:
     return issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
 
 
-def _carries_something(thing: object, born: Container[int]) -> bool:
+def _carried_by(thing: object, born: Container[int]) -> Iterator[object]:
     """A plain container counts only for the new objects in it. Python makes many for old objects
     on first use: a function's annotations, an instance's attributes, a class's slot names."""
     pending = [thing]
@@ -115,8 +115,7 @@ def _carries_something(thing: object, born: Container[int]) -> bool:
             if type(thing) in _PLAIN:
                 pending += gc.get_referents(thing)
             elif not _is_harmless(thing):
-                return True
-    return False
+                yield thing
 
 
 def _reference_counts(things: list[object]) -> list[int]:
@@ -165,7 +164,7 @@ def escaped(born: list[object], holders: list[object], project: Container[str]) 
     unexplained = [
         (thing, extra - _OWN_REFERENCES)
         for thing, extra in zip(born, map(operator.sub, counts, inside), strict=True)
-        if extra > _OWN_REFERENCES and _carries_something(thing, born_ids)
+        if extra > _OWN_REFERENCES and any(True for _ in _carried_by(thing, born_ids))
     ]
 
     def explain(gather: Callable[[], list[object]]) -> bool:
@@ -187,4 +186,4 @@ def escaped(born: list[object], holders: list[object], project: Container[str]) 
             caches.note_fed(function)
             if not unexplained:
                 break
-    return [thing for thing, _ in unexplained]
+    return [it for thing, _ in unexplained for it in _carried_by(thing, born_ids)]

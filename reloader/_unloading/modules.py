@@ -303,7 +303,7 @@ class Modules(Listener):
 
 def _mark(record: Record, escapees: list[object]) -> None:
     names = {identity(value): name for name, value in vars(record.module).items()}
-    telling = min(escapees, key=lambda it: (identity(it) not in names, _is_plain(it)))
+    telling = min(escapees, key=lambda it: identity(it) not in names)
     kind = type(telling)
     if kind is FunctionType or issubclass(kind, type):
         noun = "function" if kind is FunctionType else "class"
@@ -313,7 +313,3 @@ def _mark(record: Record, escapees: list[object]) -> None:
         what += f" ({names[identity(telling)]})" if identity(telling) in names else ""
     record.mark = f"left {what} held outside itself"
     record.escapees += [weakref.ref(it) for it in escapees if type(it).__weakrefoffset__]
-
-
-def _is_plain(thing: object) -> bool:
-    return type(thing).__module__ == "builtins" and not callable(thing)

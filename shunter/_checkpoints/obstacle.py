@@ -1,13 +1,16 @@
 """What ends the checkpoints, in words for the log."""
 
 import sys
+import traceback
 from types import FrameType
 from typing import NamedTuple
 
 from .._libraries import hosting
 
 # Whatever they run or write, they only want to know about the machine.
-_ASKING_ABOUT_THE_MACHINE = ("platform", "uuid", "ctypes.util", "_osx_support")
+_ASKING_ABOUT_THE_MACHINE = {
+    ("tempfile", "_get_default_tempdir"), ("uuid", "getnode"), ("ctypes.util", "find_library"),
+}  # fmt: skip
 
 
 class Obstacle(NamedTuple):
@@ -46,18 +49,14 @@ def is_asked_for_by_project(roots: hosting.Roots) -> bool:
 def is_exempt(roots: hosting.Roots) -> bool:
     """Whether what this thread is doing need not be done again for each worker: it is a library's
     own import, a question about the machine, or the factory of `reloader.keep`."""
-    frame: FrameType | None = sys._getframe(1)
-    has_met_a_module = False
-    while frame is not None:
-        code = frame.f_code
-        if hosting.is_keeping(frame) or code.co_name == "_get_default_tempdir":
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    if any(map(hosting.is_keeping, frames)):
+        return True
+    for frame in frames:
+        module, function = hosting.module_of(frame), frame.f_code.co_name
+        if (module, function) in _ASKING_ABOUT_THE_MACHINE or module == "platform":
             return True
-        if not has_met_a_module:
-            if hosting.module_of(frame) in _ASKING_ABOUT_THE_MACHINE and code.co_name != "uuid4":
-                return True
-            if code.co_name == "<module>" and not code.co_filename.startswith("<"):
-                if not is_in_project(frame, roots):
-                    return True
-                has_met_a_module = True
-        frame = frame.f_back
+        is_import = function == "<module>" and module != "__main__"
+        if is_import and not frame.f_code.co_filename.startswith("<"):
+            return not is_in_project(frame, roots)
     return False

@@ -32,7 +32,7 @@ class Wishes(NamedTuple):
     """What the main ractor wants of a load."""
 
     takes_checkpoints: bool
-    # The files in which more than a body has been edited, the latest last.
+    # The files whose edits could not be swapped in at the end of the import, the latest last.
     edited: tuple[str, ...] = ()
     # The places from which a worker has crashed. No checkpoint is taken there, or later.
     distrusted: frozenset[str] = frozenset()

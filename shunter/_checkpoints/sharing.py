@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from ractor_core._checkpointing import Left, Resumed, forget_exit_handlers
 
+from .._children import mind_children_at_exit
 from .._libraries import hosting
 from .acts import Acts
 from .draws import Draws
@@ -93,6 +94,7 @@ class Sharing(hosting.Listener):
             if self._watch is None:
                 # The libraries' would remove what the other workers still use.
                 forget_exit_handlers()
+                mind_children_at_exit()
             else:
                 acts, draws = self._watch
                 draws.look()

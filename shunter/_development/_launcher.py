@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from ractor_core import Port, Ractor, Template
 
 from .._barrier import Mailbox
-from .._checkpoints.resuming import Account, Refusal, Taken, Wishes
+from .._checkpoints.resuming import THE_END, Account, Refusal, Taken, Wishes
 from .._live._failure import Failure
 from .._live._gate import Outcome
 from .._settings import Settings
@@ -110,22 +110,21 @@ class Launcher:
             worker = self._take(checkpoint)
             if checkpoint.taken is not None:
                 worker.tell(protocol.CATCH_UP, self.forgotten)
-                if refusal := self._refusal(checkpoint, await worker.answer(), changed):
+                if refusal := self._refusal(checkpoint, await worker.answer()):
                     reason, position = refusal.reason, refusal.position
                     continue
+            if reason or checkpoint.taken is None or checkpoint.taken.place != THE_END:
+                for path in sorted(it for it in changed if it.endswith(".py")):
+                    self._edited.pop(path, None)
+                    self._edited[path] = None
             return Candidate(worker, reason)
 
-    def _refusal(
-        self, checkpoint: Checkpoint, answer: protocol.Event, changed: set[str]
-    ) -> Refusal | None:
+    def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
         refusal: Refusal | None = answer[1]
         if answer[0] == ENDED:
             refusal = Refusal("a checkpoint had ended", checkpoint.position - 1)
         if refusal is not None and not refusal.is_broken:
             self._chain.drop_after(refusal.position)
-            for path in sorted(it for it in changed if it.endswith(".py")):
-                self._edited.pop(path, None)
-                self._edited[path] = None
         return refusal
 
     async def start(
@@ -156,7 +155,7 @@ class Launcher:
                 self._prepare_spare_soon(worker)
                 return self._outcome(worker, reason, answer[1], answer[2])
             if answer[0] == protocol.CAUGHT_UP:
-                refusal = self._refusal(worker.checkpoint, answer, changed)
+                refusal = self._refusal(worker.checkpoint, answer)
                 reason = refusal and refusal.reason
             elif answer[0] == protocol.USES_KEEP:
                 self.enable_unloading()

@@ -20,6 +20,7 @@ from .._env_file import load_env_file
 from .._errors import StartupError
 from .._libraries import enter_project, hosting
 from .._live._application import LiveApplication
+from .._live._error_page import show_source_to_bearers_of
 from .._live._failure import Failure
 from .._locks import reporting_while_importing
 from .._loop import LoopOnDemand
@@ -47,6 +48,7 @@ class Load(hosting.Listener):
         self.account = Account()
         self.start: protocol.Start
         self._settings, self._barrier = settings, barrier
+        show_source_to_bearers_of(settings.debug_token)
         kind = hosting.UnloadingHost if can_unload else hosting.Host
         if settings.keep_state:
             kind = hosting.PatchingHost
@@ -89,7 +91,7 @@ class Load(hosting.Listener):
         self._is_importing = False
         self._send_sightings()
         with hosting.Quiet():
-            return failure, (self._loops or LoopOnDemand(None)).take()
+            return failure, (self._loops or LoopOnDemand(None, self.host.roots)).take()
 
     def collect_as_usual(self) -> None:
         if gc.get_threshold()[0] == _OBJECTS_BETWEEN_COLLECTIONS:
@@ -107,7 +109,7 @@ class Load(hosting.Listener):
                 if path := self._settings.uvicorn_options["env_file"]:
                     load_env_file(path)
                 config = self._settings.uvicorn_config(self._settings.app)
-                self._loops = LoopOnDemand(config.get_loop_factory())
+                self._loops = LoopOnDemand(config.get_loop_factory(), self.host.roots)
         except StartupError as error:
             return Failure("Cannot load the environment", str(error), is_certain=True)
         return None

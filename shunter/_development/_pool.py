@@ -16,6 +16,7 @@ from ractor_core import Template
 
 from .._barrier import Coordinator
 from .._libraries import hosting
+from .._live._error_page import show_source_to_bearers_of
 from .._live._failure import Failure
 from .._live._gate import Gate, Outcome
 from .._locks import ReloadRecord, WorkerReport
@@ -44,6 +45,7 @@ class Pool(Gate):
         super().__init__(self._dispatch, hosting.Stamps(), rules.roots, settings.refresh)
         self._settings = settings
         self._coordinator = coordinator
+        show_source_to_bearers_of(settings.debug_token)
         self._launcher = Launcher(
             settings,
             template,

@@ -14,6 +14,7 @@ from ractor_core._checkpointing import reap
 
 from .. import _barrier
 from .._checkpoints.true_copy import has_port_or_file
+from .._children import end_children_at_exit, let_children_be_terminated
 from .._libraries import hosting
 from .._live._failure import Failure
 from .._live._in_place import InPlace, NotPatched
@@ -39,6 +40,8 @@ def work(
 ) -> None:
     # A supervisor may signal the whole group. The main ractor says when to stop.
     signal.signal(signal.SIGTERM, lambda *_: None)
+    let_children_be_terminated()
+    end_children_at_exit()
     with contextlib.suppress(OSError):  # the folder may have been removed and made again
         os.chdir(folders[0])
     load = Load(settings, folders, main, barrier, can_unload)
@@ -123,8 +126,9 @@ class _Worker:
 
     def _open(self, number: int, scope: dict[str, object]) -> None:
         call = self._calls[number] = RelayedCall(number, scope, self._outbox)
-        loop = asyncio.get_running_loop()
-        call.task = loop.create_task(call.run(self._app), context=self._context.copy())
+        is_reset = self._options.get("reset_contextvars") and scope["type"] == "http"
+        context = contextvars.Context() if is_reset else self._context.copy()
+        call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
         call.task.add_done_callback(lambda _: self._calls.pop(number))
 
     async def _patch(self, changed: set[str]) -> None:

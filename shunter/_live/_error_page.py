@@ -6,8 +6,18 @@ from typing import Any
 
 from starlette.types import Receive, Scope, Send
 
+from .._locks._access import bears_token, is_local
 from ._failure import Failure
 from ._refresh import SCRIPT_URL
+
+_FOR_STRANGERS = Failure("The application did not load", "See the server's log.")
+_token: str | None = None
+
+
+def show_source_to_bearers_of(token: str | None) -> None:
+    """As well as to local requests: the rule is that of /debug/locks."""
+    global _token
+    _token = token
 
 
 @functools.cache
@@ -23,6 +33,8 @@ async def send_failure(failure: Failure, scope: Scope, receive: Receive, send: S
         await receive()
         await send({"type": "websocket.close", "code": 1011})
         return
+    if not (is_local(scope) or (_token and bears_token(scope, _token))):
+        failure = _FOR_STRANGERS
     if any(name == b"accept" and b"text/html" in value for name, value in scope["headers"]):
         kind, text = b"text/html", _template().render(failure=failure, script_url=scope[SCRIPT_URL])
     else:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._libraries import hosting
+from .._loop import lending
 from ._application import LiveApplication
 from ._failure import Failure, describe
 
@@ -15,10 +16,16 @@ _COLLECT_AFTER_MODULES = 40
 _COLLECT_DELAY_SECONDS = 0.05
 # A patch waits this long for running work, for the next way would lose the state.
 _PATCH_SECONDS = 2.0
+_LASTING_SECONDS = 1.0
 
 
 class NotPatched(NamedTuple):
     reason: str
+
+
+def _is_lasting(label: str | None, seconds: float) -> bool:
+    """A WebSocket's handler that only sends is one execution for as long as it is open."""
+    return str(label).startswith("WEBSOCKET ") and seconds > _LASTING_SECONDS
 
 
 class InPlace:
@@ -36,7 +43,7 @@ class InPlace:
         if not self._live.is_started:
             return NotPatched("the application had not started")
         try:
-            await self._host.patch(self._pending, _PATCH_SECONDS)
+            await self._host.patch(self._pending, _PATCH_SECONDS, _is_lasting)
         except hosting.Unswappable as error:
             return NotPatched(str(error))
         except (Exception, SystemExit) as error:
@@ -61,7 +68,8 @@ class InPlace:
             asyncio.get_running_loop().call_later(_COLLECT_DELAY_SECONDS, self._collect)
 
     def load(self) -> Failure | None:
-        with _as_if_no_loop_ran():
+        loop = asyncio.get_running_loop()
+        with _as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
             return self._live.load()
 
     def _collect(self) -> None:

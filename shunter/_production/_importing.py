@@ -12,6 +12,7 @@ from ractor_core._checkpointing import reap
 
 from .. import _barrier, _locks
 from .._checkpoints.sharing import Sharing
+from .._children import let_children_be_terminated, mind_children_at_exit
 from .._libraries import enter_project, hosting
 from .._loop import LoopOnDemand
 from .._project import project_folders
@@ -36,6 +37,7 @@ class Import:
         self._roots = hosting.Roots(project_folders(settings.app_dir))
         hosting.distrust_bytecode(self._roots)
         self._handle_signals()
+        mind_children_at_exit()
 
     def _handle_signals(self) -> None:
         """These may be sent to the whole process group. The main process decides what follows."""
@@ -43,13 +45,9 @@ class Import:
         def on_terminate(*_: object) -> None:
             self.is_terminated = True
 
-        def after_fork() -> None:  # a process that the app forks must stay easy to terminate
-            if not hosting.is_quiet():
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
         signal.signal(signal.SIGTERM, on_terminate)
         signal.signal(signal.SIGUSR1, lambda *_: None)
-        os.register_at_fork(after_in_child=after_fork)
+        let_children_be_terminated()
 
     def run(self, shares: bool) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
         settings = self._settings
@@ -58,7 +56,7 @@ class Import:
             try:
                 # At its request limit uvicorn would exit. We ask for a successor first.
                 config = settings.uvicorn_config(settings.app, limit_max_requests=None)
-                loops = LoopOnDemand(config.get_loop_factory())
+                loops = LoopOnDemand(config.get_loop_factory(), self._roots)
                 config.app = _startup.import_app(settings.app)
                 has_loaded = True
             finally:
@@ -68,6 +66,7 @@ class Import:
         return config, loops.take()
 
     def _share(self) -> Sharing:
+        self._tell(None)  # this opens descriptors, which must not seem the application's
         entry = self._settings.app.partition(":")[0]
         # An application that is installed is no library for all that.
         spec = importlib.util.find_spec(entry.partition(".")[0]) if entry[0] != "." else None

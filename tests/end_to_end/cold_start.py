@@ -36,3 +36,14 @@ def cold_answer(project, env=None):
 
 def reloads(server):
     return [line for line in server.log.splitlines() if "Reloaded " in line]
+
+
+def answering(value, above=""):
+    return {"logic.py": f"{above}\ndef answer():\n    return {value}\n"}
+
+
+def serve_logic(project, files, *arguments, **options):
+    project.write({"main.py": MAIN, **files})
+    server = project.serve("--reload", *arguments, **options)
+    server.get()
+    return server

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.end_to_end.cold_start import MAIN as BARE_MAIN
 from tests.end_to_end.reload_app import MAIN, serve, word
 from tests.support import eventually
 
@@ -115,3 +116,17 @@ def test_a_middleware_that_cannot_be_built_twice_gets_a_new_worker(project):
     for version in ("v0", "v1", "v2"):
         assert server.get().text == version
         project.write(word(f"v{int(version[1]) + 1}"))
+
+
+@pytest.mark.parametrize("importer", ["import word", "pass"], ids=["at the start", "by a request"])
+def test_only_those_who_may_see_the_locks_page_see_the_source(project, importer):
+    logic = f"{importer}\ndef answer():\n    import word"
+    project.write({"main.py": BARE_MAIN, "logic.py": logic, "word.py": "KEY = 'secret'\n1 / 0"})
+    server = project.serve("--reload", "--debug-token", "t")
+    tunnel = {"Host": "shop.example", "Accept": "text/html"}
+    assert "secret" in server.get().text
+    assert "secret" in server.get(headers=tunnel | {"Authorization": "Bearer t"}).text
+    reply = server.get(headers=tunnel)
+    assert (reply.status, "secret" in reply.text, "word.py" in reply.text) == (500, False, False)
+    assert "See the server&#39;s log" in reply.text
+    assert "/__shunter__/refresh.js" in reply.text

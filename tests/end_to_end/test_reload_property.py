@@ -1,4 +1,7 @@
-"""Random import graphs, side effects and edits, compared with a fresh interpreter."""
+"""Random import graphs, side effects, and edits to bodies and to statements, compared with a fresh
+interpreter."""
+
+# ruff: noqa: E501
 
 import os
 import random
@@ -14,7 +17,7 @@ SAVES = 20
 
 SHARED = """
     import functools
-    NAMES, TABLE, FLAG, USED = [], {}, 0, []
+    NAMES, TABLE, FLAG, USED, HELPERS = [], {}, 0, [], []
     class Base:
         pass
     def register(function):
@@ -53,6 +56,7 @@ READS = [
     "VALUES.append(os.environ.get('MODE'))",
     "VALUES.append(getattr(json, 'patch', None))",
     "VALUES.append(len(shared.Base.__subclasses__()))",
+    "VALUES.append([helper() for helper in shared.HELPERS])",
     "with open('data.txt') as file:\n    VALUES.append(file.read())",
 ]
 EFFECTS = [
@@ -64,8 +68,30 @@ EFFECTS = [
     "os.environ['MODE'] = '{word}'",
     "json.patch = '{word}'",
     "logging.getLogger('property').addHandler(logging.NullHandler())",
+    "random.seed({number})\nVALUES.append(random.random())",
+    "threading.Thread(target=threading.Event().wait, daemon=True).start()",
+    "with open('written.txt', 'w') as file:\n    file.write('{word}')",
+    "LEFT_OPEN = open('data.txt', 'rb', buffering=0)",
 ]
-CALLS = ["return WORD"] * 6 + ["return shared.USED.append(WORD)"]
+# Each has a body, marked 'b', that may or may not have been used by the time of a checkpoint.
+BODIES = [
+    "def helper():\n    return 'b{number}'",
+    "def helper():\n    return 'b{number}'\nVALUES.append(helper())",
+    "def helper():\n    return 'b{number}'\nshared.HELPERS.append(helper)",
+    "def make(a):\n    def inner():\n        return a, 'b{number}'\n    return inner\nhelper = make(1)",
+    "class Box:\n    def get(self):\n        return 'b{number}'\nhelper = Box().get",
+    "def numbers():\n    yield 'b{number}'\nhelper = numbers().__next__",
+    "def helper(a='b{number}'):\n    return a",
+    "def helper():\n    return 'b{number}'\nVALUES.append(inspect.getsource(helper))",
+    "def helper():\n    return 'b{number}'\nVALUES.append(helper.__code__.co_consts)",
+    "def helper():\n    return 'b{number}', sys._getframe().f_lineno",
+    "helper = functools.cache(lambda: 'b{number}')",
+]
+CALLS = [
+    "return WORD, helper()",
+    "return helper(), shared.USED.append(WORD)",
+    "return helper(), 'LEFT_OPEN' in globals() and LEFT_OPEN.read(1)",
+]
 
 
 def module_source(chance, name):
@@ -78,8 +104,12 @@ def module_source(chance, name):
     statements += chance.sample(READS, chance.randrange(2))
     if chance.random() < 0.25:
         statements.append(chance.choice(EFFECTS).format(word=word, number=chance.randrange(99)))
+    statements.append(chance.choice(BODIES).format(number=chance.randrange(99)))
+    # Long enough to earn a checkpoint in a file that was edited lately.
+    statements += ["time.sleep(0.02)"] * chance.randrange(2)
     chance.shuffle(statements)
-    head = ["import importlib, json, logging, os, sys", "import shared", f"WORD = '{word}'"]
+    libraries = "functools, importlib, inspect, json, logging, os, random, sys, threading, time"
+    head = [f"import {libraries}", "import shared", f"WORD = '{word}'"]
     return "\n".join(
         [*head, "VALUES = []", *statements, f"def call():\n    {chance.choice(CALLS)}"]
     )
@@ -100,8 +130,15 @@ def edit(chance, project):
         return {"logic.py": logic_source(chance)}
     if roll < 0.1:
         return {"data.txt": str(chance.random())}
-    if roll < 0.55:  # the same statements with another value, as most saves are
+    if roll < 0.35:  # a body
+        return {path_of(name): path.read_text().replace("'b", "'bx")}
+    if roll < 0.5:  # a body, so that the lines below it move
+        return {path_of(name): path.read_text().replace("():\n", "():\n    # more\n")}
+    if roll < 0.65:  # the same statements with another value
         return {path_of(name): path.read_text().replace("'w", "'wx")}
+    if roll < 0.75:  # one more statement
+        effect = chance.choice(EFFECTS).format(word="added", number=chance.randrange(99))
+        return {path_of(name): f"{path.read_text()}\n{effect}"}
     return {path_of(name): module_source(chance, name)}
 
 

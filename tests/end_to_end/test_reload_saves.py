@@ -2,26 +2,14 @@
 
 import json
 import os
-import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.end_to_end.cold_start import MAIN, reloads
+from tests.end_to_end.cold_start import MAIN, answering, reloads, serve_logic
 from tests.end_to_end.reload_app import MARK, serve, word
 from tests.support import Project
-
-
-def serve_logic(project, files, *arguments, **options):
-    project.write({"main.py": MAIN, **files})
-    server = project.serve("--reload", *arguments, **options)
-    server.get()
-    return server
-
-
-def answering(value, above=""):
-    return {"logic.py": f"{above}\ndef answer():\n    return {value}\n"}
 
 
 def test_a_file_that_is_being_written_fails_no_request(project):
@@ -148,21 +136,18 @@ def test_a_factory_is_called_again(project):
     assert server.get().text == "1"
 
 
-def test_keep_outlives_an_unload_but_not_a_replacement(project):
-    above = """
-import os, shunter
-def make():
-    os.environ.get('HOME')
-    return os.urandom(8).hex()
-MODEL = shunter.reloader.keep('model', make)
-"""
-    server = serve_logic(project, answering("MODEL", above))
-    first = server.get().text
-    project.write(answering("MODEL ", above))
-    assert server.get().text == first
-    server.process.send_signal(signal.SIGHUP)
-    server.wait_for_log("replaced because SIGHUP was received")
-    assert server.get().text != first
+def test_a_file_that_a_request_read_counts_unless_it_is_an_asset_or_the_apps_own(project):
+    read = "functools.cache(lambda name: open(name).read())"
+    files = {"a.sql": "0", "a.css": "0", "own.json": "0"}
+    value = "open('own.json', 'w').close(), *map(read, ['a.sql', 'a.css', 'own.json'])"
+    server = serve_logic(project, files | answering(value, f"import functools\nread = {read}"))
+    project.write({"a.css": "1", "own.json": "1"})
+    assert server.get().text == "(None, '0', '0', '')"
+    project.write({"a.sql": "1"})
+    assert server.get().text == "(None, '1', '1', '')"
+    assert [line.partition(" ms: ")[2] for line in reloads(server)] == [
+        "resumed at the end of the import"
+    ]
 
 
 @pytest.mark.parametrize("flags", [["--keep-state"], []], ids=["unloaded", "replaced"])

@@ -16,15 +16,9 @@ from websockets.sync.client import connect
 from shunter._development._chain import MOST_CHECKPOINTS
 from tests.end_to_end.cold_start import reloads
 from tests.end_to_end.reload_app import MAIN, MARK, named_pipe, serve, slow_request, word
-from tests.support import eventually
+from tests.support import eventually, is_gone
 
 both_ways = pytest.mark.parametrize("flags", [["--keep-state"], []], ids=["unloaded", "replaced"])
-
-
-def is_gone(pid):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 @both_ways

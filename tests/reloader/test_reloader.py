@@ -28,8 +28,7 @@ def executor(gate):
 
 
 @pytest.fixture(autouse=True)
-def importable(project, monkeypatch):
-    monkeypatch.syspath_prepend(project.root)
+def modules(project):
     project.write(
         {
             "word.py": "WORD = 'v0'",
@@ -37,10 +36,6 @@ def importable(project, monkeypatch):
             "bystander.py": "NUMBER = 1",
         }
     )
-    yield
-    for name, module in list(sys.modules.items()):
-        if str(getattr(module, "__file__", "")).startswith(str(project.root)):
-            del sys.modules[name]
 
 
 @pytest.fixture

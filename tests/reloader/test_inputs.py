@@ -1,0 +1,82 @@
+"""Which uses of files count, and when a file has changed."""
+
+import os
+import pickle
+
+import pytest
+
+from reloader._files.roots import Roots
+from reloader._files.stamps import Stamps, see_file, see_listing, see_name
+from reloader._project import Project
+
+
+@pytest.fixture
+def changed(project, monkeypatch):
+    """Follow the project, and give the names of its inputs that have changed."""
+    monkeypatch.chdir(project.root)
+    project.write({"data/a.txt": "a"})
+    followed = Project(Roots([project.root]), follows_requests=True)
+    return lambda: sorted(map(followed.roots.shorten, followed.inputs.stamps.changed()))
+
+
+def elsewhere(command):
+    """What this process writes would be taken for the application's own data."""
+    assert os.system(command) == 0
+
+
+@pytest.mark.parametrize(
+    ("source", "command", "expected"),
+    [
+        ("open('data/a.txt').close()", "echo b > data/a.txt", ["data/a.txt"]),
+        ("pathlib.Path('data/a.txt').stat()", "touch data/a.txt", ["data/a.txt"]),
+        ("pathlib.Path('data/a.txt').exists()", "echo b > data/a.txt", []),
+        ("os.path.exists('data/b.txt')", "touch data/b.txt", ["data/b.txt"]),
+        ("os.access('data/a.txt', os.R_OK)", "rm data/a.txt", ["data/a.txt"]),
+        ("os.listdir('data')", "touch data/b.txt", ["data"]),
+        ("os.listdir('data')", "touch data/.a.txt.swp", []),
+        ("os.listdir('data'); open('data/b', 'w').close()", "touch data/c", []),
+        ("importlib.util.find_spec('plugin')", "touch plugin.py", ["plugin.py"]),
+        ("importlib.util.find_spec('data')", "touch data/__init__.py", ["data/__init__.py"]),
+        ("sqlite3.connect('db').close(); os.stat('db')", "touch db", []),
+    ],
+)
+def test_what_an_import_depends_on(changed, load, source, command, expected):
+    load(f"import importlib.util, os, pathlib, sqlite3\n{source}")
+    assert changed() == []
+    elsewhere(command)
+    assert changed() == expected
+
+
+def test_a_tapped_function_is_as_good_as_the_real_one(changed, load):
+    module = load("import os\nclass Holder:\n    stat = os.stat\nABLE = os.stat in os.supports_fd")
+    assert module.Holder.stat is not os.stat
+    assert module.ABLE
+    assert module.Holder().stat(".") == os.stat(".")
+    assert pickle.loads(pickle.dumps(module.Holder.stat)) is os.stat
+
+
+def test_a_rewrite_that_keeps_size_and_time_is_a_change(project):
+    path = project.root / "a.txt"
+    path.write_text("a")
+    stamps, times = Stamps(), (path.stat().st_mtime_ns,) * 2
+    stamps.add([see_file(str(path))])
+    path.write_text("b")
+    os.utime(path, ns=times)
+    assert stamps.changed() == {str(path)}
+
+
+def test_the_first_sighting_stands_until_it_is_forgotten(project):
+    folder, stamps = str(project.root), Stamps()
+    name = f"{folder}/new"
+    stamps.add([see_name(name), see_listing(folder)])
+    project.write({"new": ""})
+    assert not stamps.note(see_name(name))
+    assert stamps.changed() == {name, folder}
+    stamps.forget([name, folder])
+    assert stamps.note(see_name(name))
+    assert stamps.changed() == set()
+
+
+def test_a_pipe_is_not_read_for_a_digest(project):
+    os.mkfifo(path := str(project.root / "pipe"))
+    assert not see_file(path).digest
