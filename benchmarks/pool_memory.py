@@ -11,7 +11,7 @@ from benchmarks.pool_support import scratch_project, total_pss
 from benchmarks.shop import shop
 
 WORKERS = 4
-SERVERS = ["uvicorn", "shunter", "shunter --no-preload"]
+SERVERS = ["uvicorn", "shunter", "shunter --preload-app"]
 
 
 def measure(project, name):

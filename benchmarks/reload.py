@@ -9,6 +9,7 @@ import http.client
 import shutil
 import statistics
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -22,17 +23,21 @@ SERVERS = {
 }
 
 
-def save_and_wait(project, server, files, path, mark):
-    """Seconds until the new code answers, and how many answers were stale or failed before."""
-    project.write({path: files[path].replace('"v0"', f'"{mark}"')})
-    saved, wrong = time.perf_counter(), 0
-    while time.perf_counter() - saved < 120:
+def wait_for_answer(server, path, mark):
+    """Seconds until an answer has the mark, and how many were stale or failed before."""
+    began, wrong = time.perf_counter(), 0
+    while time.perf_counter() - began < 30:
         with contextlib.suppress(OSError, http.client.HTTPException):
-            if f'"{mark}"' in server.get(PROBE).text:
-                return time.perf_counter() - saved, wrong
+            if mark in server.get(path).text:
+                return time.perf_counter() - began, wrong
         wrong += 1
         time.sleep(0.01)
-    raise TimeoutError(f"{path} was never reloaded")
+    raise TimeoutError(f"no answer had {mark} within 30 s")
+
+
+def save_and_wait(project, server, files, path, mark):
+    project.write({path: files[path].replace('"v0"', f'"{mark}"')})
+    return wait_for_answer(server, PROBE, f'"{mark}"')
 
 
 @contextlib.contextmanager
@@ -94,19 +99,21 @@ def endurance(files):
         processes = family(server)
         threads = sum(each.num_threads() for each in processes)
         descriptors = sum(each.num_fds() for each in processes)
-        return total_pss(server), len(processes), threads, descriptors
-
-    for kind, path in {"leaf": LEAF, "root": ROOT}.items():
-        with serving(files, "shunter", "--reload", "--no-access-log") as (project, server):
-            for number in range(1, 501):
-                save_and_wait(project, server, files, path, f"m{number}")
-                if number == 10:
-                    first = census()
-            last = census()
-        print(
-            f"500 {kind} edits: memory {last[0] / first[0]:.2f} times that after the 10th;"
-            f" processes, threads and descriptors {first[1:]} -> {last[1:]}"
+        return (
+            f"{total_pss(server):.0f} MB, {len(processes)} processes, {threads} threads,"
+            f" {descriptors} descriptors"
         )
+
+    with serving(files, "shunter", "--reload", "--no-access-log") as (project, server):
+        for number in range(1, 501):
+            # Bodies and statements in turn, all over the shop, and now and then its root.
+            path = LEAF.replace("f3", f"f{number % 7 + 1}") if number % 25 else ROOT
+            added = f"\nADDED = {number // 14}\n"
+            project.write({path: textwrap.dedent(files[path]).replace("v0", f"m{number}") + added})
+            answer = server.get(f"/f{number % 7 + 1}/mark").text
+            assert f"m{number}" in answer, answer
+            if number in (50, 250, 500):
+                print(f"after {number:3} reloads: {census()}")
 
 
 if __name__ == "__main__":

@@ -128,7 +128,7 @@ class Project:
         log_file = self.root.with_name(f"{self.root.name}-{len(self._servers)}.log")
         with log_file.open("wb") as log:
             process = subprocess.Popen(
-                [Path(sys.executable).with_name(program), *map(str, arguments)],
+                [Path(sys.executable).parent / program, *map(str, arguments)],
                 cwd=self.root,
                 env={**os.environ, "PYTHONDONTWRITEBYTECODE": "", **(env or {})},
                 start_new_session=True,

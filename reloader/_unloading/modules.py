@@ -47,7 +47,9 @@ class Modules(Listener):
         # The paths that were used by anything other than the import of a project module.
         self.shared_inputs: set[str] = set()
         self._here = _Threads()
+        # How many threads are importing the project. Their loads are judged together.
         self._loads = 0
+        self._counting = threading.RLock()
         self._births: Births | None = None
         self._callbacks: list[tuple[object, ...]] = []
         self._environment: dict[Any, Any] = {}
@@ -192,22 +194,22 @@ class Modules(Listener):
                 runner.changed_environment = True
 
     def _begin_load(self) -> None:
-        self._loads += 1
-        if self._births is None:
-            self._note_deeds(None)
-            self._births = Births()
-            for patch in self._patches:
-                patch.open()
+        with self._counting:
+            self._loads += 1
+            if self._births is None:
+                self._note_deeds(None)
+                self._births = Births()
+                for patch in self._patches:
+                    patch.open()
 
     def _end_load(self) -> None:
-        self._loads -= 1
-        if self._loads or self._births is None:
-            return
-        for patch in self._patches:
-            patch.close()
-        births, self._births = self._births, None
-        with Quiet():
-            self._mark_escapes(births.finish())
+        with self._counting, Quiet():
+            self._loads -= 1
+            if not self._loads and self._births is not None:
+                for patch in self._patches:
+                    patch.close()
+                births, self._births = self._births, None
+                self._mark_escapes(births.finish())
 
     def _mark_escapes(self, births: dict[Hashable, list[object]]) -> None:
         makers = [it for it in births if type(it) is Record]

@@ -26,6 +26,8 @@ _EVENTS = {
     "builtins.input": "asked for input",
     "builtins.breakpoint": "stopped at a breakpoint",
 }
+# Most libraries ask again each time, or in order to notice a fork. These make objects for one pid.
+_KEEP_THE_PID = ("multiprocessing.process", "psutil")
 _THREAD_EVENTS = ("_thread.start_new_thread", "_thread.start_joinable_thread")
 
 
@@ -123,5 +125,5 @@ class Acts(hosting.Observer, hosting.Listener):
         self.place_of_thread = place_of(caller, self._roots)
 
     def _on_getpid(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-        if is_in_project(caller, self._roots):
+        if is_in_project(caller, self._roots) or hosting.module_of(caller) in _KEEP_THE_PID:
             self.note("asked for its process id")

@@ -1,6 +1,7 @@
 """Taking one checkpoint, for either server."""
 
 import gc
+import threading
 import time
 from collections.abc import Callable
 from types import ModuleType
@@ -30,6 +31,7 @@ class Forker(hosting.Listener):
         self._before_freeze = before_freeze
         # For each module that is running, whether it is the project's.
         self._running: list[bool] = []
+        self._thread = threading.get_ident()
         self._fork_seconds = 0.002
         self._seconds_before = 0.0
         self._last = time.perf_counter()
@@ -40,18 +42,24 @@ class Forker(hosting.Listener):
     @property
     def is_called_by_project(self) -> bool:
         """Or by the server: whether a library that runs now is not just part of another."""
-        return not self._running or self._running[-1]
+        return self._is_our_thread and (not self._running or self._running[-1])
+
+    @property
+    def _is_our_thread(self) -> bool:
+        return threading.get_ident() == self._thread
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if not is_project and self.is_called_by_project:
             with hosting.Quiet():
                 self._copy.begin_library()
-        self._running.append(is_project)
+        if self._is_our_thread:
+            self._running.append(is_project)
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
-        self._running.pop()
+        if self._is_our_thread:
+            self._running.pop()
         if not is_project and self.is_called_by_project:
             with hosting.Quiet():
                 self._copy.end_library()

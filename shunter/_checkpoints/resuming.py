@@ -98,6 +98,7 @@ class Checkpoints(hosting.Listener):
         # For each source: the position of its reading, and then that of each step.
         self._positions: dict[hosting.Source, list[int]] = {}
         self._logs: dict[str, int] = {}
+        self._folder = os.curdir
         self._resumed_at = time.perf_counter()
         self._libraries_began: list[float] = []
         self._importer.runs_in_steps = lambda name, path: (
@@ -179,6 +180,8 @@ class Checkpoints(hosting.Listener):
     def _fork(self, place: str, path: str | None) -> None:
         self._reads.note_modules()
         self._logs = self._acts.logs()
+        with contextlib.suppress(OSError):
+            self._folder = os.getcwd()
         self._acts.made[:] = filter(os.path.isdir, self._acts.made)
         seconds = self._forker.seconds
         outcome = self._forker.fork()
@@ -207,6 +210,8 @@ class Checkpoints(hosting.Listener):
 
     def confirm(self) -> Refusal | None:
         """In a fork, once the worker before it has shut down, for that may have written too."""
+        with contextlib.suppress(OSError):  # it may have been removed and made again
+            os.chdir(self._folder)
         for position, stretch in enumerate(self._reads.stretches):
             for command in stretch.commands:
                 if not self._acts.commands.says_the_same(command):

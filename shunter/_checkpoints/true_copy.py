@@ -1,6 +1,7 @@
 """Whether a fork would be a true copy. It has only the forking thread, and it shares descriptors
 and shared memory with the original where a cold start would have its own."""
 
+import _imp
 import _thread
 import contextlib
 import fcntl
@@ -12,6 +13,8 @@ import stat
 import sys
 
 from .obstacle import Obstacle
+
+_KINDS = {"socket": "a socket", "pipe": "a pipe", "anon_inode:[eventpoll": "an event loop"}
 
 
 def open_descriptors() -> dict[int, os.stat_result]:
@@ -72,14 +75,14 @@ def _is_log(descriptor: int, status: os.stat_result) -> bool:
 def _name_of(descriptor: int) -> str:
     with contextlib.suppress(OSError):
         name = os.readlink(f"/proc/self/fd/{descriptor}")
-        return name if name.startswith("/") else f"a {name.replace('anon_inode:', '').strip('[')}"
+        return name if name.startswith("/") else _KINDS.get(name.rstrip(":[]0123456789"), "a file")
     return "a file"
 
 
 def is_bad_moment() -> bool:
     """A fork resets logging's lock, which its holder could then not release. Django imports the
-    classes that its settings name with that lock held."""
-    return bool(logging._lock._is_owned())  # type: ignore[attr-defined]
+    classes that its settings name with that lock held. An import hook may hold the import lock."""
+    return _imp.lock_held() or bool(logging._lock._is_owned())  # type: ignore[attr-defined]
 
 
 class TrueCopy:
@@ -118,9 +121,7 @@ class TrueCopy:
             is_ours = self._descriptors.get(descriptor) == status.st_ino
             is_device = stat.S_ISCHR(status.st_mode)  # such as /dev/null or /dev/urandom
             if not (is_ours or is_device or _is_log(descriptor, status)):
-                return Obstacle(
-                    "", f"left {_name_of(descriptor).partition(':')[0].rstrip(']')} open"
-                )
+                return Obstacle("", f"left {_name_of(descriptor)} open")
         if _shared_mappings() > self._mappings:
             return Obstacle("", "made shared memory or a semaphore")
         if any(signal.getitimer(signal.ITIMER_REAL)):

@@ -62,7 +62,7 @@ class Load(hosting.Listener):
             lifespan=options["lifespan"],
         )
         self._sightings: list[hosting.Sighting] = []
-        self._sending_sightings = threading.Lock()
+        self._sending_sightings = threading.RLock()
         self._is_importing = True
         self._checkpoints: Checkpoints | None = None
         self._loops: LoopOnDemand | None = None
@@ -132,7 +132,7 @@ class Load(hosting.Listener):
             if (refusal := checkpoints.confirm()) is None:
                 self._begin(start)
                 stamps = self.host.project.inputs.stamps
-                self._sightings[:] = stamps.sightings_of(start.forgotten)
+                self._sightings += stamps.sightings_of(start.forgotten)
                 self._send_sightings()
                 return start.wishes
             self.tell(protocol.CAUGHT_UP, refusal)

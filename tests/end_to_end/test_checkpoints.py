@@ -62,6 +62,7 @@ OBSTACLES = {
     "store.py:1 wrote to out.txt": "open('out.txt', 'w').close()",
     "store.py:1 wrote to count.txt": "open('count.txt', 'a').close()",
     "store.py:2 asked for its process id": "import os\nPID = os.getpid()",
+    "store.py:3 asked for its process id": "import multiprocessing\n\nmultiprocessing.Process()",
     "store.py:2 ran a command": "import subprocess\nsubprocess.run('true')",
     "store.py:3 started a ractor": "import ractor_core\nR = ractor_core.Ractor\nR(int).join()",
     "store.py open": "FILE = open(__file__)",
@@ -180,6 +181,22 @@ def test_a_module_that_is_imported_with_loggings_lock_held_can_be_edited(project
     for number in (1, 2, 3):
         project.write({"f.py": formatter.format(number)})
         assert server.get().text == str(number)
+
+
+def test_imports_in_two_threads_at_once_are_followed(project):
+    library = "import logic\nlogic.INSIDE.set()\nlogic.GO_ON.wait()"
+    env = with_library(project, slow=library, releases="import logic\nlogic.GO_ON.set()")
+    above = """
+import threading
+INSIDE, GO_ON = threading.Event(), threading.Event()
+(thread := threading.Thread(target=__import__, args=['slow'])).start()
+INSIDE.wait()
+import releases
+thread.join()
+"""
+    server = serve_logic(project, answering(0, above), env=env)
+    project.write(answering(1, above))
+    assert (server.get().text, last_reload(server)) == ("1", THE_END)
 
 
 def test_a_slow_reload_names_the_library_that_came_after_the_edit(project):
