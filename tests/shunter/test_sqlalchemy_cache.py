@@ -8,8 +8,8 @@ from sqlalchemy.exc import DBAPIError, InvalidRequestError
 from sqlalchemy.orm import joinedload, selectinload, with_loader_criteria
 
 from shunter import executor
-from shunter.integrations._sqlalchemy_reads import fingerprint, is_plain_read
 from shunter.integrations.sqlalchemy import local_session
+from shunter.integrations.sqlalchemy._reads import fingerprint, is_plain_read
 from tests.shunter.sqlalchemy_support import NAMES, Train, Wagon
 
 pytest_plugins = ["tests.postgres", "tests.shunter.sqlalchemy_support"]

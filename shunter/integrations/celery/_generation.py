@@ -10,10 +10,10 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from .._libraries import hosting
-from .._process import reloader
-from ._celery_journal import Journal, Outdated
-from ._celery_launch import Command, importable_folders
+from ..._libraries import hosting
+from ..._process import reloader
+from ._journal import Journal, Outdated
+from ._launch import Command, importable_folders
 
 _JOURNAL_VARIABLE = "SHUNTER_CELERY_JOURNAL"
 

@@ -6,8 +6,8 @@ import inspect
 from collections.abc import Awaitable
 from typing import Any
 
-from .._libraries import hosting
-from .._process import reloader
+from ..._libraries import hosting
+from ..._process import reloader
 
 
 def engines_of(maker: Any) -> list[Any]:

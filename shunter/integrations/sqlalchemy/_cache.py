@@ -14,9 +14,9 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, event
 
-from .._process import executor
-from ._sqlalchemy_patches import Patches
-from ._sqlalchemy_reads import IMMUTABLE, fingerprint, is_plain_read
+from ..._process import executor
+from ._patches import Patches
+from ._reads import IMMUTABLE, fingerprint, is_plain_read
 
 _MOST_ROWS = 1000
 

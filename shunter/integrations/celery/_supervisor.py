@@ -12,12 +12,12 @@ import tempfile
 import time
 from dataclasses import dataclass
 
-from .._libraries import hosting
-from .._process import reloader
-from . import _celery_generation
-from ._celery_journal import Journal, Outdated, Revoked
-from ._celery_launch import Command
-from ._celery_worker import RETIRE, SupervisedWorker
+from ..._libraries import hosting
+from ..._process import reloader
+from . import _generation
+from ._journal import Journal, Outdated, Revoked
+from ._launch import Command
+from ._worker import RETIRE, SupervisedWorker
 
 # What the celery command imports before any app, and what most workers go on to import.
 _PRELOADED = (
@@ -47,7 +47,7 @@ def main() -> None:
     command.enter()
     reloader.generation = supervisor.generation
     is_reload = supervisor.generation > 1
-    generation = _celery_generation.begin(journal, command, is_reload)
+    generation = _generation.begin(journal, command, is_reload)
     SupervisedWorker(generation, is_reload, supervisor.revoked).attach()
     command.run()
 

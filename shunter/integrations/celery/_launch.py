@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import click
 
-from .._libraries import enter_project
-from .._project import project_folders
+from ..._libraries import enter_project
+from ..._project import project_folders
 
 # Green pools must patch the standard library before shunter imports it.
 _BOOTSTRAP = """\
 import celery
 celery.maybe_patch_concurrency()
-from shunter.integrations._celery_supervisor import main
+from shunter.integrations.celery._supervisor import main
 main()"""
 
 

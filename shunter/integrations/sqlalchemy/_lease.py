@@ -16,8 +16,8 @@ from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from ._execution import can_await
-from ._sqlalchemy_patches import Patches
+from .._execution import can_await
+from ._patches import Patches
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession

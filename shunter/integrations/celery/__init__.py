@@ -12,10 +12,10 @@ except ModuleNotFoundError as error:
 
 from celery._state import connect_on_app_finalize
 
-from .._libraries import hosting
-from .._process import executor, reloader
-from . import _celery_generation, _celery_launch
-from ._celery_tasks import wrap_tasks
+from ..._libraries import hosting
+from ..._process import executor, reloader
+from . import _generation, _launch
+from ._tasks import wrap_tasks
 
 __all__ = ["install"]
 
@@ -45,12 +45,12 @@ def install(app: Any, *, reload: bool | None = None) -> None:
     if os.environ.get("FORKED_BY_MULTIPROCESSING"):
         # A pool process that was spawned, not forked, runs the tasks of an unpickled copy of app.
         connect_on_app_finalize(wrap_tasks)
-        _celery_generation.join()
-    elif reload and _celery_generation.current is None:
+        _generation.join()
+    elif reload and _generation.current is None:
         # The command is only known after the app's module has been imported, as a rule.
-        signals.import_modules.connect(_celery_launch.supervise_if_worker)
+        signals.import_modules.connect(_launch.supervise_if_worker)
         signals.celeryd_after_setup.connect(_warn_of_no_reloading)
-        _celery_launch.supervise_if_worker()
+        _launch.supervise_if_worker()
 
 
 def _reload_from_environment() -> bool:

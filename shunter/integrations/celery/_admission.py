@@ -15,7 +15,7 @@ from celery import signals
 from celery.concurrency import prefork, solo
 from celery.worker import state
 
-from ._celery_journal import Journal
+from ._journal import Journal
 
 
 class TurnedAway(Exception):

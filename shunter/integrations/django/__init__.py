@@ -10,8 +10,8 @@ from asgiref.sync import sync_to_async
 from django.conf import settings
 from django.db import connections
 
-from .._process import executor
-from ._execution import can_await, is_request
+from ..._process import executor
+from .._execution import can_await, is_request
 
 __all__ = ["install"]
 

@@ -13,11 +13,11 @@ except ModuleNotFoundError as error:
 
 from sqlalchemy.orm import Session, sessionmaker
 
-from .._process import executor
-from ._sqlalchemy_cache import QueryCache, watch_for_writes
-from ._sqlalchemy_engines import dispose_when_unloaded, engines_of
-from ._sqlalchemy_lease import Lease
-from ._sqlalchemy_patches import Patches
+from ..._process import executor
+from ._cache import QueryCache, watch_for_writes
+from ._engines import dispose_when_unloaded, engines_of
+from ._lease import Lease
+from ._patches import Patches
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_sessionmaker

@@ -6,8 +6,8 @@ from typing import Any
 from celery.app.trace import task_has_custom
 from celery.exceptions import TaskPredicate
 
-from .._process import executor
-from . import _celery_generation
+from ..._process import executor
+from . import _generation
 
 
 class _WrappingRegistry(dict[str, Any]):
@@ -71,7 +71,7 @@ def _claim_request(task: Any) -> bool:
 
 
 def _execution(label: str) -> contextlib.AbstractContextManager[None]:
-    generation = _celery_generation.current
+    generation = _generation.current
     if generation is None or executor.active:
         return executor.wrap(label=label)
     return generation.job()

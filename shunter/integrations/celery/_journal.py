@@ -10,7 +10,7 @@ import os
 import pickle
 from typing import Any, NamedTuple
 
-from .._libraries import hosting
+from ..._libraries import hosting
 
 
 class Ready(NamedTuple):

@@ -9,10 +9,10 @@ from celery import signals
 from celery.worker import state
 from celery.worker.consumer import Control
 
-from . import _celery_broker as broker
-from ._celery_admission import Admission
-from ._celery_generation import Generation
-from ._celery_journal import MadeWay, Ready, Revoked
+from . import _broker as broker
+from ._admission import Admission
+from ._generation import Generation
+from ._journal import MadeWay, Ready, Revoked
 
 # From the supervisor, and repeated, for a worker whose loop is not running to read the journal.
 # While the application is being imported, which may never finish, it simply ends the process.
