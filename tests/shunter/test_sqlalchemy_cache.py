@@ -198,7 +198,7 @@ def test_asking_for_fresh_data_clears_the_cache(yard, session):
 
 def test_a_locking_read_always_goes_to_the_database(yard, session):
     names(session)
-    with yard.outsider.begin() as other:
+    with executor.wrap(fresh=True), yard.outsider.begin() as other:
         other.execute(RENAME)
     assert names(session) == ["mail", "night"]
     for _ in range(2):

@@ -14,10 +14,11 @@ except ModuleNotFoundError as error:
 from sqlalchemy.orm import Session, sessionmaker
 
 from ..._process import executor
-from ._cache import QueryCache, watch_for_writes
-from ._engines import dispose_when_unloaded, engines_of
+from ._cache import QueryCache
+from ._engines import dispose_when_unloaded
 from ._lease import Lease
 from ._patches import Patches
+from ._writes import watch_for_writes
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncEngine, AsyncSession, async_sessionmaker
@@ -56,8 +57,7 @@ def local_session(source: Any, *, query_cache: bool | int = False) -> Local[Any]
     maker = _as_maker(source)
     cache_size = _cache_size(query_cache)
     if cache_size:
-        for engine in engines_of(maker):
-            watch_for_writes(getattr(engine, "sync_engine", engine))
+        watch_for_writes()
     dispose_when_unloaded(maker)
 
     def open_session() -> Any:

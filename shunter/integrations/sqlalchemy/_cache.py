@@ -8,48 +8,23 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
-from sqlalchemy import Connection, Engine, event
-
-from ..._process import executor
+from ._listeners import Watch, listeners_of, may_interfere, note_interference
 from ._patches import Patches
-from ._reads import IMMUTABLE, fingerprint, is_plain_read
+from ._reads import fingerprint, is_plain_read
+from ._replay import Answer, Replay
+from ._writes import writes
 
 _MOST_ROWS = 1000
-
-Rows = Sequence[Sequence[Any]]
-
-_caches = executor.local(list["QueryCache"])
-
-
-def watch_for_writes(engine: Engine) -> None:
-    """An execution also sees what it writes through its other sessions and connections."""
-    if not event.contains(engine, "before_cursor_execute", _clear_unless_reading):
-        event.listen(engine, "before_cursor_execute", _clear_unless_reading)
-        for name in ("commit", "commit_twophase", "rollback", "rollback_twophase"):
-            event.listen(engine, name, _clear_this_execution)
-
-
-def _clear_unless_reading(connection: Connection, cursor: object, sql: str, *_: object) -> None:
-    if not is_plain_read(sql):
-        _clear_this_execution()
-
-
-def _clear_this_execution(*_: object) -> None:
-    if executor.active:
-        with contextlib.suppress(RuntimeError):  # it has ended since, in another thread
-            for cache in _caches.get():
-                cache.clear()
 
 
 class QueryCache:
     def __init__(self, patches: Patches, size: int) -> None:
         self._size = size
-        # The cursor's description and rows, least recently used first.
-        self._results: dict[Hashable, tuple[Any, Rows]] = {}
+        # Least recently used first.
+        self._results: dict[Hashable, Answer] = {}
         # No event of SQLAlchemy's can answer a statement before it is logged as sent.
         patches.for_connections["_exec_single_context"] = self._execute
         patches.for_connections["_exec_insertmany_context"] = self._afresh
@@ -57,7 +32,9 @@ class QueryCache:
         patches.intercept(dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
         patches.intercept({"flush": self._flush, "_autoflush": self._autoflush})
         self._is_autoflushing = False
-        _caches.get().append(self)
+        self._statements = 0
+        self._writes = writes.get()
+        self._writes.listeners.append(self.clear)
 
     def clear(self) -> None:
         # A new dict, so that a read which another thread has begun is stored in the old one.
@@ -81,35 +58,47 @@ class QueryCache:
             self._is_autoflushing = False
 
     def _execute(self, send: Callable[..., Any], dialect: object, context: Any, *rest: Any) -> Any:
+        self._statements += 1
         try:
-            if _needs_the_database(context):
+            if self._writes.may_go_unseen or _needs_the_database(context):
                 self.clear()
             elif (key := _key(context)) is not None:
                 results = self._results
-                if (found := results.pop(key, None)) is not None:
-                    description, rows = results[key] = found
-                    context.cursor = _Replay(context.cursor, description, _copied(rows))
+                if (answer := results.pop(key, None)) is not None:
+                    results[key] = answer
+                    context.cursor = Replay(context.cursor, answer.copy())
                     return context._setup_result_proxy()
-                context.post_exec = lambda: self._record(results, key, context)
+                self._prepare_to_record(key, context)
             return send(dialect, context, *rest)
         except BaseException:
             self.clear()  # the transaction may have failed, and no later read may hide that
             raise
 
-    def _record(
-        self, results: dict[Hashable, tuple[Any, Rows]], key: Hashable, context: Any
-    ) -> None:
-        """Called in place of `post_exec`, once the statement has run and before any row is read."""
-        del context.post_exec
-        context.post_exec()
-        cursor = context.cursor
-        if (description := cursor.description) is None:
-            return
-        rows = cursor.fetchmany(_MOST_ROWS + 1)
-        context.cursor = _Replay(cursor, description, rows, has_more=len(rows) > _MOST_ROWS)
-        if len(rows) <= _MOST_ROWS:
+    def _prepare_to_record(self, key: Hashable, context: Any) -> None:
+        results, statements = self._results, self._statements
+        watch = Watch(context) if listeners_of(context.root_connection) else None
+
+        def post_exec() -> None:
+            """The statement and its listeners have run, and no row has been read."""
+            del context.post_exec
+            has_interfered = watch is not None and (
+                watch.end() or self._statements != statements or _key(context) != key
+            )
+            context.post_exec()
+            if has_interfered:
+                note_interference(context.root_connection)
+            elif _is_all_in_the_cursor(context):
+                self._record(results, key, context)
+
+        context.post_exec = post_exec
+
+    def _record(self, results: dict[Hashable, Answer], key: Hashable, context: Any) -> None:
+        answer = Answer.read(context.cursor, _MOST_ROWS + 1)
+        has_more = len(answer.rows) > _MOST_ROWS
+        context.cursor = Replay(context.cursor, answer, has_more)
+        if not has_more:
             with contextlib.suppress(TypeError, copy.Error):  # a handle to something in the server
-                results[key] = description, _copied(rows)
+                results[key] = answer.copy()
             if len(results) > self._size:
                 del results[next(iter(results))]
 
@@ -124,6 +113,7 @@ def _needs_the_database(context: Any) -> bool:
         # SQLite has no FOR UPDATE to show in the SQL.
         or getattr(statement, "_for_update_arg", None) is not None
         or getattr(options.get("_sa_orm_load_options"), "_populate_existing", False)
+        or may_interfere(context.root_connection)
     )
 
 
@@ -138,32 +128,11 @@ def _key(context: Any) -> Hashable | None:
         return None
 
 
-def _copied(rows: Rows) -> Rows:
-    """Drivers give lists and dicts for arrays and JSON, and the application may change those."""
-    return [
-        tuple([value if type(value) in IMMUTABLE else copy.deepcopy(value) for value in row])
-        for row in rows
-    ]
-
-
-class _Replay:
-    """A driver's cursor that gives these rows, and then its own if it has more."""
-
-    def __init__(
-        self, cursor: Any, description: Any, rows: Iterable[Any], has_more: bool = False
-    ) -> None:
-        self._cursor = cursor
-        self.description = description
-        self._rows = itertools.chain(rows, iter(cursor.fetchone, None) if has_more else ())
-
-    def fetchone(self) -> Any:
-        return next(self._rows, None)
-
-    def fetchmany(self, size: int | None = None) -> list[Any]:
-        return list(itertools.islice(self._rows, self._cursor.arraysize if size is None else size))
-
-    def fetchall(self) -> list[Any]:
-        return list(self._rows)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._cursor, name)
+def _is_all_in_the_cursor(context: Any) -> bool:
+    """Some dialects move the rows or their count elsewhere, in a step that a hit leaves out."""
+    return (
+        context.cursor.description is not None
+        and "cursor_fetch_strategy" not in vars(context)
+        and getattr(context, "_rowcount", None) is None
+        and not getattr(context.compiled, "has_out_parameters", False)
+    )

@@ -10,7 +10,7 @@ from ..._libraries import hosting
 from ..._process import reloader
 
 
-def engines_of(maker: Any) -> list[Any]:
+def _engines_of(maker: Any) -> list[Any]:
     """The sync or async engines that a sessionmaker is bound to."""
     binds = [maker.kw.get("bind"), *(maker.kw.get("binds") or {}).values()]
     return [bind for bind in dict.fromkeys(binds) if hasattr(bind, "dispose")]
@@ -26,7 +26,7 @@ def dispose_when_unloaded(maker: Any) -> None:
 
     @reloader.after_class_unload
     def dispose() -> Awaitable[None] | None:
-        engines = engines_of(maker)
+        engines = _engines_of(maker)
         # A worker that is being replaced begins no new generation, and keeps nothing.
         if reloader.generation != generation:
             # This is called at every reload, and removed with the module that registered it.
