@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 from ..._libraries import hosting
 from ..._process import reloader
+from .._rerunning import Command, importable_folders
 from ._journal import Journal, Outdated
-from ._launch import Command, importable_folders
 
 _JOURNAL_VARIABLE = "SHUNTER_CELERY_JOURNAL"
 

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 from ..._libraries import hosting
 from ..._process import reloader
+from .._rerunning import Command
 from . import _generation
 from ._journal import Journal, Outdated, Revoked
-from ._launch import Command
 from ._worker import RETIRE, SupervisedWorker
 
 # What the celery command imports before any app, and what most workers go on to import.
