@@ -1,0 +1,92 @@
+"""A view edit on a stock Wagtail site: from the save to the new answer, under both runservers.
+
+python -m benchmarks.runserver [--saves 7]
+
+It needs Wagtail in the virtualenv, and fails if Shunter takes more than a tenth of Django's time.
+"""
+
+import argparse
+import contextlib
+import http.client
+import importlib.util
+import random
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.support import Project, free_port
+
+TARGET = 0.1
+VIEW, PAGE = "search/views.py", "/search/"
+# The page shows the query, so a default for it is an edit that can be seen in the answer.
+QUERY = 'request.GET.get("query", None)'
+ENTRIES = {"django": [], "shunter": ["shunter.integrations.django"]}
+
+
+def run(project, *command):
+    job = project.start(*command)
+    if job.process.wait():
+        sys.exit(job.log)
+
+
+def seconds_until(server, text):
+    """And how many answers were stale or failed before."""
+    began, wrong = time.perf_counter(), 0
+    while time.perf_counter() - began < 120:
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            if text in server.get(PAGE).text:
+                return time.perf_counter() - began, wrong
+        wrong += 1
+        time.sleep(0.02)
+    raise TimeoutError(f"the page never showed {text}:\n{server.log}")
+
+
+def measure(project, name, saves):
+    settings = f"from .dev import *\nINSTALLED_APPS = {ENTRIES[name]} + INSTALLED_APPS\n"
+    project.write({f"mysite/settings/with_{name}.py": settings})
+    view = (project.root / VIEW).read_text()
+    assert QUERY in view, "Wagtail's project template has changed"
+    port = free_port()
+    choice = f"--settings=mysite.settings.with_{name}"
+    server = project.start("python", "manage.py", "runserver", port, choice, port=port)
+    seconds_until(server, "Search")
+    results = []
+    for number in range(saves):
+        # Django polls once a second, so the saves must not keep step with it.
+        time.sleep(3 + random.random())
+        mark = f"{name}{number}"
+        project.write({VIEW: view.replace(QUERY, QUERY.replace("None", repr(mark)))})
+        results.append(seconds_until(server, mark))
+    server.stop()
+    project.write({VIEW: view})
+    times = [seconds * 1000 for seconds, _ in results]
+    print(
+        f"{name:8} median {statistics.median(times):6.0f} ms ({min(times):.0f} to"
+        f" {max(times):.0f}), {sum(wrong for _, wrong in results)} stale or failed answers"
+    )
+    return statistics.median(times)
+
+
+def main(saves):
+    if importlib.util.find_spec("wagtail") is None:
+        sys.exit("This needs Wagtail: pip install wagtail==8.0.1")
+    with tempfile.TemporaryDirectory() as folder:
+        project = Project(Path(folder).resolve() / "project")
+        try:
+            run(project, "wagtail", "start", "mysite", ".")
+            run(project, "python", "manage.py", "migrate")
+            medians = {name: measure(project, name, saves) for name in ENTRIES}
+        finally:
+            with contextlib.redirect_stdout(None):  # It would print the servers' logs.
+                project.close()
+    ratio = medians["shunter"] / medians["django"]
+    print(f"shunter takes {ratio:.3f} of Django's time; the target is at most {TARGET}")
+    return ratio <= TARGET
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--saves", type=int, default=7)
+    sys.exit(not main(parser.parse_args().saves))

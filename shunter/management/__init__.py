@@ -1,0 +1,1 @@
+"""Where Django looks when INSTALLED_APPS names "shunter"."""
