@@ -39,7 +39,7 @@ def seconds_until(server, text):
             if text in server.get(PAGE).text:
                 return time.perf_counter() - began, wrong
         wrong += 1
-        time.sleep(0.02)
+        time.sleep(0.05)  # asking more often would slow the restart that is being timed
     raise TimeoutError(f"the page never showed {text}:\n{server.log}")
 
 
