@@ -8,8 +8,8 @@ from sqlalchemy.exc import DBAPIError, InvalidRequestError
 from sqlalchemy.orm import joinedload, selectinload, with_loader_criteria
 
 from shunter import executor
-from shunter.integrations._sqlalchemy_reads import fingerprint, is_plain_read
 from shunter.integrations.sqlalchemy import local_session
+from shunter.integrations.sqlalchemy._reads import fingerprint, is_plain_read
 from tests.shunter.sqlalchemy_support import NAMES, Train, Wagon
 
 pytest_plugins = ["tests.postgres", "tests.shunter.sqlalchemy_support"]
@@ -198,7 +198,7 @@ def test_asking_for_fresh_data_clears_the_cache(yard, session):
 
 def test_a_locking_read_always_goes_to_the_database(yard, session):
     names(session)
-    with yard.outsider.begin() as other:
+    with executor.wrap(fresh=True), yard.outsider.begin() as other:
         other.execute(RENAME)
     assert names(session) == ["mail", "night"]
     for _ in range(2):

@@ -1,0 +1,50 @@
+"""Turning `celery worker` into a supervisor, and running the same command again under it."""
+
+import multiprocessing
+import sys
+import threading
+from collections.abc import Iterator
+
+import click
+
+from .._rerunning import become_python, command_of_this_process, environment_at_start
+
+# Green pools must patch the standard library before shunter imports it.
+_BOOTSTRAP = """\
+import celery
+celery.maybe_patch_concurrency()
+from shunter.integrations.celery._supervisor import main
+main()"""
+
+
+def supervise_if_worker(**_: object) -> None:
+    """Replace this process, which has loaded code unwatched and can never be rid of it."""
+    command = command_of_this_process(list(_without_workdir(sys.argv[1:])))
+    if command is None or not _is_starting_worker():
+        return
+    environment = environment_at_start()
+    environment.pop(b"CELERY_WORKDIR", None)
+    arguments = [command.module, command.script, *command.arguments]
+    become_python(["-c", _BOOTSTRAP, *arguments], environment)
+
+
+def _is_starting_worker() -> bool:
+    """A worker in a thread or a child, as in a test suite, is not what the process is for."""
+    context = click.get_current_context(silent=True)
+    return (
+        context is not None
+        and context.command is getattr(sys.modules.get("celery.bin.worker"), "worker", None)
+        and not context.params.get("detach")
+        and threading.current_thread() is threading.main_thread()
+        and multiprocessing.parent_process() is None
+    )
+
+
+def _without_workdir(arguments: list[str]) -> Iterator[str]:
+    """We are there already, and a relative path would lead further."""
+    remaining = iter(arguments)
+    for argument in remaining:
+        if argument == "--workdir":
+            next(remaining, None)
+        elif not argument.startswith("--workdir="):
+            yield argument
