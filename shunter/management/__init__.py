@@ -1,1 +1,0 @@
-"""Where Django looks when INSTALLED_APPS names "shunter"."""
