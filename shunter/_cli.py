@@ -26,17 +26,37 @@ _HELP = {
 }
 
 
-def _uvicorn_parameters() -> list[click.Parameter]:
-    parameters = [copy.copy(each) for each in uvicorn_command.params if each.name != "version"]
-    for parameter in parameters:
+# Stand-ins for the flags that an older uvicorn lacks. The hidden ones are only there to be refused.
+_LATER_FLAGS = (
+    click.Option(
+        ["--limit-max-requests-jitter"],
+        type=int,
+        help="Add a random number up to this to each worker's --limit-max-requests.",
+    ),
+    click.Option(
+        ["--reset-contextvars"], is_flag=True, help="Start each request with no context variables."
+    ),
+    click.Option(["--timeout-lame-duck"], type=int),
+    click.Option(["--timeout-worker-healthcheck"], type=int),
+    click.Option(["--http2"], is_flag=True, hidden=True),
+    click.Option(["--limit-connection-max-age"], type=int, hidden=True),
+)
+
+
+def _with_uvicorn_parameters(command: click.Command) -> click.Command:
+    parameters = {each.name: copy.copy(each) for each in uvicorn_command.params}
+    parameters.pop("version", None)
+    for stand_in in _LATER_FLAGS:
+        parameters.setdefault(stand_in.name, stand_in)
+    for parameter in parameters.values():
         if isinstance(parameter, click.Option) and parameter.name in _HELP:
             parameter.help = _HELP[parameter.name]
-    return parameters
+    command.params[:0] = parameters.values()
+    return command
 
 
-@click.command(
-    "shunter", params=_uvicorn_parameters(), context_settings=uvicorn_command.context_settings
-)
+@_with_uvicorn_parameters
+@click.command("shunter", context_settings=uvicorn_command.context_settings)
 @click.option(
     "--refresh",
     is_flag=True,
@@ -104,6 +124,18 @@ def main(context: click.Context, /, app: str, **options: Any) -> None:
         if context.get_parameter_source(name) is not ParameterSource.DEFAULT
     }
     try:
+        if "headers" in given:
+            given["headers"] = list(map(_header, given["headers"]))
         serve_or_exit(app, given, is_own_process=True)
     except OptionError as error:
         raise click.UsageError(str(error)) from None
+
+
+def _header(given: str | tuple[str, str]) -> tuple[str, str]:
+    """The flag of an older uvicorn leaves it as text."""
+    if not isinstance(given, str):
+        return given
+    name, colon, value = given.partition(":")
+    if not colon:
+        raise OptionError(f"--header must have the form Name:Value, unlike {given!r}.")
+    return name, value

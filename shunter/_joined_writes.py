@@ -5,33 +5,16 @@ from typing import Any
 
 import uvicorn
 
-_KNOWN_PROTOCOLS = ("uvicorn.protocols.http.httptools_impl", "uvicorn.protocols.http.h11_impl")
+from ._uvicorn import wrap_transports
+
 # Beyond this, copying the body costs more than a second system call.
 _LARGEST_JOINED = 32 * 1024
 
 
-def join_writes(config: uvicorn.Config) -> bool:
-    """Call it with a loaded config, on the loop that will serve.
-
-    False if the HTTP protocol is not one whose workings we know, and is left as it is.
-    """
-    base: Any = config.http_protocol_class
-    if base.__module__ not in _KNOWN_PROTOCOLS:
-        return False
+def join_writes(config: uvicorn.Config) -> None:
+    """Call it with a loaded config, on the loop that will serve."""
     flusher = _Flusher()
-
-    class JoiningProtocol(base):  # type: ignore[misc]
-        def connection_made(self, transport: asyncio.Transport) -> None:
-            super().connection_made(transport)
-            self.transport: Any = _JoiningTransport(transport, flusher)
-
-        def handle_websocket_upgrade(self, *arguments: Any) -> None:
-            self.transport.flush()
-            self.transport = self.transport.inner
-            super().handle_websocket_upgrade(*arguments)
-
-    config.http_protocol_class = JoiningProtocol
-    return True
+    wrap_transports(config, lambda transport: _JoiningTransport(transport, flusher))
 
 
 class _Flusher:
@@ -80,6 +63,10 @@ class _JoiningTransport:
     def flush(self) -> None:
         if self.head and not self.inner.is_closing():
             self.write(b"")
+
+    def release(self) -> asyncio.Transport:
+        self.flush()
+        return self.inner
 
     def close(self) -> None:
         self.flush()

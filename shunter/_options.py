@@ -1,16 +1,13 @@
 """Check the options of the command line or of run(), and turn them into Settings."""
 
 import dataclasses
-import inspect
 import math
 import os
 import sys
 from collections.abc import Mapping
 from typing import Any
 
-import uvicorn
-from uvicorn.config import LOG_LEVELS
-
+from . import _uvicorn
 from ._env_file import load_env_file, read_env_file
 from ._errors import OptionError
 from ._log_config import parse_ini
@@ -18,9 +15,9 @@ from ._settings import Settings
 
 _OURS = {field.name for field in dataclasses.fields(Settings)} - {"app", "uvicorn_options"}
 _UVICORN_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(uvicorn.Config).parameters.items()
-    if name not in {"app", *_OURS}
+    name: default
+    for name, default in (_uvicorn.OWN_DEFAULTS | _uvicorn.CONFIG_DEFAULTS).items()
+    if name not in _OURS
 }
 
 _NEED_RELOAD = (
@@ -53,7 +50,7 @@ _LAME_DUCK_WITH_READINESS = 5
 
 def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
     """`options` holds only what the user gave, under the names of uvicorn.run()."""
-    if unknown := options.keys() - _OURS - _UVICORN_DEFAULTS.keys():
+    if unknown := options.keys() - _OURS - _UVICORN_DEFAULTS.keys() - _uvicorn.UNAVAILABLE:
         raise TypeError(f"run() got an unexpected keyword argument {min(unknown)!r}")
     # Where None is not a value of its own, as it is for log_config, it stands for the default.
     given = {
@@ -61,12 +58,15 @@ def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
         for name, value in options.items()
         if value is not None or _UVICORN_DEFAULTS.get(name) is not None
     }
+    _check_installed_uvicorn(given)
     _add_environment(given)
     _check_mode(given)
     _check_values(given)
 
     if "readiness_path" in given and not given.get("reload"):
         given.setdefault("timeout_lame_duck", _LAME_DUCK_WITH_READINESS)
+    if isinstance(given.get("log_level"), str):  # An older uvicorn knows lower case only.
+        given["log_level"] = given["log_level"].lower()
     log_config: Any = given.get("log_config")
     if hasattr(log_config, "readline"):  # An open file could be read by one worker only.
         given["log_config"] = parse_ini(log_config.read(), "log_config")
@@ -96,6 +96,20 @@ def _import_string(app: object) -> str:
         elif file := getattr(script, "__file__", None):
             module = os.path.splitext(os.path.basename(file))[0]
     return f"{module}:{attribute}"
+
+
+def _check_installed_uvicorn(given: dict[str, Any]) -> None:
+    lacking = set(_uvicorn.UNAVAILABLE)
+    # With --reload the connections are in the hands of uvicorn's server, and so is the lame duck.
+    if given.get("reload") and "timeout_lame_duck" not in _uvicorn.CONFIG_DEFAULTS:
+        lacking.add("timeout_lame_duck")
+    for name in sorted(lacking & given.keys()):
+        if given.pop(name):
+            shown = name if name == "ssl_context_factory" else _flag(name)
+            mode = " with --reload" if name in _uvicorn.OWN_DEFAULTS else ""
+            raise OptionError(
+                f"{shown}{mode} needs a later uvicorn than the installed {_uvicorn.VERSION}."
+            )
 
 
 def _add_environment(given: dict[str, Any]) -> None:
@@ -149,8 +163,9 @@ def _check_values(given: Mapping[str, Any]) -> None:
     if not given.get("debug_token", "unset").strip():
         raise OptionError("--debug-token must not be empty.")
     level = given.get("log_level")
-    if isinstance(level, str) and level.lower() not in LOG_LEVELS:
-        raise OptionError(f"--log-level must be one of {', '.join(LOG_LEVELS)}, not {level!r}.")
+    if isinstance(level, str) and level.lower() not in _uvicorn.LOG_LEVELS:
+        levels = ", ".join(_uvicorn.LOG_LEVELS)
+        raise OptionError(f"--log-level must be one of {levels}, not {level!r}.")
 
     if not os.path.isdir(given.get("app_dir") or "."):
         raise OptionError(f"--app-dir {given['app_dir']} is not a folder.")

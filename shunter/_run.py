@@ -5,18 +5,18 @@ import ssl
 import sys
 from typing import Any
 
-from uvicorn.config import STARTUP_FAILURE
-from uvicorn.importer import ImportFromStringError
-
 from ractor_core import Ractor, Template
 from ractor_core._checkpointing import fork_template
 
+from . import _uvicorn
 from ._errors import StartupError
 from ._libraries import enter_project
 from ._options import make_settings
 from ._settings import Settings
 
 logger = logging.getLogger("uvicorn.error")
+
+_STARTUP_FAILURE = 3  # As uvicorn's.
 
 
 def run(app: str, **options: Any) -> None:
@@ -31,13 +31,14 @@ def run(app: str, **options: Any) -> None:
 def serve_or_exit(app: str, options: dict[str, Any], is_own_process: bool) -> None:
     """`is_own_process` says that no code of the user's has run in this one."""
     try:
+        _uvicorn.check_parts()
         status = _serve(make_settings(app, options), is_own_process)
     except StartupError as error:
         if logger.isEnabledFor(logging.ERROR):
             logger.error("%s", error)
         else:  # A logging configuration that forgets uvicorn's loggers turns them off.
             print(error, file=sys.stderr)
-        status = STARTUP_FAILURE
+        status = _STARTUP_FAILURE
     except KeyboardInterrupt:  # It came before the server had handlers of its own.
         status = 0
     if status:
@@ -73,15 +74,17 @@ def _rehearse(settings: Settings) -> None:
     if not config.is_ssl and not config.headers and set(chosen.values()) == {"auto"}:
         return  # Nothing can be wrong, and the protocols would take time and memory to import.
     try:
-        config.load()
-        config.get_loop_factory()
+        _uvicorn.load(config)
+        _uvicorn.loop_factory(config)
     except (ssl.SSLError, OSError) as error:
         raise StartupError(
             f"Cannot set up TLS: {error}. Check that --ssl-certfile and --ssl-keyfile are readable"
             " PEM files that belong together, and the other --ssl options."
         ) from None
-    except (ImportError, ImportFromStringError) as error:
+    except (ImportError, _uvicorn.ImportFromStringError, KeyError) as error:
         flags = " ".join(f"--{name} {value}" for name, value in chosen.items() if value != "auto")
-        raise StartupError(f"Cannot load {flags}: {error}") from None
+        # An older uvicorn looks the name up in a table, and takes no import string.
+        cause = f"uvicorn {_uvicorn.VERSION} has no " if isinstance(error, KeyError) else ""
+        raise StartupError(f"Cannot load {flags}: {cause}{error}") from None
     except UnicodeEncodeError as error:
         raise StartupError(f"--header must be Latin-1 text, unlike {error.object!r}.") from None

@@ -8,6 +8,7 @@ import uvicorn
 
 from ._errors import StartupError
 from ._log_config import read_log_config
+from ._uvicorn import CONFIG_DEFAULTS
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Settings:
         options = {
             name: value
             for name, value in self.uvicorn_options.items()
-            if not name.startswith("reload_") and name != "env_file"
+            if name in CONFIG_DEFAULTS and not name.startswith("reload_") and name != "env_file"
         }
         options |= {"workers": 1, **overrides}
         log_config = options.get("log_config")

@@ -2,16 +2,19 @@
 
 import asyncio
 import contextlib
+import inspect
 import logging
 import os
 import time
 from collections.abc import AsyncGenerator, Callable
+from typing import Any
 
 from .roots import Roots
 
 logger = logging.getLogger("reloader")
 
 _DEBOUNCE_MS = 15
+_RETRY_SECONDS = 0.25
 # Checking unprompted takes no more than this share of a core, however many files there are.
 _POLLING_SHARE = 1 / 400
 
@@ -26,13 +29,21 @@ def subfolders(roots: Roots) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def _can_be_watched(folder: str) -> bool:
+    return os.path.isdir(folder) and os.access(folder, os.R_OK)
+
+
 async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], None]) -> None:
     import watchfiles
 
+    # Before 0.20 there is no such keyword, and a folder that cannot be read fails the whole watch.
+    lenient: dict[str, Any] = {"ignore_permission_denied": True}
+    if not lenient.keys() <= inspect.signature(watchfiles.awatch).parameters.keys():
+        lenient = {}
     while True:
-        watched = set(filter(os.path.isdir, folders()))
+        watched = set(filter(_can_be_watched, folders()))
         if not watched:
-            await asyncio.sleep(0.25)
+            await asyncio.sleep(_RETRY_SECONDS)
             continue
         changes = watchfiles.awatch(
             *watched,
@@ -42,15 +53,18 @@ async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], N
             debounce=200,
             rust_timeout=1000,
             yield_on_timeout=True,
-            ignore_permission_denied=True,
+            **lenient,
         )
-        with contextlib.suppress(FileNotFoundError):
+        try:
             async with contextlib.aclosing(changes):
                 async for batch in changes:
                     if batch:
                         heard({path for _, path in batch})
-                    if any(map(os.path.isdir, folders() - watched)):
+                    if any(map(_can_be_watched, folders() - watched)):
                         break
+        except FileNotFoundError:
+            # A folder has just gone. But old versions say this of any failure, also a lasting one.
+            await asyncio.sleep(_RETRY_SECONDS)
 
 
 async def prompts(

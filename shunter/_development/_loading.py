@@ -25,6 +25,7 @@ from .._locks import reporting_while_importing
 from .._loop import LoopOnDemand
 from .._process import reloader
 from .._settings import Settings
+from .._uvicorn import loop_factory
 from . import _protocol as protocol
 
 # A spare looks at the serving worker again after these, by when that has had its first request.
@@ -107,7 +108,7 @@ class Load(hosting.Listener):
                 if path := self._settings.uvicorn_options["env_file"]:
                     load_env_file(path)
                 config = self._settings.uvicorn_config(self._settings.app)
-                self._loops = LoopOnDemand(config.get_loop_factory())
+                self._loops = LoopOnDemand(loop_factory(config))
         except StartupError as error:
             return Failure("Cannot load the environment", str(error), is_certain=True)
         return None

@@ -5,8 +5,8 @@ import logging
 from collections import deque
 
 from starlette.types import ASGIApp, Message, Scope
-from uvicorn.protocols.utils import ClientDisconnected
 
+from .._uvicorn import ClientDisconnected
 from . import _protocol as protocol
 
 logger = logging.getLogger("uvicorn.error")

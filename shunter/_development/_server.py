@@ -5,7 +5,6 @@ import contextlib
 import logging
 import signal
 import socket
-from collections.abc import Iterator
 from typing import Any
 
 import uvicorn
@@ -13,7 +12,9 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ractor_core import Template
 
+from .. import _uvicorn
 from .._barrier import Coordinator
+from .._errors import StartupError
 from .._joined_writes import join_writes
 from .._listeners import describe, listeners, start_listening
 from .._locks import LocksEndpoint, render_text
@@ -35,12 +36,6 @@ class _OwnRequests(logging.Filter):
         return not (len(arguments) > 2 and "/__shunter__/" in str(arguments[2]))
 
 
-class _Server(uvicorn.Server):
-    @contextlib.contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # uvicorn's own handlers would end the process before the workers have shut down
-
-
 def serve(settings: Settings, template: Template) -> int:
     front = _Front(settings, template)
     config = settings.uvicorn_config(
@@ -51,7 +46,7 @@ def serve(settings: Settings, template: Template) -> int:
     with (
         listeners(config) as sockets,
         Coordinator() as coordinator,
-        asyncio.Runner(loop_factory=config.get_loop_factory()) as runner,
+        asyncio.Runner(loop_factory=_uvicorn.loop_factory(config)) as runner,
     ):
         start_listening(sockets, config)
         runner.run(front.serve(config, sockets, coordinator))
@@ -84,9 +79,13 @@ class _Front:
         pool = Pool(settings, self._template, coordinator)
         pool.open()
         await asyncio.sleep(0.001)  # so that the workers import while we do
-        config.load()
+        try:
+            _uvicorn.load(config)
+        except StartupError:
+            await pool.stop()
+            raise
         join_writes(config)
-        server = _Server(config)
+        server = _uvicorn.ServerWithoutSignals(config)
         self._inner = LocksEndpoint(
             pool,
             pool.reports,
@@ -113,9 +112,7 @@ class _Front:
             if not pool.is_loading:  # else requests wait for a load that may never end
                 await _first(serving, self._hurry)
             await asyncio.wait([serving], timeout=_CTRL_C_SECONDS)
-            server.force_exit = True
-            for request in server.server_state.tasks:
-                request.cancel()
+            server.cancel_requests()
         finally:
             stopping = asyncio.create_task(pool.stop())
             await _first(stopping, self._forced)

@@ -7,23 +7,16 @@ from pathlib import Path
 from .._libraries import hosting
 from .._project import project_folders
 from .._settings import Settings
+from .._uvicorn import ReloadFilter
 
 
 class WatchRules:
     def __init__(self, settings: Settings) -> None:
-        import uvicorn
-        from uvicorn.supervisors.watchfilesreload import FileFilter
-
         options = settings.uvicorn_options
-        names = ("reload_dirs", "reload_includes", "reload_excludes")
-        config = uvicorn.Config(
-            settings.app, reload=True, log_config=None, **{name: options[name] for name in names}
-        )
-        self._filter = FileFilter(config)
-        self._filter.exclude_dirs = [folder.resolve() for folder in self._filter.exclude_dirs]
-        self._excludes = [it for it in config.reload_excludes if not os.path.isdir(it)]
-        self._includes = config.reload_includes
-        named = [str(folder) for folder in config.reload_dirs]
+        self._filter = ReloadFilter(settings.app, options)
+        self._excludes = [it for it in self._filter.excludes if not os.path.isdir(it)]
+        self._includes = self._filter.includes
+        named = self._filter.folders
         # Code outside the watched folders causes no reload, but is brought up to date by one.
         self.roots = hosting.Roots([*project_folders(settings.app_dir), *named])
         self._watched = hosting.Roots(named) if options["reload_dirs"] else self.roots
@@ -37,9 +30,9 @@ class WatchRules:
         if path not in self._watched and not self._watched.has_folder(path):
             return self._watched is self.roots  # the import read it, and nothing was narrowed
         if path.endswith(".py"):
-            return self._filter(Path(path))
+            return self._filter.accepts(Path(path))
         return self._is_included(path) or not (
-            any(Path(path).is_relative_to(folder) for folder in self._filter.exclude_dirs)
+            any(Path(path).is_relative_to(folder) for folder in self._filter.excluded_folders)
             or any(map(Path(path).match, self._excludes))
         )
 
@@ -52,7 +45,7 @@ class WatchRules:
             bool(self._includes)
             and not path.endswith(".py")
             and path in self._watched
-            and self._filter(Path(path))
+            and self._filter.accepts(Path(path))
         )
 
     def folders_to_watch(self) -> set[str]:

@@ -6,11 +6,11 @@ import inspect
 from typing import Any
 
 from starlette.types import ASGIApp, Receive, Scope, Send
-from uvicorn.importer import import_from_string
 
 from .._libraries import hosting
 from .._middleware import ExecutorMiddleware
 from .._process import reloader
+from .._uvicorn import from_wsgi, import_from_string
 from ._failure import Failure, describe
 from ._late_failure import LateFailureMiddleware
 from ._lifespan import Lifespan
@@ -121,7 +121,7 @@ def _as_asgi3(app: Any, interface: str, name: str) -> ASGIApp:
     if not callable(app):
         raise TypeError(f"{name} is a {type(app).__name__}, not an ASGI application")
     if interface == "wsgi":
-        return import_from_string("uvicorn.middleware.wsgi:WSGIMiddleware")(app)  # type: ignore[no-any-return]
+        return from_wsgi(app)
     if interface == "auto":
         if inspect.isclass(app):
             is_asgi3 = hasattr(app, "__await__")

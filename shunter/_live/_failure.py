@@ -6,16 +6,15 @@ import traceback
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import uvicorn.importer
-
 from .._libraries import HOME, hosting
+from .._uvicorn import IMPORTER_FILE, ImportFromStringError
 
 _CONTEXT_LINES = 4
 _MACHINERY = (
     *(os.path.join(HOME, name, "") for name in hosting.OUR_PACKAGES),
     "<frozen importlib",
     os.path.join(os.path.dirname(os.__file__), "importlib", "__init__.py"),
-    uvicorn.importer.__file__,
+    IMPORTER_FILE,
 )
 
 
@@ -51,7 +50,7 @@ def describe(error: BaseException, roots: hosting.Roots) -> Failure:
 
 def _describe(error: BaseException, roots: hosting.Roots) -> Failure:
     linecache.clearcache()
-    if isinstance(error, uvicorn.importer.ImportFromStringError):
+    if isinstance(error, ImportFromStringError):
         return Failure("Wrong APP", str(error))
     summary = traceback.TracebackException.from_exception(error)
     _leave_out_machinery(summary, set())

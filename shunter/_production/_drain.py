@@ -6,8 +6,7 @@ import math
 import time
 from typing import Any
 
-import uvicorn
-
+from .._uvicorn import Connections
 from ._acceptor import Acceptor
 from ._drain_middleware import DrainMiddleware
 from ._messages import Drain
@@ -23,10 +22,9 @@ class Drainer:
     been idle for so long that no request is to be expected.
     """
 
-    def __init__(self, server: uvicorn.Server, acceptor: Acceptor, app: DrainMiddleware) -> None:
+    def __init__(self, connections: Connections, acceptor: Acceptor, app: DrainMiddleware) -> None:
         self.server_is_stopping = False
-        self._state = server.server_state
-        self._websocket_class = server.config.ws_protocol_class
+        self._connections = connections
         self._acceptor = acceptor
         self._app = app
         self._ordered = asyncio.Event()
@@ -45,14 +43,13 @@ class Drainer:
 
     async def drain_when_ordered(self) -> None:
         await self._ordered.wait()
-        self._state.lame_duck = True
-        for connection in list(self._state.connections):
-            connection.retire(within=max(self._accept_until - time.monotonic(), 0) / 2)
+        self._app.closes_connections = True
+        self._connections.retire(within=max(self._accept_until - time.monotonic(), 0) / 2)
         while time.monotonic() < self._accept_until:
             await asyncio.sleep(_POLL_SECONDS)
         self._acceptor.close(empty_backlog=self.server_is_stopping)
 
-        while self._state.connections or self._state.tasks or self._acceptor.handshakes:
+        while self._connections.open or self._connections.tasks or self._acceptor.handshakes:
             if time.monotonic() >= self._deadline:
                 await self._cut_off()
                 return
@@ -62,32 +59,24 @@ class Drainer:
     def _end_lasting_work(self) -> None:
         self._app.end_event_streams()
         now = time.monotonic()
-        for connection in self._state.connections - self._shut:
-            cycle = getattr(connection, "cycle", None)
-            if cycle and not cycle.response_complete:
+        for connection in self._connections.open - self._shut:
+            if self._connections.is_answering(connection):
                 self._idle_since.pop(connection, None)
             elif (
-                self._is_open_websocket(connection)
+                self._connections.is_open_websocket(connection)
                 or now - self._idle_since.setdefault(connection, now) >= self._idle
             ):
                 self._shut.add(connection)
-                if not connection.transport.is_closing():
-                    connection.shutdown()
-        if not self._state.connections and not self._acceptor.handshakes:
+                self._connections.shut(connection)
+        if not self._connections.open and not self._acceptor.handshakes:
             self._app.abandon_websockets()
-
-    def _is_open_websocket(self, connection: object) -> bool:
-        """One that the app has yet to accept would be refused with 500, not closed with 1012."""
-        return type(connection) is self._websocket_class and getattr(
-            connection, "handshake_complete", True
-        )
 
     async def _cut_off(self) -> None:
         self._idle = 0
         self._end_lasting_work()
         # Streams and WebSockets that were just ended return by themselves.
         await asyncio.sleep(_POLL_SECONDS)
-        if tasks := set(self._state.tasks):
+        if tasks := set(self._connections.tasks):
             logger.error(
                 "Cancel %d running task(s), timeout graceful shutdown exceeded", len(tasks)
             )

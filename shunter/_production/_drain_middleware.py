@@ -26,12 +26,18 @@ def _seen_as_async(function: F) -> F:
     return function
 
 
+def _with_connection_close(start: Message) -> Message:
+    headers = [each for each in start.get("headers", ()) if each[0].lower() != b"connection"]
+    return {**start, "headers": [*headers, (b"connection", b"close")]}
+
+
 class _Reply:
     """Every request has one, so it only takes notes. They are read when the worker drains."""
 
-    __slots__ = ("ending", "first", "latest", "scope", "send", "task")
+    __slots__ = ("ending", "first", "latest", "owner", "scope", "send", "task")
 
-    def __init__(self, scope: Scope, send: Send) -> None:
+    def __init__(self, owner: "DrainMiddleware", scope: Scope, send: Send) -> None:
+        self.owner = owner
         self.scope = scope
         self.send = send
         self.task = asyncio.current_task()
@@ -42,6 +48,10 @@ class _Reply:
     @_seen_as_async
     def send_noted(self, message: Message) -> Awaitable[None]:
         if self.first is None:
+            if message["type"] != "http.response.start":  # an early hint, or a mistake
+                return self.send(message)
+            if self.owner.closes_connections:
+                message = _with_connection_close(message)
             self.first = message
         elif self.ending:
             return asyncio.sleep(0)
@@ -63,6 +73,7 @@ class _Reply:
 class DrainMiddleware:
     def __init__(self, app: ASGIApp) -> None:
         self.app = app
+        self.closes_connections = False
         self.cutting_off = False
         self._replies: set[_Reply] = set()
         # The tasks of WebSockets whose app has not heard of a disconnect.
@@ -89,7 +100,7 @@ class DrainMiddleware:
             serve = self._serve_websocket if scope["type"] == "websocket" else self.app
             await serve(scope, receive, send)
             return
-        reply = _Reply(scope, send)
+        reply = _Reply(self, scope, send)
         self._replies.add(reply)
         try:
             await self.app(scope, receive, reply.send_noted)

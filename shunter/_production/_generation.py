@@ -1,12 +1,7 @@
 """What workers are forked from: one state of the environment and the installed libraries."""
 
-import contextlib
-import importlib
 import logging
 import os
-from collections.abc import Mapping
-
-from uvicorn.config import HTTP_PROTOCOLS, LIFESPAN, WS_PROTOCOLS
 
 from ractor_core import RactorError, Template
 
@@ -15,6 +10,7 @@ from .._env_file import load_env_file
 from .._errors import StartupError
 from .._libraries import hosting
 from .._settings import Settings
+from .._uvicorn import import_protocols
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -75,13 +71,4 @@ def _set_up_template(settings: Settings) -> None:
     options = settings.uvicorn_options
     if options["env_file"]:
         load_env_file(options["env_file"])
-    # What each worker would import for itself, in order to serve.
-    choices: dict[str, Mapping[str, str | None]] = {
-        "http": HTTP_PROTOCOLS,
-        "ws": WS_PROTOCOLS,
-        "lifespan": LIFESPAN,
-    }
-    names = [table.get(options[option]) for option, table in choices.items()]
-    for name in filter(None, names):
-        with contextlib.suppress(ImportError):
-            importlib.import_module(name.partition(":")[0])
+    import_protocols(options)  # Each worker would import them for itself.

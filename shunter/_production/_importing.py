@@ -16,6 +16,7 @@ from .._libraries import enter_project, hosting
 from .._loop import LoopOnDemand
 from .._project import project_folders
 from .._settings import Settings
+from .._uvicorn import loop_factory
 from . import _startup
 
 
@@ -58,7 +59,7 @@ class Import:
             try:
                 # At its request limit uvicorn would exit. We ask for a successor first.
                 config = settings.uvicorn_config(settings.app, limit_max_requests=None)
-                loops = LoopOnDemand(config.get_loop_factory())
+                loops = LoopOnDemand(loop_factory(config))
                 config.app = _startup.import_app(settings.app)
                 has_loaded = True
             finally:

@@ -17,9 +17,9 @@ class KeepAliveTimers:
     def __init__(self) -> None:
         self._idle: _Idle = {}
 
-    def serve(self, protocol: Any) -> None:
+    def stand_in_for(self, loop: asyncio.AbstractEventLoop) -> "_LoopStandIn":
         """Only for a protocol whose one use of call_later() is its keep-alive timeout."""
-        protocol.loop = _LoopStandIn(protocol.loop, self._idle)
+        return _LoopStandIn(loop, self._idle)
 
     def fire_those_due(self) -> None:
         now, idle = time.monotonic(), self._idle

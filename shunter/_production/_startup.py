@@ -7,8 +7,8 @@ import traceback
 from typing import Any
 
 import uvicorn
-from uvicorn.importer import ImportFromStringError, import_from_string
 
+from .. import _uvicorn
 from .._errors import StartupError
 
 _SERVER_FILES = (
@@ -20,8 +20,8 @@ _SERVER_FILES = (
 
 def import_app(name: str) -> Any:
     try:
-        return import_from_string(name)
-    except ImportFromStringError as error:
+        return _uvicorn.import_from_string(name)
+    except _uvicorn.ImportFromStringError as error:
         raise StartupError(f"Error loading ASGI app. {error}") from None
 
 
@@ -35,18 +35,17 @@ def load_config(config: uvicorn.Config, name: str) -> None:
             f"Error loading ASGI app. {name} is of type {type(config.app).__name__}, which cannot"
             " be called."
         )
-    config.load()
+    _uvicorn.load(config)
 
 
 async def start_lifespan(config: uvicorn.Config) -> Any:
-    lifespan = config.lifespan_class(config)
-    logger = logging.getLogger("uvicorn.error")
-    lifespan.logger = notes = _ErrorNotes(logger)
+    notes = _ErrorNotes(logging.getLogger("uvicorn.error"))
+    lifespan = _uvicorn.make_lifespan(config, notes)
     await lifespan.startup()
-    if lifespan.should_exit:
+    if _uvicorn.has_failed(lifespan):
         # The last note is uvicorn's "Exiting.", which is not so if older workers still serve.
         raise StartupError("\n".join(["Application startup failed.", *notes.errors[:-1]]).rstrip())
-    lifespan.logger = logger
+    notes.is_starting = False
     return lifespan
 
 
@@ -68,6 +67,10 @@ class _ErrorNotes(logging.LoggerAdapter[logging.Logger]):
     def __init__(self, logger: logging.Logger) -> None:
         super().__init__(logger)
         self.errors: list[str] = []
+        self.is_starting = True
 
     def error(self, msg: object, *args: object, exc_info: Any = None, **kwargs: Any) -> None:
-        self.errors.append(_app_traceback(exc_info) if exc_info else str(msg))
+        if self.is_starting:
+            self.errors.append(_app_traceback(exc_info) if exc_info else str(msg))
+        else:
+            self.logger.error(msg, *args, exc_info=exc_info, **kwargs)

@@ -68,7 +68,8 @@ class _Supervisor:
         self._tasks = tasks
         graceful = config.timeout_graceful_shutdown
         timeout = math.inf if graceful is None else graceful
-        self._shutdown = Drain(config.timeout_lame_duck, _IDLE_SECONDS_AT_STOP, timeout, last=True)
+        lame_duck = commons.settings.uvicorn_options["timeout_lame_duck"]
+        self._shutdown = Drain(lame_duck, _IDLE_SECONDS_AT_STOP, timeout, last=True)
         # Clients already expect an idle connection to close after the keep-alive timeout.
         retirement = Drain(0, max(config.timeout_keep_alive, 1), timeout)
         self._pool = Pool(commons, barriers, retirement, tasks)

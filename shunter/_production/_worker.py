@@ -15,7 +15,7 @@ from starlette.types import ASGIApp
 
 from ractor_core import Port, Ractor
 
-from .. import _barrier, _locks, _process
+from .. import _barrier, _locks, _process, _uvicorn
 from .._joined_writes import join_writes
 from .._middleware import ExecutorMiddleware
 from .._readiness import ReadinessMiddleware
@@ -26,6 +26,7 @@ from ._acceptor import Acceptor
 from ._board import Board
 from ._drain import Drainer
 from ._drain_middleware import DrainMiddleware
+from ._fresh_context import FreshContextMiddleware
 from ._importing import Import
 from ._keep_alive import KeepAliveTimers
 from ._messages import (
@@ -45,7 +46,7 @@ from ._share import Share
 
 logger = logging.getLogger("uvicorn.error")
 
-_TICK_SECONDS = 0.1  # What uvicorn's on_tick() expects.
+_TICK_SECONDS = 0.1  # What Connections.tick() expects.
 _PULSE_SECONDS = 0.25
 
 
@@ -94,10 +95,8 @@ class _Worker:
         self._importing = importing
         self._events = importing.events
         self._config = config
-        self._server = uvicorn.Server(config)
-        self._state = self._server.server_state
         self._share = Share(commons.board, seat)
-        self._state.connections = self._share
+        self._connections = _uvicorn.Connections(config, self._share)
         self._keep_alive = KeepAliveTimers()
         self._ticks = 0
         self._orders = Port()
@@ -109,26 +108,27 @@ class _Worker:
         try:
             _startup.load_config(self._config, self._settings.app)
             await _process.reloader.aprepare()
-            app = self._config.loaded_app = DrainMiddleware(self._wrap(self._config.loaded_app))
-            self._lifespan = await _startup.start_lifespan(self._config)
+            _uvicorn.wrap_loaded_app(self._config, self._wrap)
+            lifespan = await _startup.start_lifespan(self._config)
         except BaseException as error:
             self._events.send(Failed(_startup.describe_failure(error, self._settings.app)))
             return
 
         self.has_started = True
-        self._knows_protocol = join_writes(self._config)
+        join_writes(self._config)
+        make_protocol = self._connections.protocol_factory(lifespan, self._keep_alive.stand_in_for)
         self._acceptor = Acceptor(
-            self._commons.listeners, self._make_protocol, self._config.ssl, self._share
+            self._commons.listeners, make_protocol, self._config.ssl, self._share
         )
-        self._drainer = Drainer(self._server, self._acceptor, app)
-        await self._server.on_tick(0)  # Makes the default headers.
+        self._drainer = Drainer(self._connections, self._acceptor, self._draining_app)
+        await self._connections.tick(0)
         threading.Thread(target=self._show_pulse, name="shunter-pulse", daemon=True).start()
         async with asyncio.TaskGroup() as group:
             chores = [group.create_task(self._follow_orders()), group.create_task(self._tick())]
             self._events.send(Ready())
             await self._drainer.drain_when_ordered()
             self._events.send(Drained())
-            await self._lifespan.shutdown()
+            await lifespan.shutdown()
             for chore in chores:
                 chore.cancel()
         logger.info("Finished server process [%d]", os.getpid())
@@ -152,15 +152,11 @@ class _Worker:
             app = ReadinessMiddleware(
                 app, settings.readiness_path, lambda: not self._drainer.server_is_stopping
             )
+        app = self._draining_app = DrainMiddleware(app)
+        is_ours_to_do = "reset_contextvars" not in _uvicorn.CONFIG_DEFAULTS
+        if settings.uvicorn_options["reset_contextvars"] and is_ours_to_do:
+            app = FreshContextMiddleware(app)
         return app
-
-    def _make_protocol(self) -> asyncio.Protocol:
-        protocol = self._config.http_protocol_class(  # type: ignore[call-arg]
-            config=self._config, server_state=self._state, app_state=self._lifespan.state
-        )
-        if self._knows_protocol:
-            self._keep_alive.serve(protocol)
-        return protocol
 
     async def _follow_orders(self) -> None:
         while True:
@@ -179,9 +175,9 @@ class _Worker:
             self._keep_alive.fire_those_due()
             if self._ticks % 10 == 0:
                 self._share.forget_old()
-            await self._server.on_tick(self._ticks)
+            await self._connections.tick(self._ticks)
             if reason is None:
-                exceeded = limits.exceeded(self._state.total_requests)
+                exceeded = limits.exceeded(self._connections.total_requests)
                 if reason := "got SIGTERM" if self._importing.is_terminated else exceeded:
                     self._events.send(Unfit(reason))
 
@@ -191,7 +187,7 @@ class _Worker:
         while True:
             # A schema change may well block the loop, and must not be killed halfway.
             excused += _barrier.is_standing_still()
-            pulse = self._ticks + self._state.total_requests + excused
+            pulse = self._ticks + self._connections.total_requests + excused
             self._commons.board.set_pulse(self._seat, pulse)
             time.sleep(_PULSE_SECONDS)
 

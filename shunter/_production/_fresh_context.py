@@ -1,0 +1,22 @@
+"""The --reset-contextvars option, for a uvicorn that does not have it."""
+
+import asyncio
+import contextvars
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+
+class FreshContextMiddleware:
+    """As in uvicorn, the lifespan and WebSockets keep the context that they inherit."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def call() -> None:
+            await self.app(scope, receive, send)
+
+        if scope["type"] == "http":
+            await asyncio.create_task(call(), context=contextvars.Context())
+        else:
+            await call()
