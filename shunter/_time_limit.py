@@ -51,8 +51,8 @@ class TimeLimitMiddleware:
                 await asyncio.sleep(0)
                 return
             if message["type"] == "http.response.start":
-                started = True
                 message = {**message, "headers": list(message.get("headers", ()))}
+                started = True
                 if starts_event_stream(scope, message):
                     timer.cancel()
             await send(message)

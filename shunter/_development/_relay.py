@@ -1,17 +1,19 @@
 """The main ractor's end of one request or WebSocket, between uvicorn and a worker."""
 
 import asyncio
-import contextlib
 from collections import deque
 
 from starlette.types import Message, Receive, Scope, Send
 
-from .._plain_reply import send_plain_reply
 from . import _protocol as protocol
+from ._travelling import QUESTION, VERDICT, pack_error
 
 # Most requests without a body are answered before this, and never need a task to listen for them.
 _LISTEN_AFTER_SECONDS = 0.01
-_INTERNAL_ERROR = 1011
+
+
+class BrokenOff(Exception):
+    """Has uvicorn end a connection as it does when an application raises."""
 
 
 class Relay:
@@ -29,6 +31,7 @@ class Relay:
         self._has_ended = False
         self._apology: str | None = None
         self._may_hand_back = False
+        self._awaits_trailers = False
         self.is_handed_back = False
         self.has_client = True
 
@@ -68,33 +71,61 @@ class Relay:
 
     async def _pass_on(self, send: Send) -> None:
         taken = 0
-        last = None
+        last = error = None
         while self._inbox or not self._has_ended:
             if not self._inbox:
                 await self._bell.wait()
                 continue
             message = self._inbox.popleft()
+            if message["type"] == QUESTION:
+                event = message["event"]
+                error, is_complete = await self._try(event, send)
+                verdict = {"type": VERDICT, "error": error, "is_complete": is_complete}
+                self._outbox.put(protocol.MESSAGE, self._number, verdict)
+                if is_complete:
+                    return
+                last = last if error else event.get("type")
+                continue
             last = message["type"]
             try:
                 await send(message)
             except OSError:  # a WebSocket's client has left, as the listener is about to say
                 last = "websocket.close"
+            except RuntimeError:  # which is how an older uvicorn says that, once it has told us
+                if self.has_client:
+                    raise
             if last == "http.response.body" and not message.get("more_body"):
                 return
             taken += protocol.weight(message)
             if taken >= protocol.WINDOW // 4:
                 self._outbox.put(protocol.TAKEN, self._number, taken)
                 taken = 0
-        if self._apology is None or not self.has_client:
+        # After an event that it has refused, uvicorn may report a disconnect that did not happen.
+        if self._apology is None or not (self.has_client or error):
             return
         is_safe = self._scope.get("method") in ("GET", "HEAD") and protocol.has_no_body(self._scope)
         if last is None and is_safe and self._may_hand_back:
             self.is_handed_back = True
-        elif last is None and self._scope["type"] == "http":
-            await send_plain_reply(send, 500, self._apology)
-        elif last in ("websocket.accept", "websocket.send"):
-            with contextlib.suppress(OSError):
-                await send({"type": "websocket.close", "code": _INTERNAL_ERROR})
+        elif self._scope["type"] == "http":
+            try:
+                await _apologize(send, self._apology)
+            except RuntimeError:  # the response has begun
+                raise BrokenOff from None
+        elif last != "websocket.close":
+            raise BrokenOff
+
+    async def _try(self, event: Message, send: Send) -> tuple[bytes | None, bool]:
+        """Return what uvicorn raises for the event, and whether it completes an HTTP response."""
+        try:
+            await send(event)
+        except Exception as error:
+            return pack_error(error), False
+        kind = event.get("type")
+        if kind == "http.response.start" and event.get("trailers"):
+            self._awaits_trailers = "http.response.trailers" in self._scope.get("extensions", ())
+        if self._awaits_trailers:
+            return None, kind == "http.response.trailers" and not event.get("more_trailers")
+        return None, kind == "http.response.body" and not event.get("more_body")
 
     def _listen(self) -> None:
         if self._listener is None:
@@ -110,6 +141,18 @@ class Relay:
             if not (is_known and self.has_client):
                 self._on_its_way += protocol.weight(message) if _has_more(message) else 0
                 self._outbox.put(protocol.MESSAGE, self._number, message)
+
+
+async def _apologize(send: Send, apology: str) -> None:
+    """In the form of uvicorn's own 500."""
+    body = apology.encode()
+    headers = [
+        (b"content-type", b"text/plain; charset=utf-8"),
+        (b"content-length", b"%d" % len(body)),
+        (b"connection", b"close"),
+    ]
+    await send({"type": "http.response.start", "status": 500, "headers": headers})
+    await send({"type": "http.response.body", "body": body})
 
 
 def _has_more(message: Message) -> bool:

@@ -8,29 +8,14 @@ from starlette.types import ASGIApp, Message, Scope
 
 from .._uvicorn import ClientDisconnected
 from . import _protocol as protocol
+from ._sureness import Conversation, Response
+from ._travelling import QUESTION, VERDICT, plain_event, unpack_error
 
 logger = logging.getLogger("uvicorn.error")
 
+# These travel with their body. An older uvicorn drops the body of a denial that comes any later.
+_STARTS = ("http.response.start", "websocket.http.response.start")
 _DISCONNECTS = ("http.disconnect", "websocket.disconnect")
-
-
-def _plain(message: Message) -> Message:
-    """Copy a message into built-in types: the main ractor has none of the application's."""
-    plain: Message = {"type": str(message["type"])}
-    for key, value in message.items():
-        if value is None:
-            continue
-        if key in ("body", "bytes"):
-            plain[key] = value if type(value) is bytes else bytes(memoryview(value))
-        elif key == "headers":
-            plain[key] = [(b"" + name, b"" + text) for name, text in value]
-        elif key in ("status", "code"):
-            plain[key] = int(value)
-        elif key in ("text", "reason", "subprotocol"):
-            plain[key] = str.__str__(value)
-        elif key == "more_body":
-            plain[key] = bool(value)
-    return plain
 
 
 class RelayedCall:
@@ -44,7 +29,13 @@ class RelayedCall:
         self._disconnect: Message | None = None
         self._has_asked = False
         self._has_seen_disconnect = False
+        # None once an event was in doubt: from then on only uvicorn knows how things stand.
+        self._course: Response | Conversation | None = (
+            Response(scope["method"] == "HEAD") if self._is_http else Conversation()
+        )
+        self._verdict: asyncio.Future[Message | None] | None = None
         self._is_complete = False
+        self._has_closed = False
         self._taken = 0
         self._on_its_way = 0
         self.task: asyncio.Task[None] | None = None
@@ -65,7 +56,12 @@ class RelayedCall:
             self._outbox.put(protocol.RETURNED, self._number, has_raised)
 
     def deliver(self, message: Message) -> None:
-        if message["type"] in _DISCONNECTS:
+        if message["type"] == VERDICT:
+            self._is_complete = message["is_complete"]
+            if self._is_complete:
+                self.deliver({"type": "http.disconnect"})
+            self._settle(message)
+        elif message["type"] in _DISCONNECTS:
             self._disconnect = self._disconnect or message
         else:
             self._inbox.append(message)
@@ -77,6 +73,7 @@ class RelayedCall:
 
     def abandon(self) -> None:
         self.deliver({"type": f"{self._scope['type']}.disconnect", "code": 1012})
+        self._settle(None)
         # A WebSocket's handler that knows of the close is left to clean up.
         if self.task is not None and (self._is_http or not self._has_seen_disconnect):
             self.task.cancel()
@@ -99,20 +96,57 @@ class RelayedCall:
         return message
 
     async def _send(self, message: Message) -> None:
-        while self._on_its_way >= protocol.WINDOW and self._disconnect is None:
+        while self._verdict is not None or (
+            self._on_its_way >= protocol.WINDOW and self._disconnect is None
+        ):
             await self._bell.wait()
-        if self._is_complete:
-            raise RuntimeError(f"{message['type']} was sent after the response was complete")
+        if self._is_complete or self._has_closed:
+            kind = message["type"]
+            if self._is_http:
+                raise RuntimeError(
+                    f"Unexpected ASGI message '{kind}' sent, after response already completed."
+                )
+            raise RuntimeError(
+                f"Unexpected ASGI message '{kind}', after sending 'websocket.close'."
+            )
         if self._disconnect is not None:
             if self._is_http:
                 return await asyncio.sleep(0)
             raise ClientDisconnected
-        message = _plain(message)
+        message = plain_event(message)
+        if self._course is None or not self._course.is_sure(message):
+            return await self._ask(message)
         self._on_its_way += protocol.weight(message)
-        if message["type"] == "http.response.start":
+        kind = message["type"]
+        if kind in _STARTS:
             return self._outbox.put(protocol.MESSAGE, self._number, message)
         self._outbox.put_now(protocol.MESSAGE, self._number, message)
-        if message["type"] == "http.response.body" and not message.get("more_body"):
+        if kind == "http.response.body" and not message.get("more_body"):
             self._is_complete = True
             self.deliver({"type": "http.disconnect"})
+        elif not self._is_http and _closes(message):
+            self._has_closed = True
         return None
+
+    async def _ask(self, event: Message) -> None:
+        """Have uvicorn try the event, and raise what it raises."""
+        self._course = None
+        self._verdict = asyncio.get_running_loop().create_future()
+        self._outbox.put_now(protocol.MESSAGE, self._number, {"type": QUESTION, "event": event})
+        # Even if this sender is cancelled, the next must wait for the verdict, and not take it.
+        verdict = await asyncio.shield(self._verdict)
+        if verdict is not None and verdict["error"] is not None:
+            raise unpack_error(verdict["error"])
+        self._has_closed |= not self._is_http and _closes(event)
+
+    def _settle(self, verdict: Message | None) -> None:
+        if self._verdict is not None:
+            self._verdict.set_result(verdict)
+            self._verdict = None
+            self._bell.wake()
+
+
+def _closes(event: Message) -> bool:
+    if event.get("type") == "websocket.http.response.body":
+        return not event.get("more_body")
+    return event.get("type") == "websocket.close"

@@ -22,6 +22,7 @@ from .._plain_reply import send_plain_reply
 from .._readiness import ReadinessMiddleware
 from .._settings import Settings
 from ._pool import Pool
+from ._relay import BrokenOff
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -36,12 +37,18 @@ class _OwnRequests(logging.Filter):
         return not (len(arguments) > 2 and "/__shunter__/" in str(arguments[2]))
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Why a response was broken off is in the log already."""
+    return not (record.exc_info and record.exc_info[0] is BrokenOff)
+
+
 def serve(settings: Settings, template: Template) -> int:
     front = _Front(settings, template)
     config = settings.uvicorn_config(
         front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
     )
     logging.getLogger("uvicorn.access").addFilter(_OwnRequests())
+    logger.addFilter(_is_news)
     logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
     with (
         listeners(config) as sockets,

@@ -28,11 +28,16 @@ class _Call:
             await asyncio.sleep(0)  # so that a tight loop of sends can be cancelled
             return
         kind = message["type"]
+        was_open = self._is_open
         if kind == "http.response.body":
             self._is_open = message.get("more_body", False)
         elif kind == "websocket.close":
             self._is_open = False
-        await self._send(message)
+        try:
+            await self._send(message)
+        except Exception:  # an event that is refused changes nothing
+            self._is_open = was_open
+            raise
         if kind in ("websocket.accept", "http.response.start"):
             self._is_open = True
             self._is_lasting = kind == "websocket.accept" or starts_event_stream(

@@ -29,7 +29,7 @@ class LateFailureMiddleware:
 
         async def send_unless_broken(message: Message) -> None:
             nonlocal has_started, is_ours
-            if not has_started:
+            if not has_started and message["type"] == "http.response.start":
                 has_started, is_ours = True, bool(errors) and message.get("status") == 500
                 if is_ours:
                     await show_error()

@@ -82,7 +82,7 @@ class Refresher:
                 headers = [(name.lower(), value) for name, value in message.get("headers", ())]
                 is_page = _is_page(message["status"], dict(headers))
                 message = {**message, "headers": _grown(headers, len(tag)) if is_page else headers}
-            elif is_page and not message.get("more_body"):
+            elif is_page and _ends_body(message):
                 # Browsers take what follows </html> as the end of the body.
                 message = {**message, "body": bytes(message.get("body", b"")) + tag}
             await send(message)
@@ -97,6 +97,10 @@ def _is_navigation(scope: Scope) -> bool:
     headers = dict(scope["headers"])
     destination = headers.get(b"sec-fetch-dest", b"document")
     return b"text/html" in headers.get(b"accept", b"") and destination in (b"document", b"iframe")
+
+
+def _ends_body(message: Message) -> bool:
+    return message["type"] == "http.response.body" and not message.get("more_body")
 
 
 def _is_page(status: int, headers: dict[bytes, bytes]) -> bool:
