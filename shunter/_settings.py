@@ -1,5 +1,6 @@
 """What the server was asked to do, in a form that travels to its workers."""
 
+import configparser
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import uvicorn
 
 from ._errors import StartupError
-from ._log_config import read_log_config
+from ._log_config import fault_of_ini, read_log_config
 from ._uvicorn import CONFIG_DEFAULTS
 
 
@@ -39,16 +40,19 @@ class Settings:
         }
         options |= {"workers": 1, **overrides}
         log_config = options.get("log_config")
-        if not isinstance(log_config, str | os.PathLike):
+        if isinstance(log_config, str | os.PathLike):
+            source = f"--log-config {os.fspath(log_config)}"
+            # uvicorn applies use_colors to a dictionary, but never to a file.
+            options |= {"log_config": read_log_config(log_config), "use_colors": None}
+        elif isinstance(log_config, configparser.RawConfigParser):
+            source = "log_config"
+        else:
             return uvicorn.Config(app, **options)
-
-        # uvicorn applies use_colors to a dictionary, but never to a file.
-        options |= {"log_config": read_log_config(log_config), "use_colors": None}
         try:
             return uvicorn.Config(app, **options)
         except Exception as error:
+            parsed = options["log_config"]
+            fault = None if isinstance(parsed, dict) else fault_of_ini(parsed)
             cause = f" ({error.__cause__})" if error.__cause__ else ""
-            raise StartupError(
-                f"Cannot use --log-config {os.fspath(log_config)}:"
-                f" {type(error).__name__}: {error}{cause}"
-            ) from None
+            fault = fault or f"{type(error).__name__}: {error}{cause}"
+            raise StartupError(f"Cannot use {source}: {fault}") from None

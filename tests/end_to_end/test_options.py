@@ -13,7 +13,7 @@ import shunter
 from shunter._cli import main
 from shunter._env_file import load_env_file, read_env_file
 from shunter._errors import StartupError
-from shunter._log_config import read_log_config
+from shunter._log_config import fault_of_ini, parse_ini, read_log_config
 from shunter._options import make_settings
 
 ENV_FILE = '# Greetings\nGREETING=grüß dich\nexport TWO_LINES="a\nb"\nLOUD=${GREETING}!\n'
@@ -31,7 +31,8 @@ def test_every_flag_and_keyword_of_uvicorn_is_accepted():
 
     assert flags(uvicorn_command) <= flags(main)
     keywords = dict(inspect.signature(uvicorn.run).parameters)
-    del keywords["app"], keywords["timeout_worker_healthcheck"]
+    del keywords["app"]
+    keywords.pop("timeout_worker_healthcheck", None)
     defaults = {name: parameter.default for name, parameter in keywords.items()}
     settings = make_settings("main:app", defaults | {"reload": True})
     assert settings.uvicorn_options["backlog"] == defaults["backlog"]
@@ -143,3 +144,54 @@ def test_loading_an_env_file_again_follows_its_edits_and_spares_the_real_environ
 def test_a_log_config_reads_alike_however_it_was_saved(tmp_path, name, text, encoding):
     (tmp_path / name).write_bytes(text.encode(encoding))
     assert read_log_config(tmp_path / name)["root"]["name"] == "é"
+
+
+LOG_INI = """
+[loggers]
+keys=root,app
+[handlers]
+keys=console
+[formatters]
+keys=plain
+[logger_root]
+handlers=console
+[logger_app]
+handlers=
+qualname=app
+[handler_console]
+class=StreamHandler
+formatter=plain
+[formatter_plain]
+"""
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        ("keys=root,app", "keys=app", "the keys of [loggers] must include root"),
+        ("[formatters]", "[formats]", "it needs a section [formatters] with a line keys="),
+        ("[logger_app]", "[app]", "[loggers] lists 'app', but there is no section [logger_app]"),
+        ("qualname=app", "", "[logger_app] needs a line qualname="),
+        ("class=StreamHandler", "", "[handler_console] needs a line class="),
+        ("handlers=console", "handlers=file", "[logger_root] names the handler 'file'"),
+        ("formatter=plain", "formatter=rich", "[handler_console] names the formatter 'rich'"),
+    ],
+)
+def test_the_fault_of_an_ini_is_named(right, wrong, cause):
+    assert fault_of_ini(parse_ini(LOG_INI, "log.ini")) is None
+    assert cause in fault_of_ini(parse_ini(LOG_INI.replace(right, wrong), "log.ini"))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        ("keys=root,app", "keys=app", "the keys of [loggers] must include root"),
+        ("class=StreamHandler", "class=absent.Handler", "No module named 'absent'"),
+    ],
+)
+def test_an_ini_that_logging_cannot_use_stops_the_start(project, right, wrong, cause):
+    project.write({"log.ini": LOG_INI.replace(right, wrong)})
+    server = project.start("shunter", "main:app", "--log-config", "log.ini")
+    assert server.process.wait(30) == 3
+    assert server.log.startswith("Cannot use --log-config log.ini: ")
+    assert cause in server.log
