@@ -7,6 +7,7 @@ import click
 from click.core import ParameterSource
 from uvicorn.main import main as uvicorn_command
 
+from ._app_search import search_app
 from ._errors import OptionError
 from ._run import serve_or_exit
 
@@ -46,6 +47,7 @@ _LATER_FLAGS = (
 def _with_uvicorn_parameters(command: click.Command) -> click.Command:
     parameters = {each.name: copy.copy(each) for each in uvicorn_command.params}
     parameters.pop("version", None)
+    parameters["app"].required = False
     for stand_in in _LATER_FLAGS:
         parameters.setdefault(stand_in.name, stand_in)
     for parameter in parameters.values():
@@ -116,9 +118,12 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
 )
 @click.version_option(package_name="shunter", prog_name="shunter", message="%(prog)s %(version)s")
 @click.pass_context
-def main(context: click.Context, /, app: str, **options: Any) -> None:
-    """Serve the ASGI application APP, given as module:attribute."""
-    given = {
+def main(context: click.Context, /, app: str | None, **options: Any) -> None:
+    """Serve the ASGI application APP, given as module:attribute or as a file.
+
+    With no APP, it is sought as `fastapi dev` seeks it, and then through Django's manage.py.
+    """
+    given: dict[str, Any] = {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in options.items()
         if context.get_parameter_source(name) is not ParameterSource.DEFAULT
@@ -126,7 +131,8 @@ def main(context: click.Context, /, app: str, **options: Any) -> None:
     try:
         if "headers" in given:
             given["headers"] = list(map(_header, given["headers"]))
-        serve_or_exit(app, given, is_own_process=True)
+        found = app if app and ":" in app else search_app(app or None, given.get("app_dir"))
+        serve_or_exit(found, given, is_own_process=True)
     except OptionError as error:
         raise click.UsageError(str(error)) from None
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from . import _uvicorn
+from ._app_search import FoundApp
 from ._env_file import load_env_file, read_env_file
 from ._errors import OptionError
 from ._log_config import parse_ini
@@ -60,6 +61,7 @@ def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
     }
     _check_installed_uvicorn(given)
     _add_environment(given)
+    name = _adopt(app, given) if isinstance(app, FoundApp) else _import_string(app)
     _check_mode(given)
     _check_values(given)
 
@@ -72,7 +74,7 @@ def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
         given["log_config"] = parse_ini(log_config.read(), "log_config")
     ours = {name: given.pop(name) for name in _OURS & given.keys()}
     ours["app_dir"] = os.fspath(ours.get("app_dir", ""))
-    return Settings(_import_string(app), uvicorn_options=_UVICORN_DEFAULTS | given, **ours)
+    return Settings(name, uvicorn_options=_UVICORN_DEFAULTS | given, **ours)
 
 
 def _flag(name: str) -> str:
@@ -96,6 +98,18 @@ def _import_string(app: object) -> str:
         elif file := getattr(script, "__file__", None):
             module = os.path.splitext(os.path.basename(file))[0]
     return f"{module}:{attribute}"
+
+
+def _adopt(found: FoundApp, given: dict[str, Any]) -> str:
+    if given.get("factory") and ":" not in found.app:
+        raise OptionError("--factory needs APP in the form module:attribute.")
+    given["app_dir"] = found.app_dir
+    if found.is_wsgi:
+        given.setdefault("interface", "wsgi")
+    from_file = read_env_file(given["env_file"]) if "env_file" in given else {}
+    for name in found.environment.keys() - from_file.keys():
+        os.environ.setdefault(name, found.environment[name])
+    return found.app
 
 
 def _check_installed_uvicorn(given: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from ractor_core import Ractor, Template
 from ractor_core._checkpointing import fork_template
 
 from . import _uvicorn
+from ._app_search import FoundApp
 from ._errors import StartupError
 from ._libraries import enter_project
 from ._options import make_settings
@@ -28,11 +29,12 @@ def run(app: str, **options: Any) -> None:
     serve_or_exit(app, options, is_own_process=False)
 
 
-def serve_or_exit(app: str, options: dict[str, Any], is_own_process: bool) -> None:
+def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: bool) -> None:
     """`is_own_process` says that no code of the user's has run in this one."""
     try:
         _uvicorn.check_parts()
-        status = _serve(make_settings(app, options), is_own_process)
+        story = app.story if isinstance(app, FoundApp) else None
+        status = _serve(make_settings(app, options), is_own_process, story)
     except StartupError as error:
         if logger.isEnabledFor(logging.ERROR):
             logger.error("%s", error)
@@ -45,7 +47,7 @@ def serve_or_exit(app: str, options: dict[str, Any], is_own_process: bool) -> No
         sys.exit(status)
 
 
-def _serve(settings: Settings, is_own_process: bool) -> int:
+def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
     if Ractor.current() != Ractor.main():
         raise StartupError(
             "shunter.run() was called in a worker, as it imported the app. Put the call under"
@@ -61,6 +63,8 @@ def _serve(settings: Settings, is_own_process: bool) -> int:
     # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
     enter_project(settings.app_dir)
     _rehearse(settings)
+    if story:
+        logger.info("%s", story)
     return serve(settings, template)
 
 

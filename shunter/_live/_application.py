@@ -7,10 +7,11 @@ from typing import Any
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from .._app_import import announce_app, import_app
 from .._libraries import hosting
 from .._middleware import ExecutorMiddleware
 from .._process import reloader
-from .._uvicorn import from_wsgi, import_from_string
+from .._uvicorn import from_wsgi
 from ._failure import Failure, describe
 from ._late_failure import LateFailureMiddleware
 from ._lifespan import Lifespan
@@ -52,7 +53,7 @@ class LiveApplication:
         return None
 
     def _find(self) -> object:
-        found = import_from_string(self._name)
+        found = import_app(self._name)
         return found() if self._needs_calling(found) else found
 
     def _needs_calling(self, found: Any) -> bool:
@@ -69,6 +70,8 @@ class LiveApplication:
 
     async def start(self, is_reload: bool, expects_lifespan: bool = False) -> Failure | None:
         assert self._app is not None
+        if not is_reload:
+            announce_app(self._name)
         lifespan = Lifespan(self._app, self._lifespan_mode)
         try:
             with self._host.starting_up():

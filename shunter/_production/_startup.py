@@ -8,7 +8,7 @@ from typing import Any
 
 import uvicorn
 
-from .. import _uvicorn
+from .. import _app_import, _uvicorn
 from .._errors import StartupError
 
 _SERVER_FILES = (
@@ -20,12 +20,13 @@ _SERVER_FILES = (
 
 def import_app(name: str) -> Any:
     try:
-        return _uvicorn.import_from_string(name)
+        return _app_import.import_app(name)
     except _uvicorn.ImportFromStringError as error:
         raise StartupError(f"Error loading ASGI app. {error}") from None
 
 
 def load_config(config: uvicorn.Config, name: str) -> None:
+    _app_import.announce_app(name)
     found: Any = config.app
     if config.factory and callable(found):
         config.app, config.factory = found(), False
