@@ -1,14 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/shunter demo_app.main:app --reload --refresh --workers 2 $(ARGS)
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 3 $(ARGS)
+
+# A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -n 2 --dist loadfile $(ARGS) \
+		tests/end_to_end/test_any_uvicorn.py tests/end_to_end/test_same_as_uvicorn.py
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -17,6 +23,11 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m venv --without-pip $(LOWEST)
+	$(BIN)/pip --python $(LOWEST) install --quiet --no-compile --editable '.[lowest]'
+	touch $@
 
 # One stamp file for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
