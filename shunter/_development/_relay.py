@@ -1,15 +1,20 @@
 """The main ractor's end of one request or WebSocket, between uvicorn and a worker."""
 
 import asyncio
+import contextlib
 from collections import deque
 
 from starlette.types import Message, Receive, Scope, Send
 
+from .._plain_reply import send_plain_reply
 from . import _protocol as protocol
 from ._travelling import QUESTION, VERDICT, pack_error
 
 # Most requests without a body are answered before this, and never need a task to listen for them.
 _LISTEN_AFTER_SECONDS = 0.01
+_INTERNAL_ERROR = 1011
+# The apology for an application that has raised. Any other is for a worker that has ended.
+_APP_RAISED = "Internal Server Error"
 
 
 class BrokenOff(Exception):
@@ -108,9 +113,15 @@ class Relay:
             self.is_handed_back = True
         elif self._scope["type"] == "http":
             try:
-                await _apologize(send, self._apology)
+                if self._apology == _APP_RAISED:
+                    await _answer_as_uvicorn(send)
+                else:
+                    await send_plain_reply(send, 500, self._apology)
             except RuntimeError:  # the response has begun
                 raise BrokenOff from None
+        elif self._apology != _APP_RAISED and last in ("websocket.accept", "websocket.send"):
+            with contextlib.suppress(OSError):
+                await send({"type": "websocket.close", "code": _INTERNAL_ERROR})
         elif last != "websocket.close":
             raise BrokenOff
 
@@ -143,9 +154,8 @@ class Relay:
                 self._outbox.put(protocol.MESSAGE, self._number, message)
 
 
-async def _apologize(send: Send, apology: str) -> None:
-    """In the form of uvicorn's own 500."""
-    body = apology.encode()
+async def _answer_as_uvicorn(send: Send) -> None:
+    body = _APP_RAISED.encode()
     headers = [
         (b"content-type", b"text/plain; charset=utf-8"),
         (b"content-length", b"%d" % len(body)),
