@@ -137,4 +137,5 @@ def test_a_uvicorn_that_lacks_a_part_is_named_at_the_start(project, part, mode):
 def test_the_lowest_versions_that_are_tested_are_the_floors():
     about = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     floors = {each.replace("[standard]", "").replace(">=", "==") for each in about["dependencies"]}
-    assert {f"{each}.0" for each in floors} <= {*about["optional-dependencies"]["lowest"]}
+    pins = {*about["optional-dependencies"]["lowest"]}
+    assert not {each for each in floors if not {each, f"{each}.0"} & pins}
