@@ -7,6 +7,7 @@ import click
 from click.core import ParameterSource
 from uvicorn.main import main as uvicorn_command
 
+from ._app_search import search_app
 from ._errors import OptionError
 from ._run import serve_or_exit
 
@@ -26,17 +27,38 @@ _HELP = {
 }
 
 
-def _uvicorn_parameters() -> list[click.Parameter]:
-    parameters = [copy.copy(each) for each in uvicorn_command.params if each.name != "version"]
-    for parameter in parameters:
+# Stand-ins for the flags that an older uvicorn lacks. The hidden ones are only there to be refused.
+_LATER_FLAGS = (
+    click.Option(
+        ["--limit-max-requests-jitter"],
+        type=int,
+        help="Add a random number up to this to each worker's --limit-max-requests.",
+    ),
+    click.Option(
+        ["--reset-contextvars"], is_flag=True, help="Start each request with no context variables."
+    ),
+    click.Option(["--timeout-lame-duck"], type=int),
+    click.Option(["--timeout-worker-healthcheck"], type=int),
+    click.Option(["--http2"], is_flag=True, hidden=True),
+    click.Option(["--limit-connection-max-age"], type=int, hidden=True),
+)
+
+
+def _with_uvicorn_parameters(command: click.Command) -> click.Command:
+    parameters = {each.name: copy.copy(each) for each in uvicorn_command.params}
+    parameters.pop("version", None)
+    parameters["app"].required = False
+    for stand_in in _LATER_FLAGS:
+        parameters.setdefault(stand_in.name, stand_in)
+    for parameter in parameters.values():
         if isinstance(parameter, click.Option) and parameter.name in _HELP:
             parameter.help = _HELP[parameter.name]
-    return parameters
+    command.params[:0] = parameters.values()
+    return command
 
 
-@click.command(
-    "shunter", params=_uvicorn_parameters(), context_settings=uvicorn_command.context_settings
-)
+@_with_uvicorn_parameters
+@click.command("shunter", context_settings=uvicorn_command.context_settings)
 @click.option(
     "--refresh",
     is_flag=True,
@@ -96,14 +118,30 @@ def _uvicorn_parameters() -> list[click.Parameter]:
 )
 @click.version_option(package_name="shunter", prog_name="shunter", message="%(prog)s %(version)s")
 @click.pass_context
-def main(context: click.Context, /, app: str, **options: Any) -> None:
-    """Serve the ASGI application APP, given as module:attribute."""
-    given = {
+def main(context: click.Context, /, app: str | None, **options: Any) -> None:
+    """Serve the ASGI application APP, given as module:attribute or as a file.
+
+    With no APP, it is sought as `fastapi dev` seeks it, and then through Django's manage.py.
+    """
+    given: dict[str, Any] = {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in options.items()
         if context.get_parameter_source(name) is not ParameterSource.DEFAULT
     }
     try:
-        serve_or_exit(app, given, is_own_process=True)
+        if "headers" in given:
+            given["headers"] = list(map(_header, given["headers"]))
+        found = app if app and ":" in app else search_app(app or None, given.get("app_dir"))
+        serve_or_exit(found, given, is_own_process=True)
     except OptionError as error:
         raise click.UsageError(str(error)) from None
+
+
+def _header(given: str | tuple[str, str]) -> tuple[str, str]:
+    """The flag of an older uvicorn leaves it as text."""
+    if not isinstance(given, str):
+        return given
+    name, colon, value = given.partition(":")
+    if not colon:
+        raise OptionError(f"--header must have the form Name:Value, unlike {given!r}.")
+    return name, value

@@ -14,7 +14,7 @@ from ractor_core import ClosedError, Port, Ractor, RemoteError
 from .._locks import ImportReports, WorkerReport, ask
 from . import _protocol as protocol
 from ._chain import Checkpoint
-from ._relay import Relay
+from ._relay import APP_RAISED, Relay
 
 # Made up here, when the worker's process ends. The second item says how.
 ENDED = -1
@@ -170,7 +170,7 @@ class WorkerHandle:
             elif kind == protocol.TAKEN:
                 relay.note_taken(event[2])
             else:
-                relay.end("Internal Server Error" if event[2] else None)
+                relay.end(APP_RAISED if event[2] else None)
         elif kind == protocol.HELLO:
             _, self._reporter, self.can_unload = event
         elif kind == protocol.REPORT:

@@ -126,7 +126,7 @@ class _Worker:
 
     def _open(self, number: int, scope: dict[str, object]) -> None:
         call = self._calls[number] = RelayedCall(number, scope, self._outbox)
-        is_reset = self._options.get("reset_contextvars") and scope["type"] == "http"
+        is_reset = self._options["reset_contextvars"] and scope["type"] == "http"
         context = contextvars.Context() if is_reset else self._context.copy()
         call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
         call.task.add_done_callback(lambda _: self._calls.pop(number))
