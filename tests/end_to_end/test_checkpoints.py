@@ -184,13 +184,16 @@ def test_a_module_that_is_imported_with_loggings_lock_held_can_be_edited(project
 
 
 def test_imports_in_two_threads_at_once_are_followed(project):
-    library = "import logic\nlogic.INSIDE.set()\nlogic.GO_ON.wait()"
-    env = with_library(project, slow=library, releases="import logic\nlogic.GO_ON.set()")
+    env = with_library(
+        project,
+        events="import threading\nINSIDE, GO_ON = threading.Event(), threading.Event()",
+        slow="import events\nevents.INSIDE.set()\nevents.GO_ON.wait()",
+        releases="import events\nevents.GO_ON.set()",
+    )
     above = """
-import threading
-INSIDE, GO_ON = threading.Event(), threading.Event()
+import events, threading
 (thread := threading.Thread(target=__import__, args=['slow'])).start()
-INSIDE.wait()
+events.INSIDE.wait()
 import releases
 thread.join()
 """
