@@ -15,16 +15,30 @@ import signal
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ._descendants import Sketch, descendants, end_descendants_with_me
 from ._descriptors import spawn_with_a_fork
 from ._errors import RactorError
 from ._journal import Journal
 from ._link import link
+from ._preamble import set_preamble
 from ._ractor_process import flush_output, forget_exit_handlers, take_over
-from ._template import Template
+from ._template import Template, worker_template
 from ._template_process import TemplateProcess, serve_from_the_start
 from ._wire import GROUP_SIGNALS
 
-__all__ = ["Left", "Resumed", "forget_exit_handlers", "fork_template", "leave_template", "reap"]
+__all__ = [
+    "Left",
+    "Resumed",
+    "Sketch",
+    "descendants",
+    "end_descendants_with_me",
+    "forget_exit_handlers",
+    "fork_template",
+    "leave_template",
+    "reap",
+    "set_preamble",
+    "worker_template",
+]
 
 _go_betweens: list[int] = []
 
@@ -37,6 +51,7 @@ class Left(NamedTuple):
     def claim(self) -> Template:
         claimed = Template.__new__(Template)
         claimed._id, claimed._owner = self.template, link.me
+        claimed._for_workers = True
         link.tell("claim_template", self.template)
         return claimed
 
@@ -79,10 +94,10 @@ def leave_template() -> Left | Resumed:
 
 
 def fork_template() -> Template:
-    """As Template(), for a process that has so far only imported libraries. Its ractors have those
-    without waiting for them."""
+    """As worker_template(), for a process that has so far only imported libraries. Its ractors have
+    those without waiting for them."""
     if link.connected or _thread._count():
-        return Template()
+        return worker_template()
     flush_output()
     left, pid = Left(link.new_id()), os.getpid()
     link.forking_a_ractor = True

@@ -16,7 +16,7 @@ import sys
 import weakref
 from collections.abc import Sequence
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -53,6 +53,9 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         self.attached.append(holder)
         return _Attachment(len(self.attached) - 1)
 
+    def attached_fds(self) -> list[int]:
+        return [it.fd if isinstance(it, Descriptor) else it.fileno() for it in self.attached]
+
     def pickle(self, message: object) -> bytes:
         try:
             self.dump(message)
@@ -76,7 +79,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
             return data
         if address is None:
             raise TypeError("a socket, file, Buffer or Atomic cannot be part of this value")
-        fds = [each.fd if isinstance(each, Descriptor) else each.fileno() for each in self.attached]
+        fds = self.attached_fds()
         parcels = []
         for start in range(0, len(fds), MOST_DESCRIPTORS):
             parcels.append(link.new_id())
@@ -172,10 +175,37 @@ def encode_call(address: int, function: object, arguments: tuple[Any, ...]) -> b
 def decode(payload: bytes) -> Any:
     if payload[0] == PLAIN:
         return pickle.loads(payload)
-    descriptors, expected, data = _collect(payload)
-    if len(descriptors) != expected:
-        raise RactorError("the descriptors that were sent with this message are gone")
-    return _Decoder(data or read_from(descriptors.pop()), descriptors).load()
+    return _Decoder(*Keepsake.unpack(payload)).load()
+
+
+class Keepsake(NamedTuple):
+    """A message that can be sent and loaded many times, as it has descriptors of its own."""
+
+    data: bytes
+    descriptors: list[Descriptor]
+
+    @classmethod
+    def of(cls, message: object) -> Keepsake:
+        encoder = Encoder()
+        data = encoder.pickle(message)
+        return cls(data, [Descriptor(os.dup(fd)) for fd in encoder.attached_fds()])
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Keepsake:
+        if payload[0] == PLAIN:
+            return cls(payload, [])
+        descriptors, expected, data = _collect(payload)
+        if len(descriptors) != expected:
+            raise RactorError("the descriptors that were sent with this message are gone")
+        return cls(data or read_from(descriptors.pop()), descriptors)
+
+    def pack(self, address: int) -> bytes:
+        encoder = Encoder()
+        encoder.attached += self.descriptors
+        return encoder.pack(address, self.data)
+
+    def load(self) -> Any:
+        return _Decoder(self.data, [Descriptor(os.dup(it.fd)) for it in self.descriptors]).load()
 
 
 def discard(payload: bytes) -> None:

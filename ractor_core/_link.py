@@ -11,6 +11,7 @@ import contextlib
 import errno
 import itertools
 import os
+import select
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -98,6 +99,17 @@ class Link:
         if self._hotline is not None:
             with contextlib.suppress(OSError):
                 self._hotline.put((name, self.me, False, arguments))
+
+    def tell_within(self, seconds: float, name: str, *arguments: Any, fds: Sequence[int]) -> bool:
+        """False if the keeper is gone, or too far behind. The caller keeps `fds` open."""
+        if self._hotline is not None:
+            poller = select.poll()
+            poller.register(self._hotline, select.POLLOUT)
+            if poller.poll(max(0, int(seconds * 1000))):
+                with contextlib.suppress(OSError):
+                    self._hotline.put((name, self.me, False, arguments), fds)
+                    return True
+        return False
 
     def ask(self, name: str, *arguments: Any) -> Question:
         return Question(self._open_line(name, arguments))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import marshal
 import os
 import sys
@@ -11,7 +12,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
-from . import _interrupts, _surroundings
+from . import _interrupts, _preamble, _surroundings
 from ._copying import decode, discard, encode_call, encode_for, forget_packed_classes
 from ._descriptors import standard_streams
 from ._errors import ClosedError, RactorError, RemoteError
@@ -37,7 +38,7 @@ _making_current = threading.RLock()
 class Ractor(Shareable):
     """Starts `function(*args)` at once. The arguments are copied, as a message is."""
 
-    __slots__ = ("__weakref__", "_fate", "_hold", "_id", "_name", "_pid", "_port")
+    __slots__ = ("__weakref__", "_fate", "_function", "_hold", "_id", "_name", "_pid", "_port")
 
     @uninterruptible
     def __init__(
@@ -62,19 +63,22 @@ class Ractor(Shareable):
         task = encode_call(ractor, function, args)
         if template is None:
             here, streams = _surroundings.capture(), standard_streams()
-            order, fds = marshal.dumps((name, here, streams, task)), journal.fds + streams
-            start = recipe(link.new_id(), here, streams)
-            link.tell("start_ractor", ractor, DEFAULT_TEMPLATE, order, start, fds=fds)
+            source, start = DEFAULT_TEMPLATE, recipe(link.new_id(), here, streams)
         else:
-            order = marshal.dumps((name, None, [], task))
-            link.tell("start_ractor", ractor, template._id, order, None, fds=journal.fds)
+            here, streams, source, start = None, [], template._id, None
+        is_worker = template is not None and template._for_workers
+        names = (name, _name_of(function))
+        order = marshal.dumps((names, here, streams, is_worker, _preamble.pack_for(ractor), task))
+        label, fds = _label(ractor, *names), journal.fds + streams
+        link.tell("start_ractor", ractor, label, source, order, start, fds=fds)
         remember(ractor, journal)  # So that the first `send` need not ask the keeper.
-        self._set_up(ractor, name, Hold(ractor, travelled=False))
+        self._set_up(ractor, *names, Hold(ractor, travelled=False))
         _ractors[ractor] = self
 
-    def _set_up(self, ractor: int, name: str | None, hold: Hold) -> None:
+    def _set_up(self, ractor: int, name: str | None, function: str, hold: Hold) -> None:
         self._id = ractor
         self._name = name
+        self._function = function
         self._hold = hold
         self._pid: int | None = None
         self._port = find_port(ractor, ractor)
@@ -101,13 +105,13 @@ class Ractor(Shareable):
         if _current is None:
             with _making_current:
                 if _current is None:
-                    become_current(None, Journal.create(link.me))
+                    become_current(None, "", Journal.create(link.me))
         assert _current is not None
         return _current
 
     @staticmethod
     def main() -> Ractor:
-        return Ractor.current() if link.me == link.main else _find_ractor(link.main, None)
+        return Ractor.current() if link.me == link.main else _find_ractor(link.main, None, "")
 
     @staticmethod
     def count() -> int:
@@ -197,7 +201,7 @@ class Ractor(Shareable):
 
     @property
     def _label(self) -> str:
-        return f"ractor {short_id(self._id) if self._name is None else repr(self._name)}"
+        return _label(self._id, self._name, self._function)
 
     def _other(self) -> Fate:
         if self._id == link.me:
@@ -230,7 +234,7 @@ class Ractor(Shareable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._hold.before_travel()
-        return _find_ractor, (self._id, self._name)
+        return _find_ractor, (self._id, self._name, self._function)
 
     def __eq__(self, other: object) -> bool:
         return self._id == other._id if isinstance(other, Ractor) else NotImplemented
@@ -243,29 +247,44 @@ class Ractor(Shareable):
             status = self._look_up()
         except RactorError:
             status = "terminated"
-        name = "" if self._name is None else f" {self._name!r}"
+        name = _in_brackets(self._function) if self._name is None else f" {self._name!r}"
         pid = "" if self._pid is None else f" pid={self._pid}"
         return f"<Ractor {short_id(self._id)}{name}{pid} {status}>"
 
 
-def become_current(name: str | None, journal: Journal) -> str:
+def _name_of(function: object) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    name = getattr(function, "__qualname__", None)
+    return (name if type(name) is str else type(function).__qualname__).rpartition("<locals>.")[2]
+
+
+def _label(ractor: int, name: str | None, function: str) -> str:
+    return f"ractor {short_id(ractor) + _in_brackets(function) if name is None else repr(name)}"
+
+
+def _in_brackets(function: str) -> str:
+    return function and f" ({function})"  # Main has none.
+
+
+def become_current(name: str | None, function: str, journal: Journal) -> str:
     """Returns how errors refer to it."""
     global _current
     port = open_default_port(journal)
     current = Ractor.__new__(Ractor)
-    current._set_up(link.me, name, Hold(link.me, travelled=False))
+    current._set_up(link.me, name, function, Hold(link.me, travelled=False))
     current._port = port
     _current = _ractors[link.me] = current
     return current._label
 
 
-def _find_ractor(ractor: int, name: str | None) -> Ractor:
+def _find_ractor(ractor: int, name: str | None, function: str) -> Ractor:
     if ractor == link.me:
         return Ractor.current()
     found = _ractors.get(ractor)
     if found is None:
         found = Ractor.__new__(Ractor)
-        found._set_up(ractor, name, Hold.on_arrival(ractor))
+        found._set_up(ractor, name, function, Hold.on_arrival(ractor))
         found = _ractors.setdefault(ractor, found)
     return found
 

@@ -14,9 +14,10 @@ from collections.abc import Callable
 from types import CoroutineType
 from typing import Any
 
-from . import _surroundings
+from . import _preamble, _surroundings
 from ._buffer import Buffer
 from ._copying import Encoder, decode
+from ._descendants import answer_surveys
 from ._failures import exit_code, pack_error, summarize, without_our_frames
 from ._interrupts import interruptible, uninterruptible
 from ._journal import Journal
@@ -31,10 +32,10 @@ _pid, _label = 0, ""
 def live(fork: int) -> int:
     """Returns the exit code."""
     forget_exit_handlers()
-    task = _begin(fork)
+    preamble, task = _begin(fork)
     report: tuple[Any, ...]
     try:
-        function, arguments = decode(task)
+        function, arguments = _unpack(preamble, task)
         del task
         value = _run(function, arguments)
         # Nothing here will use a returned Buffer again, so it need not be copied.
@@ -56,7 +57,7 @@ def live(fork: int) -> int:
 def take_over(fork: int) -> Any:
     """In a fork of a template that a ractor left: call the function, and return its value."""
     try:
-        function, arguments = decode(_begin(fork))
+        function, arguments = _unpack(*_begin(fork))
         return _run(function, arguments)
     except BaseException as error:  # The work that was interrupted must not meet it.
         link.tell_if_connected("fail", summarize(error), pack_error(without_our_frames(error)), "")
@@ -64,20 +65,28 @@ def take_over(fork: int) -> Any:
         os._exit(exit_code(error))
 
 
-def _begin(fork: int) -> bytes:
+def _begin(fork: int) -> tuple[bytes | None, bytes]:
     global _pid, _label
     _pid = os.getpid()
     answer, descriptors = link.fetch("forked", fork, _pid)
     if answer is None:
         os._exit(1)
     link.me, order = answer
-    name, surroundings, streams, task = marshal.loads(order)
+    (name, function), surroundings, streams, is_worker, preamble, task = marshal.loads(order)
     if surroundings:
         _surroundings.adopt(surroundings)
     for fd, stream in zip(streams, descriptors[2:], strict=True):
         os.dup2(stream.fd, fd)
-    _label = become_current(name, Journal(link.me, *descriptors[:2]))
-    return bytes(task)
+    _label = become_current(name, function, Journal(link.me, *descriptors[:2]))
+    if not is_worker:
+        answer_surveys()
+    return preamble, task
+
+
+def _unpack(preamble: bytes | None, task: bytes) -> Any:
+    if preamble:
+        _preamble.run(preamble)
+    return decode(task)
 
 
 @interruptible

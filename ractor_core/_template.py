@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NoReturn, Self, TypeVar
 
-from . import _surroundings
+from . import _preamble, _surroundings
 from ._copying import decode, encode_call
 from ._descriptors import standard_streams
 from ._errors import RemoteError
@@ -38,12 +38,18 @@ class Template:
     It starts in the background. Calls and forks are served in the order they were asked for.
     """
 
+    # A server's workers set logging, warnings and signals up for themselves, as a cold start does.
+    _for_workers = False
+
     @uninterruptible
     def __init__(self) -> None:
         self._id = link.new_id()
         self._owner = link.me
         streams = standard_streams()
         link.tell("start_template", recipe(self._id, _surroundings.capture(), streams), fds=streams)
+        if preamble := _preamble.pack_for(self._id):
+            task = encode_call(self._id, _preamble.run_in_template, (preamble,))
+            link.tell("call", self._id, link.new_id(), task)
 
     @uninterruptible
     def run(self, function: Callable[..., T], *args: Any, timeout: float | None = None) -> T:
@@ -76,6 +82,13 @@ class Template:
 
     def __del__(self) -> None:
         self.close()
+
+
+def worker_template() -> Template:
+    """As Template(), but its ractors have nothing of their creator's logging and warnings."""
+    template = Template()
+    template._for_workers = True
+    return template
 
 
 def _result(question: Question) -> Any:

@@ -24,6 +24,8 @@ HOTLINE_FD, LIFELINE_FD = 3, 4
 INCOMING_FD = 5  # The keeper: its end of the hotline.
 JOURNAL_FD, BELL_FD = 5, 6  # A template: its orders.
 INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
+# Ignored by default, so it cannot end a ractor that has no handler or has become another program.
+SKETCH_SIGNAL = signal.SIGURG
 # What a terminal or a service manager sends to a whole process group. The main ractor decides.
 GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 

@@ -20,11 +20,13 @@ from .._wire import (
     Line,
     do_nothing,
 )
+from .lineage import Lineage
 from .locks import Locks
 from .post import Post
 from .processes import adopt_orphans, send_signal
 from .ractors import Ractors
 from .request import Request
+from .surveys import Surveys
 from .templates import Templates
 from .timers import Timers
 
@@ -36,17 +38,21 @@ class Keeper:
         self._locks = Locks()
         post = Post()
         self._ractors = Ractors(post, self._timers, self._pick_up_after)
+        self._lineage = Lineage()
+        self._surveys = Surveys(self._ractors, self._lineage, self._timers)
         self._templates = Templates(
             post,
             self._ractors,
+            self._lineage,
             self._timers,
             Descriptor(HOTLINE_FD),
             adopt_orphans(),
             self._pick_up_after,
         )
+        parts = (post, self._locks, self._ractors, self._lineage, self._surveys, self._templates)
         self._handlers: dict[str, Callable[..., None]] = {
             name.removeprefix("on_"): getattr(part, name)
-            for part in (self, post, self._locks, self._ractors, self._templates)
+            for part in (self, *parts)
             for name in dir(part)
             if name.startswith("on_")
         }
@@ -112,6 +118,9 @@ class Keeper:
 
     def _pick_up_after(self, ractor: int) -> None:
         self._locks.release_all_of(ractor)
+        self._surveys.ractor_ended(ractor)
+        for descendant in self._lineage.remove(ractor):
+            self._ractors.kill(descendant)  # A template among them is closed at its owner's end.
         self._templates.ractor_ended(ractor)
 
 

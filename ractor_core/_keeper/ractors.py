@@ -27,8 +27,9 @@ _SECONDS_TO_SETTLE = 0.02
 
 
 class Record:
-    def __init__(self, ractor: int) -> None:
+    def __init__(self, ractor: int, label: str) -> None:
         self.id = ractor
+        self.label = label
         self.pid: int | None = None
         self.task: tuple[bytes, list[Descriptor]] | None = None
         self.begun = 0.0
@@ -62,8 +63,8 @@ class Ractors:
         self._unheld_bytes = 0
         self._unnoticed: dict[int, str] = {}
 
-    def add(self, ractor: int, holder: int, journal: Journal) -> Record:
-        record = self._records[ractor] = self.living[ractor] = Record(ractor)
+    def add(self, ractor: int, label: str, holder: int, journal: Journal) -> Record:
+        record = self._records[ractor] = self.living[ractor] = Record(ractor, label)
         self._post.add(ractor, ractor, journal)
         self._hold(holder, record)
         return record
@@ -88,6 +89,13 @@ class Ractors:
         self._retire(record)
         self.release_all_of(ractor)
 
+    def kill(self, ractor: int) -> None:
+        if record := self.living.get(ractor):
+            if record.pid is None:
+                self.end(ractor, "was killed by SIGKILL before it started", -int(signal.SIGKILL))
+            else:
+                send_signal(record.pid, signal.SIGKILL)
+
     def release_all_of(self, holder: int) -> None:
         for ractor, count in self._holds.pop(holder, Counter()).items():
             self._release(ractor, count)
@@ -100,7 +108,7 @@ class Ractors:
 
     def on_main(self, request: Request, pid: int, interruptible: bool) -> None:
         main = request.sender
-        record = self.add(main, main, Journal(main, *request.descriptors))
+        record = self.add(main, "main", main, Journal(main, *request.descriptors))
         record.pid, record.interruptible = pid, interruptible
 
     def on_return(self, request: Request, value: bytes) -> None:
@@ -124,11 +132,7 @@ class Ractors:
         request.answer((record and record.pid, ractor in self.living))
 
     def on_kill(self, request: Request, ractor: int) -> None:
-        if record := self.living.get(ractor):
-            if record.pid is None:
-                self.end(ractor, "was killed by SIGKILL before it started", -int(signal.SIGKILL))
-            else:
-                send_signal(record.pid, signal.SIGKILL)
+        self.kill(ractor)
 
     def on_watch(self, request: Request, ractor: int, for_offers: bool) -> None:
         """Answered when it has ended or, if `for_offers`, when it has something to take."""

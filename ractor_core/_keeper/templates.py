@@ -14,6 +14,7 @@ from typing import Any
 from .._descriptors import HEADROOM, Descriptor, spawn
 from .._journal import Journal
 from .._wire import BELL_FD, DEFAULT_TEMPLATE, HOTLINE_FD, JOURNAL_FD, LIFELINE_FD
+from .lineage import Lineage
 from .post import Post
 from .processes import describe_end, exists, send_signal
 from .ractors import Ractors
@@ -54,6 +55,7 @@ class Templates:
         self,
         post: Post,
         ractors: Ractors,
+        lineage: Lineage,
         timers: Timers,
         hotline: Descriptor,
         adopts_orphans: bool,
@@ -61,6 +63,7 @@ class Templates:
     ) -> None:
         self._post = post
         self._ractors = ractors
+        self._lineage = lineage
         self._timers = timers
         self._hotline = hotline
         self._adopts_orphans = adopts_orphans
@@ -86,6 +89,7 @@ class Templates:
     def on_expect_template(self, request: Request, template: int) -> None:
         """The sender is about to fork it."""
         self._living[template] = Template(template, request.sender, Journal.create(template), None)
+        self._lineage.adopt(request.sender, template)
 
     def on_template_began(self, request: Request, template: int, pid: int) -> None:
         if (found := self._living.get(template)) is None:
@@ -99,15 +103,23 @@ class Templates:
     def on_claim_template(self, request: Request, template: int) -> None:
         if found := self._living.get(template):
             found.owner = request.sender
+            self._lineage.adopt(request.sender, template)
 
     def on_start_ractor(
-        self, request: Request, ractor: int, template: int, task: bytes, recipe: bytes | None
+        self,
+        request: Request,
+        ractor: int,
+        label: str,
+        template: int,
+        task: bytes,
+        recipe: bytes | None,
     ) -> None:
         """`recipe` starts the default template: at first use, and again if it has been killed."""
         journal = Journal(ractor, *request.descriptors[:2])
         if recipe and self._default is None:
             self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
-        self._ractors.add(ractor, request.sender, journal).task = (task, request.descriptors)
+        self._ractors.add(ractor, label, request.sender, journal).task = (task, request.descriptors)
+        self._lineage.adopt(request.sender, ractor)
         parent = self._find(template)
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         if isinstance(parent, str):
@@ -196,6 +208,8 @@ class Templates:
             self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
             return None
         started = self._living[template] = Template(template, owner, orders, pid)
+        if owner:
+            self._lineage.adopt(owner, template)
         started.order("adopt", surroundings)
         return started
 

@@ -1,0 +1,46 @@
+"""Who started whom, among the living ractors and templates."""
+
+from __future__ import annotations
+
+from .request import Request
+
+
+class Lineage:
+    """The children of one that ends pass to its parent, so only the living take up room."""
+
+    def __init__(self) -> None:
+        self._parents: dict[int, int] = {}
+        self._children: dict[int, dict[int, None]] = {}  # Each in order of arrival.
+        self._outlived_by_none: set[int] = set()
+
+    def on_end_descendants_with_me(self, request: Request) -> None:
+        self._outlived_by_none.add(request.sender)
+
+    def adopt(self, parent: int, child: int) -> None:
+        self._detach(child)
+        self._parents[child] = parent
+        self._children.setdefault(parent, {})[child] = None
+
+    def descendants(self, ancestor: int) -> list[int]:
+        found = list(self._children.get(ancestor, ()))
+        for each in found:
+            found.extend(self._children.get(each, ()))
+        return found
+
+    def remove(self, ended: int) -> list[int]:
+        """Returns those that must end with it."""
+        doomed = self.descendants(ended) if ended in self._outlived_by_none else []
+        self._outlived_by_none.discard(ended)
+        # One of them may have asked for a ractor that we have yet to hear of.
+        self._outlived_by_none.update(doomed)
+        parent = self._detach(ended)
+        for child in self._children.pop(ended, ()):
+            del self._parents[child]
+            if parent is not None:
+                self.adopt(parent, child)
+        return doomed
+
+    def _detach(self, child: int) -> int | None:
+        if (parent := self._parents.pop(child, None)) is not None:
+            del self._children[parent][child]
+        return parent

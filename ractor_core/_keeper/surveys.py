@@ -1,0 +1,56 @@
+"""Asking a ractor's descendants where they are, and passing on what they say."""
+
+from __future__ import annotations
+
+import marshal
+import time
+from typing import Any
+
+from .._journal import Journal
+from .._wire import SKETCH_SIGNAL
+from .lineage import Lineage
+from .processes import send_signal
+from .ractors import Ractors
+from .request import Request
+from .timers import Timers
+
+_SECONDS_BEFORE_ASKING_AGAIN = 0.05
+
+
+class Surveys:
+    def __init__(self, ractors: Ractors, lineage: Lineage, timers: Timers) -> None:
+        self._living = ractors.living
+        self._lineage = lineage
+        self._timers = timers
+        self._unanswered: dict[Journal, set[int]] = {}
+
+    def on_survey(self, request: Request, number: int, seconds: float) -> None:
+        """The journal gets a list of the ractors, and then a record for each that answers."""
+        answers = Journal(number, *request.descriptors)
+        everyone = self._lineage.descendants(request.sender)
+        records = [self._living[each] for each in everyone if each in self._living]
+        answers.append(marshal.dumps([(each.id, each.label, each.pid) for each in records]))
+        self._unanswered[answers] = {each.id for each in records}
+        self._ask(answers, time.monotonic() + seconds, _SECONDS_BEFORE_ASKING_AGAIN)
+
+    def on_sketch(self, request: Request, pid: int, stack: object) -> None:
+        self._pass_on(request.sender, (pid, stack))
+
+    def ractor_ended(self, ractor: int) -> None:
+        self._pass_on(ractor, None)
+
+    def _pass_on(self, ractor: int, answer: Any) -> None:
+        for answers, unanswered in list(self._unanswered.items()):
+            if ractor in unanswered:
+                unanswered.remove(ractor)
+                answers.append(marshal.dumps((ractor, answer)))
+
+    def _ask(self, answers: Journal, deadline: float, pause: float) -> None:
+        """More than once, since a ractor that is only starting has no handler yet."""
+        if not self._unanswered[answers] or time.monotonic() > deadline:
+            del self._unanswered[answers]
+            return
+        for ractor in self._unanswered[answers]:
+            if pid := self._living[ractor].pid:
+                send_signal(pid, SKETCH_SIGNAL)
+        self._timers.after(pause, lambda: self._ask(answers, deadline, min(pause * 1.5, 1)))
