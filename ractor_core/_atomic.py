@@ -8,14 +8,13 @@ lock is the kernel's, which frees it when its holder dies.
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 import struct
-import threading
 import weakref
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
+from . import _file_locks
 from ._copying import decode, encode_for
 from ._descriptors import Descriptor, new_file, read_from, write_at
 from ._interrupts import uninterruptible
@@ -28,9 +27,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _HEADER = struct.Struct("QQQ")  # Version, and the value's offset and size.
 _atomics: weakref.WeakValueDictionary[int, Atomic[Any]] = weakref.WeakValueDictionary()
-# A file's lock belongs to the whole process, and closing any duplicate of the file frees it.
-# So threads take turns, both at holding one and at closing a duplicate.
-_turn = threading.RLock()
 
 
 class Atomic(Shareable, Generic[T]):
@@ -95,13 +91,8 @@ class Atomic(Shareable, Generic[T]):
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[tuple[int, ...]]:
-        fd = self._file.fd
-        with _turn:
-            try:
-                fcntl.lockf(fd, fcntl.LOCK_EX)
-                yield _HEADER.unpack(os.pread(fd, _HEADER.size, 0))
-            finally:
-                fcntl.lockf(fd, fcntl.LOCK_UN)
+        with _file_locks.locked(self._file):
+            yield _HEADER.unpack(os.pread(self._file.fd, _HEADER.size, 0))
 
     def _reduce_in_message(self, encoder: Encoder) -> tuple[Any, ...]:
         return _arrive, (self._id, encoder.attach(self._file))
@@ -114,7 +105,7 @@ class Atomic(Shareable, Generic[T]):
 
 
 def _arrive(number: int, file: Descriptor) -> Atomic[Any]:
-    with _turn:
+    with _file_locks.turn:
         atomic = _atomics.get(number)
         if atomic is None:
             atomic = _atomics[number] = Atomic.__new__(Atomic)
@@ -122,11 +113,3 @@ def _arrive(number: int, file: Descriptor) -> Atomic[Any]:
         else:
             os.close(file.detach())
         return atomic
-
-
-def _reset_turn() -> None:
-    global _turn
-    _turn = threading.RLock()  # The thread that held it is not in this process.
-
-
-link.on_new_identity.append(_reset_turn)

@@ -23,8 +23,10 @@ import cloudpickle
 from . import _code
 from ._descriptors import Descriptor, new_file, read_from
 from ._errors import RactorError
+from ._library_values import is_array, is_frozen_array, reduce_to_frozen_array
 from ._link import link
 from ._objects import attributes, is_standard, name_of, parts, set_attributes
+from ._tracebacks import history_of, with_history
 from ._wire import MOST_DESCRIPTORS
 
 PLAIN = pickle.PROTO[0]  # The first byte of a payload that has no parcels.
@@ -40,7 +42,10 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
     # cloudpickle chains this and its own table, and a miss in a ChainMap is slow.
     dispatch_table = copyreg.dispatch_table
 
-    def __init__(self, moving: bool = False, packs_classes: bool = True) -> None:
+    def __init__(
+        self, moving: bool = False, packs_classes: bool = True, keeps_history: bool = True
+    ) -> None:
+        self._keeps_history = keeps_history
         self._packs_classes = packs_classes
         self._chunks: list[bytes] = []
         super().__init__(SimpleNamespace(write=self._chunks.append), pickle.HIGHEST_PROTOCOL)
@@ -101,6 +106,8 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
             return own_way(thing, self)
         if issubclass(kind, _SPECIAL) and (reduced := self._reduce_special(thing, kind)):
             return reduced
+        if is_array(kind) and is_frozen_array(thing):
+            return reduce_to_frozen_array(thing)
         reducer = _CLOUDPICKLE_REDUCERS.get(kind)
         return reducer(thing) if reducer else NotImplemented
 
@@ -132,8 +139,11 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
             return _adopt_file, (self.attach(thing), thing.mode)
         elif issubclass(kind, _NOT_COPIED) and thing not in (sys.stdout, sys.stderr):
             raise TypeError("send its path or its content, or open it with buffering=0")
-        elif issubclass(kind, BaseException) and _needs_rebuilding(kind):
-            return _reduce_exception(thing)
+        elif issubclass(kind, BaseException):
+            reduced = _reduce_exception(thing)
+            if self._keeps_history and (thing.__traceback__ or _has_predecessor(thing)):
+                return _add_history(reduced, history_of(thing, pickle_bare_exception))
+            return reduced
         return None
 
 
@@ -293,7 +303,34 @@ def _needs_rebuilding(kind: type[BaseException]) -> bool:
     )
 
 
-def _reduce_exception(error: BaseException) -> tuple[Any, ...]:
+def pickle_bare_exception(error: BaseException) -> bytes:
+    encoder = Encoder(keeps_history=False)
+    return encoder.pack(None, encoder.pickle(error))
+
+
+def _has_predecessor(error: BaseException) -> bool:
+    return error.__cause__ is not None or error.__context__ is not None
+
+
+def _add_history(reduced: Any, history: tuple[Any, ...]) -> Any:
+    if isinstance(reduced, str):  # It travels as a name.
+        return reduced
+    make, arguments, state, items, pairs, set_state = (*reduced, None, None, None, None)[:6]
+    return make, arguments, (state, set_state, history), items, pairs, _restore_exception
+
+
+def _restore_exception(error: BaseException, everything: tuple[Any, ...]) -> None:
+    state, set_state, history = everything
+    if state is not None:
+        (set_state or type(error).__setstate__)(error, state)
+    with_history(error, history)
+
+
+def _reduce_exception(error: BaseException) -> Any:
+    if registered := copyreg.dispatch_table.get(type(error)):
+        return registered(error)
+    if not _needs_rebuilding(type(error)):
+        return error.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
     arguments = error.__reduce__()[1]
     return _new_exception, (type(error), arguments), attributes(error), None, None, set_attributes
 

@@ -19,6 +19,7 @@ from collections.abc import Callable, Mapping, Sequence
 HEADROOM = 300
 _HAS_MEMFD = hasattr(os, "memfd_create")
 _DARWIN_PUNCH_HOLE = 99
+_RING = struct.pack("Q", 1)
 _crowded_from = 0
 
 
@@ -130,6 +131,21 @@ def new_bell() -> Descriptor:
     with tempfile.TemporaryDirectory() as folder:
         os.mkfifo(path := os.path.join(folder, "bell"), 0o600)
         return Descriptor(os.open(path, os.O_RDWR | os.O_NONBLOCK))
+
+
+def ring(bell: Descriptor) -> None:
+    try:  # noqa: SIM105 (suppress() would double the cost)
+        os.write(bell.fd, _RING)
+    except BlockingIOError:
+        pass
+
+
+def hush(bell: Descriptor) -> bool:
+    """Whether it was ringing."""
+    try:
+        return bool(os.read(bell.fd, 4096))
+    except BlockingIOError:
+        return False
 
 
 def standard_streams() -> list[int]:

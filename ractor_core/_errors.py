@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ._port import Port
     from ._ractor import Ractor
 
 
@@ -28,7 +29,9 @@ class RemoteError(RactorError):
 
 
 class ClosedError(RactorError):
-    """The port is closed, or the ractor has ended."""
+    """The port is closed, or the ractor has ended. From `select`, `port` says which."""
+
+    port: Port | None = None
 
 
 class MovedError(RactorError):

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from ._buffer import Buffer
 from ._errors import IsolationError
 from ._frozen import FrozenDict, FrozenList, FrozenNamespace, frozen_instances
+from ._library_values import frozen_copy_of_array, is_array, is_frozen_model, state_of_model
 from ._objects import attributes, is_ordinary, is_standard, name_of, set_attributes
 from ._shareable import is_atom, is_code, is_frozen, why_unshareable
 
@@ -60,6 +61,10 @@ class Freezer:
         kind = type(thing)
         if kind in (bytearray, memoryview, Buffer):
             return bytes(thing)
+        if is_array(kind):
+            return frozen_copy_of_array(thing)
+        if kind is slice:
+            return slice(*map(self._start, (thing.start, thing.stop, thing.step)))
         if is_code(thing) or kind is functools.partial:
             if reason := why_unshareable(thing):
                 raise IsolationError(f"cannot make a function shareable: {reason}")
@@ -102,5 +107,6 @@ class Freezer:
         elif type(frozen) is FrozenDict:
             dict.update(frozen, [(self._start(k), self._start(v)) for k, v in thing.items()])
         else:
-            values = {name: self._start(value) for name, value in attributes(thing).items()}
+            state = state_of_model(thing) if is_frozen_model(type(thing)) else attributes(thing)
+            values = {name: self._start(value) for name, value in state.items()}
             self._instances.append((frozen, values))

@@ -18,11 +18,10 @@ import struct
 from collections import deque
 
 from . import _descriptors
-from ._descriptors import Descriptor, append
+from ._descriptors import Descriptor, append, hush, ring
 
 LARGEST_PAYLOAD = 1 << 30  # The kernel would cut a write of 2 GB short.
 _LENGTH = struct.Struct("Q")
-_RING = _LENGTH.pack(1)
 _MARKER_SIZE = 16
 _FRAMING = 2 * _LENGTH.size + _MARKER_SIZE
 # Ids travel in payloads, so the marker must not be the id itself.
@@ -32,24 +31,27 @@ _FREE_EVERY = 256 * 1024
 
 
 class Journal:
-    """The senders' side."""
+    """The senders' side. `gauge` is empty unless the port has a capacity."""
 
-    __slots__ = ("bell", "file", "marker")
+    __slots__ = ("bell", "file", "gauge", "marker")
 
-    def __init__(self, port_id: int, file: Descriptor, bell: Descriptor) -> None:
+    def __init__(
+        self, port_id: int, file: Descriptor, bell: Descriptor, *gauge: Descriptor
+    ) -> None:
         self.file = file
         self.bell = bell
+        self.gauge = gauge
         self.marker = (port_id ^ _MARKER_MASK).to_bytes(_MARKER_SIZE, "little")
 
     @classmethod
-    def create(cls, port_id: int) -> Journal:
+    def create(cls, port_id: int, *gauge: Descriptor) -> Journal:
         file = _descriptors.new_file()
         fcntl.fcntl(file.fd, fcntl.F_SETFL, os.O_APPEND)
-        return cls(port_id, file, _descriptors.new_bell())
+        return cls(port_id, file, _descriptors.new_bell(), *gauge)
 
     @property
     def fds(self) -> list[int]:
-        return [self.file.fd, self.bell.fd]
+        return [each.fd for each in (self.file, self.bell, *self.gauge)]
 
     @property
     def sealed(self) -> bool:
@@ -64,17 +66,16 @@ class Journal:
             return False
         if written != size + _FRAMING:
             raise MemoryError(f"no room to queue a message of {size} bytes")
-        self.ring()
+        ring(self.bell)
         return True
 
     def ring(self) -> None:
-        try:  # noqa: SIM105 (suppress() would double the cost)
-            os.write(self.bell.fd, _RING)
-        except BlockingIOError:
-            pass
+        ring(self.bell)
 
     def seal(self) -> None:
         _descriptors.seal(self.file)
+        if self.gauge:
+            ring(self.gauge[1])  # For the senders that wait for room.
 
     def discard(self) -> None:
         """Seal, and free what is queued even though senders still have the file open."""
@@ -101,11 +102,7 @@ class Reader:
         """
         if self.read():
             return True
-        try:
-            os.read(self.journal.bell.fd, 4096)
-        except BlockingIOError:
-            return False
-        if self.read():
+        if hush(self.journal.bell) and self.read():
             self.journal.ring()
             return True
         return False

@@ -15,6 +15,7 @@ from ._objects import (
     StandIns,
     clear_attributes,
     is_ordinary,
+    is_own_exception,
     is_standard,
     name_of,
     parts,
@@ -28,6 +29,11 @@ _ALWAYS_REFUSED = (
     *("__repr__", "__str__", "__format__", "__dir__"),
 )
 _NEVER_REFUSED = ("__new__", "__init_subclass__", "__subclasshook__", "__class_getitem__")
+# An exception is often moved while it is being handled, and so becomes the context of the next.
+_READ_BY_TRACEBACKS = (
+    *("__traceback__", "__cause__", "__context__", "__suppress_context__", "__notes__"),
+    "exceptions",
+)
 _CLOSED_WHEN_MOVED = (socket.socket, io.FileIO)
 
 
@@ -35,7 +41,9 @@ def _refusals(cls: type) -> dict[str, Any]:
     def refuse(*arguments: object, **options: object) -> NoReturn:
         raise MovedError(f"this {cls.__qualname__} was moved to another ractor")
 
-    def get(self: object, name: str) -> type:
+    def get(self: object, name: str) -> Any:
+        if issubclass(cls, BaseException) and name in _READ_BY_TRACEBACKS:
+            return object.__getattribute__(self, name)
         return type(self) if name == "__class__" else refuse()  # isinstance() asks for it.
 
     special = {
@@ -49,6 +57,8 @@ def _refusals(cls: type) -> dict[str, Any]:
     )
     members["__getattribute__"] = get
     members["_reduce_in_message"] = refuse
+    if issubclass(cls, BaseException):
+        members["__bool__"] = lambda self: True
     if "__del__" in members:  # What it would release is the receiver's now.
         members["__del__"] = lambda self: None
     return members
@@ -117,7 +127,7 @@ def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
         if is_frozen(thing) and is_shareable(thing):
             continue
         # The standard library's objects inside another, a logger's say, may be in use elsewhere.
-        if is_ordinary(kind) and (exposed or not is_standard(kind)):
+        if (is_ordinary(kind) and (exposed or not is_standard(kind))) or is_own_exception(kind):
             if id(thing) not in pickled or _is_singleton(thing):  # A __getstate__ may leave it out.
                 continue
             leaving.append(thing)

@@ -13,6 +13,7 @@ from typing import Any, Generic
 _HEAP_TYPE = 1 << 9
 _IMMUTABLE_TYPE = 1 << 8
 _set_class = object.__dict__["__class__"].__set__
+_exception_arguments = BaseException.__dict__["args"]
 _subclassing = threading.RLock()
 
 
@@ -25,6 +26,16 @@ def is_ordinary(cls: type) -> bool:
     """Written in Python all the way down, so all of an instance's state is in its attributes."""
     return cls is not object and all(
         is_python_class(base) or base is Generic for base in cls.__mro__[:-1]
+    )
+
+
+def is_own_exception(cls: type) -> bool:
+    """Beside its attributes it has only what a built-in exception has."""
+    return (
+        issubclass(cls, BaseException)
+        and not is_standard(cls)
+        and is_python_class(cls)
+        and all(is_python_class(base) or is_standard(base) for base in cls.__mro__)
     )
 
 
@@ -74,6 +85,8 @@ def clear_attributes(thing: object) -> None:
     for name in attributes(thing).keys() & slots.keys():
         slots[name].__delete__(thing)
     instance_dict(thing).clear()
+    if issubclass(type(thing), BaseException):
+        _exception_arguments.__set__(thing, ())
 
 
 def parts(thing: Any) -> Iterator[tuple[str, Any, Any]]:
@@ -89,6 +102,12 @@ def parts(thing: Any) -> Iterator[tuple[str, Any, Any]]:
     elif issubclass(kind, set | frozenset):
         for value in list(thing):
             yield " (a member)", None, value
+    elif kind is slice:
+        for name in ("start", "stop", "step"):
+            yield ".{}", name, getattr(thing, name)
+    elif issubclass(kind, BaseException):
+        for index, value in enumerate(_exception_arguments.__get__(thing)):
+            yield ".args[{}]", index, value
     if kind not in (dict, list, tuple, set, frozenset):
         for name, value in attributes(thing).items():
             yield ".{}", name, value

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import threading
 import weakref
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from ._copying import PLAIN, decode, discard, encode_for
 from ._errors import ClosedError, RactorError
+from ._gauge import LARGEST_CAPACITY, append_if_room, new_gauge, note_taken
 from ._interrupts import held_back, let_in, uninterruptible
 from ._journal import LARGEST_PAYLOAD, Journal, Reader
 from ._link import link
@@ -16,6 +19,13 @@ from ._moving import Move
 from ._shareable import Shareable
 from ._waiting import NotYet, await_, wait
 from ._wire import SERIAL_BITS
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    T = typing_extensions.TypeVar("T", default=Any)  # So that a bare `Port` takes anything.
+else:
+    T = TypeVar("T")
 
 _MOST_RECENT = 64
 # One object for each port in a process, so that a port that comes back is the port that left.
@@ -30,6 +40,7 @@ class Inbox:
     def __init__(self, journal: Journal) -> None:
         self._reader: Reader | None = Reader(journal)
         self._queue = self._reader.queue
+        self._gauge = journal.gauge
         self._lock = threading.RLock()
         self.taken = 0
         self.turn = 0  # When `select` last chose it.
@@ -43,6 +54,8 @@ class Inbox:
                 if not reader.read_or_hush():
                     return NotYet([reader.journal.bell])
             self.taken += 1
+            if self._gauge:
+                note_taken(self._gauge, self.taken)
             return self._queue.popleft()
 
     def arrived(self) -> int:
@@ -57,19 +70,28 @@ class Inbox:
             if reader := self._reader:
                 reader.journal.seal()
                 reader.read_all()
-                self._reader = None
+                self._reader, self._gauge = None, ()
                 reader.journal.discard()
                 reader.journal.ring()
 
 
-class Port(Shareable):
-    """An unbounded queue of messages. Only the ractor that made it can receive or close."""
+class Port(Shareable, Generic[T]):
+    """A queue of messages. Only the ractor that made it can receive or close.
+
+    With a `capacity`, senders wait while that many messages are unreceived.
+    """
 
     __slots__ = ("__weakref__", "_id", "_inbox", "_journal", "_known", "_owner")
 
-    def __init__(self) -> None:
+    def __init__(self, capacity: int | None = None) -> None:
+        if capacity is not None:
+            if not isinstance(capacity, int) or isinstance(capacity, bool):
+                raise TypeError(f"capacity must be a whole number or None, not {capacity!r}")
+            if capacity < 1:
+                raise ValueError(f"capacity must be at least 1, not {capacity}")
+        gauge = new_gauge(min(capacity, LARGEST_CAPACITY)) if capacity else ()
         self._set_up(link.new_id(), link.me)
-        self._open(Journal.create(self._id))
+        self._open(Journal.create(self._id, *gauge))
 
     def _set_up(self, port: int, owner: int) -> None:
         self._id = port
@@ -83,24 +105,52 @@ class Port(Shareable):
         _ports[self._id] = self
 
     @uninterruptible
-    def send(self, message: Any, move: bool = False) -> None:
-        """Queue a copy of `message`, or with `move` the thing itself. This never waits."""
+    def send(self, message: T, move: bool = False, timeout: float | None = None) -> None:
+        """Queue a copy of `message`, or with `move` the thing itself. It waits only for room."""
         if held_back:
             let_in()
         if move:
             with Move(message, self._id) as payload:
-                self._deliver(payload)
-        else:
-            self._deliver(encode_for(self._id, message, LARGEST_PAYLOAD))
+                if self._deliver(payload) is not None:
+                    self._wait_for_room(payload, timeout)
+        elif self._deliver(payload := encode_for(self._id, message, LARGEST_PAYLOAD)) is not None:
+            self._wait_for_room(payload, timeout)
 
     @uninterruptible
-    def receive(self, timeout: float | None = None) -> Any:
+    async def asend(self, message: T, move: bool = False, timeout: float | None = None) -> None:
+        packing = (
+            Move(message, self._id)
+            if move
+            else contextlib.nullcontext(encode_for(self._id, message, LARGEST_PAYLOAD))
+        )
+        with packing as payload, _discarded_on_failure(payload):
+            await await_(functools.partial(self._deliver, payload), timeout, "room in a port")
+
+    @uninterruptible
+    def receive(self, timeout: float | None = None) -> T:
         """The next message. Raises ClosedError once the port is closed and empty."""
-        return decode(wait(own_inbox(self).take, timeout, "a message"))
+        return decode(wait(own_inbox(self).take, timeout, "a message"))  # type: ignore[no-any-return]
 
     @uninterruptible
-    async def areceive(self, timeout: float | None = None) -> Any:
-        return decode(await await_(own_inbox(self).take, timeout, "a message"))
+    async def areceive(self, timeout: float | None = None) -> T:
+        return decode(await await_(own_inbox(self).take, timeout, "a message"))  # type: ignore[no-any-return]
+
+    def __iter__(self) -> Iterator[T]:
+        """Its messages, until it is closed and empty."""
+        while True:
+            try:
+                yield self.receive()
+            except ClosedError:
+                return
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        try:
+            return await self.areceive()
+        except ClosedError:
+            raise StopAsyncIteration from None
 
     @uninterruptible
     def close(self) -> None:
@@ -118,19 +168,31 @@ class Port(Shareable):
             return False
         return self._find() == "closed"
 
-    def _deliver(self, payload: bytes) -> None:
+    def _wait_for_room(self, payload: bytes, timeout: float | None) -> None:
+        with _discarded_on_failure(payload):
+            wait(functools.partial(self._deliver, payload), timeout, "room in a port")
+
+    def _deliver(self, payload: bytes) -> NotYet | None:
         if not self._known and payload[0] != PLAIN:
             self._make_known()  # The keeper must hear of its end, to drop the descriptors.
         journal = self._journal
-        if journal is not None and journal.append(payload):
-            return
-        while (found := self._find()) == "open":
-            if (journal := self._journal) is not None and journal.append(payload):
-                return
+        while True:
+            if journal is not None:
+                sent = (
+                    append_if_room(journal, payload) if journal.gauge else journal.append(payload)
+                )
+                if sent:
+                    return None
+                if sent is None:
+                    return NotYet(journal.gauge[1:])
+            if (found := self._find()) != "open":
+                break
+            journal = self._journal
         discard(payload)
         if found == "closed":
             default = self._id == self._owner
             raise ClosedError("the ractor's port is closed" if default else "the port is closed")
+        return None
 
     def _find(self) -> str:
         """Whether it is "open", "closed", or "abandoned": dropped unclosed by its creator."""
@@ -155,9 +217,7 @@ class Port(Shareable):
         self._known = True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not self._known:
-            self._make_known()
-        return find_port, (self._id, self._owner)
+        return find_port, address_of(self)
 
     def __eq__(self, other: object) -> bool:
         return self._id == other._id if isinstance(other, Port) else NotImplemented
@@ -183,11 +243,27 @@ class Port(Shareable):
                     link.tell_if_connected("forget_port", self._id, self._journal is not None)
 
 
+@contextlib.contextmanager
+def _discarded_on_failure(payload: bytes) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        discard(payload)
+        raise
+
+
+def address_of(port: Port) -> tuple[int, int]:
+    """What another ractor needs for `find_port`."""
+    if not port._known:
+        port._make_known()
+    return port._id, port._owner
+
+
 def own_inbox(port: Port, verb: str = "receive from") -> Inbox:
     if port._owner != link.me:
         raise RactorError(f"only the ractor that created a port can {verb} it")
     if port._inbox is None:
-        raise ClosedError("the port is gone, as its creator kept no reference to it")
+        raise ClosedError(f"{port!r} is gone, as its creator kept no reference to it")
     return port._inbox
 
 

@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
-from . import _interrupts, _preamble, _surroundings
+from . import _interrupts, _preamble, _surroundings, _warning_filters
 from ._copying import decode, discard, encode_call, encode_for, forget_packed_classes
 from ._descriptors import standard_streams
 from ._errors import ClosedError, RactorError, RemoteError
@@ -21,6 +21,8 @@ from ._fate import Ending, Fate, Hold
 from ._interrupts import uninterruptible
 from ._journal import Journal
 from ._link import link
+from ._logs import settings as log_settings
+from ._logs.receiving import catch_up
 from ._moving import Move
 from ._port import Inbox, Port, find_port, open_default_port, own_inbox, remember, short_id
 from ._selecting import Selection
@@ -67,8 +69,9 @@ class Ractor(Shareable):
         else:
             here, streams, source, start = None, [], template._id, None
         is_worker = template is not None and template._for_workers
+        habits = None if is_worker else (log_settings.capture(), _warning_filters.capture())
         names = (name, _name_of(function))
-        order = marshal.dumps((names, here, streams, is_worker, _preamble.pack_for(ractor), task))
+        order = marshal.dumps((names, here, streams, habits, _preamble.pack_for(ractor), task))
         label, fds = _label(ractor, *names), journal.fds + streams
         link.tell("start_ractor", ractor, label, source, order, start, fds=fds)
         remember(ractor, journal)  # So that the first `send` need not ask the keeper.
@@ -209,6 +212,7 @@ class Ractor(Shareable):
         return self._fate
 
     def _check(self, ending: Ending) -> None:
+        catch_up()
         if ending.how:
             cause = None if ending.error is None else unpack_error(ending.error)
             raise RemoteError(f"{self._label} {ending.how}", self, ending.returncode) from cause

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from types import CoroutineType
 from typing import Any
 
-from . import _preamble, _surroundings
+from . import _preamble, _surroundings, _warning_filters
 from ._buffer import Buffer
 from ._copying import Encoder, decode
 from ._descendants import answer_surveys
@@ -22,6 +22,7 @@ from ._failures import exit_code, pack_error, summarize, without_our_frames
 from ._interrupts import interruptible, uninterruptible
 from ._journal import Journal
 from ._link import link
+from ._logs import settings as log_settings
 from ._ractor import become_current
 
 # Of the ractor that this process is, which need not be the one that `live` began as.
@@ -72,13 +73,15 @@ def _begin(fork: int) -> tuple[bytes | None, bytes]:
     if answer is None:
         os._exit(1)
     link.me, order = answer
-    (name, function), surroundings, streams, is_worker, preamble, task = marshal.loads(order)
+    (name, function), surroundings, streams, habits, preamble, task = marshal.loads(order)
     if surroundings:
         _surroundings.adopt(surroundings)
     for fd, stream in zip(streams, descriptors[2:], strict=True):
         os.dup2(stream.fd, fd)
     _label = become_current(name, function, Journal(link.me, *descriptors[:2]))
-    if not is_worker:
+    if habits:  # A server's worker has none.
+        log_settings.adopt(*habits[0])
+        _warning_filters.adopt(habits[1])
         answer_surveys()
     return preamble, task
 

@@ -5,14 +5,22 @@ from __future__ import annotations
 import itertools
 import weakref
 from collections.abc import Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
+from ._errors import ClosedError
 from ._fate import Ending, Fate
-from ._port import Inbox
+from ._port import Inbox, Port
 from ._waiting import NotYet
 
 T = TypeVar("T")
 _turns = itertools.count(1)
+
+
+def _closed(source: Any) -> ClosedError:
+    port = source if isinstance(source, Port) else source.default_port
+    error = ClosedError(f"{port!r} is closed, and has no more messages")
+    error.port = port
+    return error
 
 
 class Selection(Generic[T]):
@@ -25,7 +33,10 @@ class Selection(Generic[T]):
         bells = NotYet()
         held_back = None
         for name, source in self._sources:
-            got = source.take() if isinstance(source, Inbox) else source.offer_or_end()
+            try:
+                got = source.take() if isinstance(source, Inbox) else source.offer_or_end()
+            except ClosedError:
+                raise _closed(name) from None
             if isinstance(got, NotYet):
                 bells += got
             elif isinstance(source, Fate) and isinstance(got, Ending) and self._must_wait(source):

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from . import _code
 from ._errors import IsolationError
+from ._library_values import is_frozen_array, is_frozen_model, parts_of_model
 from ._objects import attributes, is_ordinary, name_of, parts
 
 _SIMPLE = frozenset(
@@ -66,13 +67,13 @@ def is_atom(thing: object) -> bool:
         return True
     if module.startswith("numpy") and kind.__name__.endswith(("ufunc", "DType", "bool")):
         return True
-    return callable(thing) and _code.goes_by_name(thing)
+    return is_frozen_array(thing) or (callable(thing) and _code.goes_by_name(thing))
 
 
 def is_frozen(thing: object) -> bool:
     """Whether it cannot be changed itself, whatever goes for its parts."""
     kind = type(thing)
-    if "_ractor_frozen_" in vars(kind):
+    if "_ractor_frozen_" in vars(kind) or kind is slice or is_frozen_model(kind):
         return True
     if issubclass(kind, tuple | frozenset):
         return not kind.__dictoffset__
@@ -126,6 +127,8 @@ def _inside(thing: Any) -> list[object] | None:
         return [] if exported else [thing.__self__, getattr(thing, "__func__", None)]
     if kind is functools.partial:
         return [thing.func, *thing.args, *thing.keywords.values()]
+    if is_frozen_model(kind):
+        return [kind, *parts_of_model(thing)]
     return [kind, *(part for _, _, part in parts(thing))] if is_frozen(thing) else None
 
 

@@ -1,0 +1,1 @@
+"""Bringing a ractor's log records to its creator's handlers."""

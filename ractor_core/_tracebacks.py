@@ -1,0 +1,102 @@
+"""What pickle leaves out of an exception: its traceback, and the exceptions behind it."""
+
+from __future__ import annotations
+
+import pickle
+import traceback
+from collections.abc import Callable, Iterator
+from types import FunctionType, TracebackType
+from typing import Any
+
+from ._errors import RactorError
+
+Description = tuple[Any, ...]
+_Pickle = Callable[[BaseException], bytes]
+_Place = tuple[str, str, int]
+_LONGEST_CHAIN = 50
+_FIRST_LINE_NO_COLUMNS = b"\xef\x00" * 4  # In the format of `co_linetable`.
+
+
+def last_line(error: BaseException) -> str:
+    try:
+        text = str(error)
+    except Exception:
+        text = ""
+    return f"{type(error).__qualname__}: {text}" if text else type(error).__qualname__
+
+
+def describe(
+    error: BaseException | None, pickled: _Pickle, before: tuple[int, ...] = ()
+) -> Description | None:
+    """Each exception is pickled apart, so that one that cannot travel spoils no other."""
+    if error is None or id(error) in before or len(before) > _LONGEST_CHAIN:
+        return None
+    try:
+        copy: bytes | str = pickled(error)
+    except Exception as problem:
+        copy = str(problem)
+    members = error.exceptions if isinstance(error, BaseExceptionGroup) else ()
+    return (
+        copy,
+        last_line(error),
+        history_of(error, pickled, before),
+        [describe(member, pickled, (*before, id(error))) for member in members],
+    )
+
+
+def history_of(error: BaseException, pickled: _Pickle, before: tuple[int, ...] = ()) -> Description:
+    before = (*before, id(error))
+    places = [
+        (frame.f_code.co_filename, frame.f_code.co_name, line or 0)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+    ]
+    context = None if error.__suppress_context__ else error.__context__
+    return places, describe(error.__cause__, pickled, before), describe(context, pickled, before)
+
+
+def rebuild(description: Description, error: BaseException | None = None) -> BaseException:
+    copy, line, history, members = description
+    if error is None:
+        try:
+            if isinstance(copy, str):
+                raise TypeError(copy)
+            error = pickle.loads(copy)
+        except Exception as problem:
+            error = RactorError(line)
+            error.add_note(f"This stands in for the original, which could not travel: {problem}")
+    assert error is not None
+    if isinstance(error, BaseExceptionGroup):
+        for member, its_description in zip(error.exceptions, members, strict=False):
+            if its_description:
+                rebuild(its_description, member)
+    return with_history(error, history)
+
+
+def with_history(error: BaseException, history: Description) -> BaseException:
+    places, cause, context = history
+    # Past the class's own __setattr__, which a frozen dataclass's would refuse.
+    if context:
+        BaseException.__setattr__(error, "__context__", rebuild(context))
+    if cause:
+        BaseException.__setattr__(error, "__cause__", rebuild(cause))
+    return BaseException.with_traceback(error, _traceback_through(places))
+
+
+def _suspended() -> Iterator[None]:
+    yield
+
+
+def _traceback_through(places: list[_Place]) -> TracebackType | None:
+    """A real traceback, so that whatever prints or reports tracebacks shows the remote lines."""
+    entry = None
+    for file, function, line in reversed(places):
+        code = _suspended.__code__.replace(
+            co_filename=file,
+            co_name=function,
+            co_qualname=function,
+            co_firstlineno=line,
+            co_linetable=_FIRST_LINE_NO_COLUMNS,
+        )
+        # A generator that has not started is the one source of frames that belong to no stack.
+        entry = TracebackType(entry, FunctionType(code, {})().gi_frame, 0, line)
+    return entry
