@@ -1,5 +1,7 @@
 """Ruby's ractors for Python: functions that run in parallel and share nothing by accident."""
 
+from typing import TYPE_CHECKING
+
 from ._atomic import Atomic
 from ._buffer import Buffer
 from ._constants import shareable_constants
@@ -12,6 +14,18 @@ from ._shareable import is_shareable
 from ._synchronized import synchronized
 from ._template import Template
 
+if TYPE_CHECKING:
+    from ._pool.pool import Pool
+else:
+
+    def __getattr__(name: str) -> object:
+        if name != "Pool":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ._pool.pool import Pool  # Late, or every template would import concurrent.futures.
+
+        return Pool
+
+
 __all__ = [
     "Atomic",
     "Buffer",
@@ -19,6 +33,7 @@ __all__ = [
     "IsolationError",
     "Lock",
     "MovedError",
+    "Pool",
     "Port",
     "Ractor",
     "RactorError",

@@ -1,0 +1,1 @@
+"""A concurrent.futures executor whose workers are ractors."""

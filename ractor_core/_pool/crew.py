@@ -1,0 +1,257 @@
+"""A pool's workers, the tasks that wait for them, and the thread that collects their results.
+
+A worker has one task at a time, so none waits behind a slow one while another worker is free. A
+task goes straight from the submitting thread to an idle worker.
+"""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import io
+import itertools
+import os
+import sys
+import threading
+import weakref
+from collections import deque
+from concurrent.futures import Future
+from typing import Any
+
+from .._copying import decode, discard, encode_for
+from .._descriptors import new_file
+from .._errors import ClosedError, RactorError, RemoteError
+from .._failures import unpack_error
+from .._interrupts import uninterruptible
+from .._link import link
+from .._logs.receiving import catch_up
+from .._port import Port
+from .._ractor import Ractor
+from .._template import Template
+from .._waiting import NotYet
+from .results import Results
+from .worker import work
+
+SHUT_DOWN = "cannot give a task to a pool that has been shut down"
+
+
+class _Future(Future[Any]):
+    def __init__(self, crew: Crew, number: int) -> None:
+        super().__init__()
+        self._crew, self._number = weakref.ref(crew), number
+
+    def result(self, timeout: float | None = None) -> Any:
+        # Callbacks are left to the pool's thread, as this one may hold a lock that they want.
+        may_collect = (timeout is None or timeout > 0.1) and not vars(self)["_done_callbacks"]
+        if may_collect and (crew := self._crew()):
+            crew.collect_if_alone(self._number)
+        return super().result(timeout)
+
+
+class _Task:
+    __slots__ = ("future", "number", "payload")
+
+    def __init__(self, number: int, payload: bytes, future: Future[Any]) -> None:
+        self.number, self.payload, self.future = number, payload, future
+
+
+class _Worker:
+    def __init__(self, results: Port, template: Template | None) -> None:
+        self._progress = new_file()
+        with io.FileIO(self._progress.fd, "r+", closefd=False) as progress:
+            self.ractor = Ractor(work, results, progress, name="pool worker", template=template)
+        self.task: _Task | None = None
+
+    def is_to_blame(self, task: _Task) -> bool:
+        """Not if it died while idle. One that never started is, or the task would never end."""
+        begun = os.pread(self._progress.fd, 8, 0)
+        return not begun or int.from_bytes(begun) == task.number
+
+
+class Crew:
+    def __init__(self, size: int, template: Template | None) -> None:
+        self.owner = link.me
+        self._size = size
+        self._template = template
+        self._results = Results(self._settle)
+        self._numbers = itertools.count(1)
+        self._lock = threading.RLock()
+        self._waiting: deque[_Task] = deque()
+        self._workers: list[_Worker] = []
+        self._idle: list[_Worker] = []
+        self._busy: dict[int, _Worker] = {}  # By task number.
+        self._begun: dict[int, _Task] = {}  # Until its future is done.
+        self._unstartable: deque[tuple[_Task, Exception]] = deque()
+        self._closing = False
+        self._thread = threading.Thread(target=self._serve, name="ractor_core pool", daemon=True)
+        self._thread.start()
+        atexit.register(self._at_exit)
+
+    @uninterruptible
+    def submit(self, call: tuple[Any, ...]) -> Future[Any]:
+        future = _Future(self, number := next(self._numbers))
+        try:
+            task = _Task(number, encode_for(self._results.port._id, call), future)
+        except TypeError as error:
+            future.set_exception(error)
+            return future
+        with self._lock:
+            if self._closing:
+                discard(task.payload)
+                raise RuntimeError(SHUT_DOWN)
+            self._waiting.append(task)
+            self._assign()
+        return future
+
+    @uninterruptible
+    def collect_if_alone(self, number: int) -> None:
+        if len(self._busy) == 1 and number in self._busy and self.owner == link.me:
+            self._results.stand_in(number)
+            if self._closing:
+                self._wake()  # That may have been all that the thread was waiting for.
+
+    def close(self) -> None:
+        """It takes no lock, so a finalizer can call it."""
+        self._closing = True
+        self._wake()
+
+    def cancel_waiting(self) -> None:
+        with self._lock:
+            waiting = list(self._waiting)
+        for task in waiting:
+            task.future.cancel()
+
+    def kill(self) -> None:
+        self.cancel_waiting()
+        for worker in list(self._workers):
+            worker.ractor.kill()
+
+    def join(self) -> None:
+        if threading.current_thread() is not self._thread:  # As it is in a future's callback.
+            self._thread.join()
+
+    def _at_exit(self) -> None:
+        if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+            self.close()
+            self.join()
+
+    def _wake(self) -> None:
+        if self.owner == link.me:
+            self._results.wake()
+
+    def _assign(self) -> None:
+        """With the lock held, so it completes no future: callbacks may do anything."""
+        while self._waiting and (self._idle or len(self._workers) < self._size):
+            task = self._waiting.popleft()
+            if not (task.future.running() or task.future.set_running_or_notify_cancel()):
+                discard(task.payload)
+            elif worker := self._idle.pop() if self._idle else self._hire(task):
+                worker.task, self._busy[task.number] = task, worker
+                self._begun[task.number] = task
+                try:
+                    worker.ractor.send((task.number, task.payload))
+                except ClosedError:
+                    pass  # The thread is about to hear of its end.
+                except BaseException:
+                    worker.ractor.kill()  # There is no telling whether it has the task.
+                    raise
+
+    def _hire(self, task: _Task) -> _Worker | None:
+        try:
+            self._workers.append(worker := _Worker(self._results.port, self._template))
+            return worker
+        except Exception as error:
+            self._unstartable.append((task, error))
+            return None
+        finally:
+            self._wake()
+
+    def _serve(self) -> None:
+        try:
+            self._collect_until_closed()
+            for worker in self._workers:
+                with contextlib.suppress(ClosedError):
+                    worker.ractor.send(None)
+            for worker in self._workers:
+                with contextlib.suppress(RemoteError):
+                    worker.ractor.join()
+        except BaseException as error:  # Such as the keeper's end. No future may wait for ever.
+            self._fail_all(error)
+        finally:
+            self._results.close()
+            self._workers.clear()
+            self._idle.clear()
+            atexit.unregister(self._at_exit)
+
+    def _collect_until_closed(self) -> None:
+        while True:
+            while self._unstartable:
+                task, error = self._unstartable.popleft()
+                task.future.set_exception(error)
+            with self._lock:
+                self._assign()  # In case an interrupt has cut a submit short.
+            if self._is_done():
+                return
+            bells = NotYet()
+            for worker in list(self._workers):
+                if isinstance(news := worker.ractor._fate.ended(), NotYet):
+                    bells += news
+                else:
+                    self._results.settle_arrived()  # Its last result may be among them.
+                    self._bury(worker)
+                    self._wake()
+            self._results.settle_until(bells, self._is_done)
+
+    def _is_done(self) -> bool:
+        if not self._closing:
+            return False
+        with self._lock:
+            return not (self._begun or self._waiting or self._unstartable)
+
+    def _settle(self, number: int, succeeded: bool, payload: bytes) -> None:
+        with self._lock:
+            if worker := self._busy.pop(number, None):
+                worker.task = None
+                self._idle.append(worker)
+            self._assign()
+        if (task := self._begun.get(number)) and not task.future.done():
+            catch_up()
+            try:
+                value = decode(payload) if succeeded else unpack_error(payload)
+            except Exception as error:
+                succeeded, value = False, error
+            if succeeded:
+                task.future.set_result(value)
+            else:
+                task.future.set_exception(value)
+        self._begun.pop(number, None)
+
+    def _bury(self, worker: _Worker) -> None:
+        failure = RactorError("the pool's worker ended before its task did")
+        try:
+            worker.ractor.join()
+        except RemoteError as error:
+            failure = error
+        with self._lock:
+            self._workers.remove(worker)
+            if (task := worker.task) is None:
+                self._idle.remove(worker)
+            else:
+                del self._busy[task.number], self._begun[task.number]
+                if not worker.is_to_blame(task):
+                    self._waiting.appendleft(task)
+                    task = None
+            self._assign()
+        if task:
+            discard(task.payload)
+            task.future.set_exception(failure)
+
+    def _fail_all(self, error: BaseException) -> None:
+        with self._lock:
+            self._closing = True
+            tasks = [*self._waiting, *(it for it in self._begun.values() if not it.future.done())]
+            self._waiting.clear()
+            self._busy.clear()
+        for task in tasks:
+            if task.future.running() or task.future.set_running_or_notify_cancel():
+                task.future.set_exception(error)

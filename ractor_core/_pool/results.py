@@ -1,0 +1,107 @@
+"""The port that a pool's results come to, and who reads it.
+
+As a rule the pool's thread does. But waking it, only for it to wake the thread that wants the
+result, is much of a short task's time. So that thread can stand in for it for a moment.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import select
+import threading
+from collections import deque
+from collections.abc import Callable
+
+from .._copying import decode
+from .._descriptors import hush, ring
+from .._errors import ClosedError
+from .._port import Port, own_inbox
+from .._waiting import Bell, NotYet
+
+# A stand-in does not hear of a worker's death, so it soon leaves the wait to the pool's thread.
+_MILLISECONDS_TO_STAND_IN = 2
+
+
+class Results:
+    """`settle` gets each task's number, whether it succeeded, and its value or error. It gets the
+    same again if a KeyboardInterrupt has cut it short in a stand-in."""
+
+    def __init__(self, settle: Callable[[int, bool, bytes], None]) -> None:
+        self.port = Port()
+        self._settle = settle
+        self._inbox = own_inbox(self.port)
+        assert self.port._journal is not None
+        self._bell = self.port._journal.bell
+        self._listener = select.poll()
+        self._listener.register(self._bell.fd, select.POLLIN)
+        self._reading = threading.Lock()
+        self._in_hand: deque[tuple[int, bool, bytes] | None] = deque()  # None only wakes.
+        # The pool's thread hears the bell through this, which can be muted without waking it.
+        self._relay = select.epoll() if hasattr(select, "epoll") else None
+        if self._relay:
+            self._relay.register(self._bell.fd, select.POLLIN)
+
+    def wake(self) -> None:
+        """End `settle_until`. It takes no lock, so a finalizer can call it."""
+        with contextlib.suppress(ClosedError):
+            self.port.send(None)
+
+    def close(self) -> None:
+        with self._reading:
+            self.port.close()
+            if self._relay:
+                self._relay.close()
+            # The pool's descriptors go now, and not when the collector finds this circle.
+            del self._settle, self._bell
+            self._relay = None
+
+    def settle_until(self, bells: list[Bell], is_done: Callable[[], bool]) -> None:
+        """Until one of `bells` rings, `is_done` says so, or it is woken."""
+        poller, ours = select.poll(), self._relay.fileno() if self._relay else self._bell.fd
+        for fd in (ours, *(bell.fd for bell in bells)):
+            poller.register(fd, select.POLLIN)
+        while poller.poll() == [(ours, select.POLLIN)] and self.settle_arrived() and not is_done():
+            pass
+
+    def settle_arrived(self) -> bool:
+        """False if it was woken."""
+        only_results = True
+        with self._reading:
+            self._fetch()
+            while self._in_hand:
+                if result := self._in_hand.popleft():
+                    self._settle(*result)
+                else:
+                    only_results = False
+        return only_results
+
+    def stand_in(self, number: int) -> None:
+        """Settle this one task if its result is the next, and comes at once."""
+        if self._reading.locked():  # Perhaps by this thread, which is then in a callback.
+            return
+        with self._reading:
+            if not self._relay:
+                return
+            try:
+                self._relay.modify(self._bell.fd, 0)
+                if self._listener.poll(_MILLISECONDS_TO_STAND_IN):
+                    self._fetch()
+                    if self._in_hand and (result := self._in_hand[0]) and result[0] == number:
+                        self._settle(*result)
+                        self._in_hand.popleft()
+            except BaseException:
+                ring(self._bell)
+                raise
+            finally:
+                self._relay.modify(self._bell.fd, select.POLLIN)
+                if self._in_hand:
+                    ring(self._bell)
+
+    def _fetch(self) -> None:
+        # Hushed first, so that a thread that a result wakes finds the reader going to sleep, and
+        # need not contend with it for the interpreter.
+        hush(self._bell)
+        for _ in range(self._inbox.arrived() - self._inbox.taken):
+            message = self._inbox.take()
+            assert not isinstance(message, NotYet)
+            self._in_hand.append(decode(message))

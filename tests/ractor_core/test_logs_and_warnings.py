@@ -1,0 +1,89 @@
+import logging
+import threading
+import warnings
+
+import pytest
+
+from ractor_core import Pool, Port, Ractor, RemoteError
+from ractor_core._checkpointing import worker_template
+from tests.support import eventually
+
+log = logging.getLogger("shop.till")
+
+
+def test_records_reach_the_creators_handlers_before_the_result(caplog):
+    def sell():
+        log.debug("not wanted")
+        log.info("sold %s", "tea", extra={"basket": [1], "guard": threading.Lock()})
+        Ractor(log.warning, "from a grandchild").join(30)
+        try:
+            raise KeyError("change")
+        except KeyError:
+            log.exception("failed")
+
+    caplog.set_level(logging.INFO, "shop")
+    ractor = Ractor(sell).join(30)
+    assert caplog.messages == ["sold tea", "from a grandchild", "failed"]
+    sold, _, failed = caplog.records
+    assert (sold.funcName, sold.process, sold.basket) == ("sell", ractor.pid, [1])
+    assert "lock" in sold.guard
+    assert failed.exc_info[0] is KeyError
+    assert 'raise KeyError("change")' in caplog.text
+    with Pool(1) as pool:
+        pool.submit(log.info, "from a pool").result(30)
+        assert caplog.messages[-1] == "from a pool"
+
+
+def test_records_arrive_while_nobody_waits_for_the_ractor(caplog, start):
+    start(lambda: [log.error("still running"), Ractor.receive(30)])
+    eventually(lambda: caplog.messages == ["still running"])
+
+
+def test_a_handler_that_both_sides_set_up_prints_once(script, tmp_path):
+    (tmp_path / "till.py").write_text(
+        "import logging, sys\n"
+        "log = logging.getLogger('till')\n"
+        "log.addHandler(logging.StreamHandler(sys.stdout))\n"
+        "def sell(): log.warning('sold')\n"
+    )
+    done = script("""
+        import logging, sys, threading
+        Ractor(int).join()
+        assert threading.active_count() == 1  # With no handlers, there is nothing to forward to.
+        import till
+        logging.basicConfig(stream=sys.stdout, format="root: %(message)s", level="INFO")
+        Ractor(till.sell).join()
+        Ractor(lambda: logging.info("plain")).join()
+    """)
+    assert done.stdout.splitlines() == ["sold", "root: sold", "root: plain"]
+
+
+class StaleWarning(UserWarning):
+    pass
+
+
+def test_a_ractor_and_its_own_have_the_creators_warning_filters():
+    class VeryStaleWarning(StaleWarning):
+        pass
+
+    def warn(*warning):
+        Ractor(warnings.warn, *warning).join(30)
+
+    warnings.simplefilter("ignore")
+    warnings.filterwarnings("error", "old .*bread", StaleWarning)
+    Ractor(warn, "old cheese", StaleWarning).join(30)
+    Ractor(warn, "old bread", UserWarning).join(30)
+    with pytest.raises(RemoteError, match="VeryStaleWarning: Old rye bread"):
+        Ractor(warn, "Old rye bread", VeryStaleWarning).join(30)
+
+
+def test_a_servers_worker_has_none_of_it(caplog):
+    def look(reply):
+        errors = [each for each in warnings.filters if each[0] == "error"]
+        reply.send((logging.root.handlers, logging.root.level, errors, threading.active_count()))
+
+    caplog.set_level(logging.DEBUG)
+    warnings.simplefilter("error", StaleWarning)
+    with worker_template() as template:
+        Ractor(look, reply := Port(), template=template)
+        assert reply.receive(30) == ([], logging.WARNING, [], 1)

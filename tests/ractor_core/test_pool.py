@@ -1,0 +1,172 @@
+import asyncio
+import os
+import signal
+import socket
+import sys
+import threading
+import traceback
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from ractor_core import Atomic, IsolationError, Pool, Port, Ractor, RemoteError
+from tests.support import eventually
+
+
+@pytest.fixture
+def pool():
+    with Pool(2) as made:
+        yield made
+
+
+def hold(begun):
+    """A task that ends with whatever its gate is sent."""
+    gate = Port()
+    begun.send((gate, os.getpid()))
+    return gate.receive(30)
+
+
+def test_it_is_an_executor_that_takes_lambdas(pool):
+    async def halve(number):
+        return number / 2
+
+    async def in_a_loop():
+        return await asyncio.get_running_loop().run_in_executor(pool, lambda a: -a, 4)
+
+    assert isinstance(pool, Executor)
+    assert pool.submit(lambda a, fn: a + fn, 1, fn=2).result() == 3
+    assert pool.submit(halve, 3).result() == 1.5
+    assert pool.submit(bytes, 1 << 20).result() == bytes(1 << 20)
+    assert asyncio.run(in_a_loop()) == -4
+    for chunksize in (1, 7, 1000):
+        products = pool.map(lambda a, b: a * b, range(50), range(1, 99), chunksize=chunksize)
+        assert list(products) == [n * (n + 1) for n in range(50)]
+
+
+def test_many_threads_each_get_their_own_results(pool):
+    def ask(first):
+        return [pool.submit(abs, -number).result(30) for number in range(first, first + 200)]
+
+    with ThreadPoolExecutor(3) as threads:
+        assert [n for part in threads.map(ask, (0, 200, 400)) for n in part] == list(range(600))
+
+
+def test_a_task_fails_with_its_own_error(pool):
+    def faulty():
+        raise KeyError("missing")
+
+    error = pool.submit(faulty).exception()
+    assert repr(error) == "KeyError('missing')"
+    assert traceback.extract_tb(error.__traceback__)[-1].name == "faulty"
+    assert pool.submit(sys.exit, 3).exception().code == 3
+    for uncopyable in (pool.submit(threading.Lock), pool.submit(id, threading.Lock())):
+        with pytest.raises(TypeError, match=r"cannot copy a _thread\.lock"):
+            uncopyable.result()
+
+
+def test_a_crash_fails_one_task_and_the_worker_is_replaced(pool):
+    begun = Port()
+    bystander = pool.submit(hold, begun)
+    gate, _ = begun.receive(30)
+    crash, queued = pool.submit(os._exit, 7), pool.submit(hold, begun)
+    assert isinstance(crash.exception(30), RemoteError)
+    assert crash.exception().returncode == 7
+    begun.receive(30)[0].send("replaced")
+    gate.send("untouched")
+    assert (queued.result(30), bystander.result(30)) == ("replaced", "untouched")
+
+
+def test_a_task_that_a_dead_worker_never_began_goes_to_another():
+    ours, theirs = socket.socketpair()
+    with Pool(1) as pool, ours, theirs:
+        pid = pool.submit(os.getpid).result()
+        os.kill(pid, signal.SIGSTOP)
+        eventually(lambda: psutil.Process(pid).status() == psutil.STATUS_STOPPED)
+        future = pool.submit(lambda line: line.send(b"x"), theirs)
+        os.kill(pid, signal.SIGKILL)
+        assert (future.result(30), ours.recv(1)) == (1, b"x")
+
+
+def test_workers_come_from_the_template_and_fail_their_tasks_without_it(template):
+    template.run(lambda: setattr(sys, "flavour", "mint"))
+    with Pool(1, template) as pool:
+        assert pool.submit(lambda: sys.flavour).result() == "mint"
+    template.close()
+    with Pool(1, template) as pool, pytest.raises(RemoteError, match="template was closed"):
+        pool.submit(int).result(30)
+
+
+def test_shutdown_finishes_what_runs_and_can_cancel_what_waits():
+    begun, pool = Port(), Pool(1)
+    running, waiting = pool.submit(hold, begun), pool.submit(int)
+    gate, pid = begun.receive(30)
+    with pytest.raises(TimeoutError):
+        next(pool.map(abs, [1], timeout=0))
+    pool.shutdown(wait=False, cancel_futures=True)
+    with pytest.raises(RuntimeError, match="shut down"):
+        pool.submit(int)
+    gate.send("finished")
+    pool.shutdown()
+    assert (running.result(0), waiting.cancelled()) == ("finished", True)
+    assert not psutil.pid_exists(pid)
+
+
+def test_ctrl_c_out_of_the_block_stops_the_workers():
+    begun, futures = Port(), []
+
+    def interrupted():
+        with Pool(1) as pool:
+            futures.extend(pool.submit(hold, begun) for _ in range(2))
+            begun.receive(30)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert (futures[0].exception(0).returncode, futures[1].cancelled()) == (-signal.SIGKILL, True)
+
+
+def test_a_pool_that_is_dropped_finishes_its_tasks_and_ends():
+    Pool(1).submit(Ractor.current).result(30).join(30)
+
+
+def test_a_function_is_sent_as_it_is_now(pool):
+    def inner():
+        return factor
+
+    def outer():
+        return inner()
+
+    for factor in (1, True, 2, (3,)):
+        assert repr(pool.submit(outer).result()) == repr(factor)
+    factor = Atomic(4)
+    assert [pool.submit(outer).result().get() for _ in range(2)] == [4, 4]
+    factor = [5]
+    with pytest.raises(IsolationError, match="'factor'"):
+        pool.submit(outer)
+
+
+def test_a_script_needs_no_guard_and_its_tasks_finish_before_it_exits(script):
+    done = script("""
+        def scaled(number):
+            return SCALE * number
+
+        pool = Pool(1)
+        for SCALE in (2, 3):
+            print(pool.submit(scaled, 5).result(), flush=True)
+        for word in ("last", "words"):
+            pool.submit(print, word)
+    """)
+    assert done.stdout.split() == ["10", "15", "last", "words"]
+
+
+def test_bad_input_is_named(pool):
+    for attempt, kind, said in [
+        (lambda: Pool(0), ValueError, "workers must be at least 1"),
+        (lambda: Pool("2"), TypeError, "workers must be a whole number"),
+        (lambda: Pool(template="x"), TypeError, "template must be"),
+        (lambda: pool.submit(3), TypeError, "runs a function"),
+        (lambda: pool.map(abs, [], chunksize=0), ValueError, "chunksize"),
+    ]:
+        with pytest.raises(kind, match=said):
+            attempt()
