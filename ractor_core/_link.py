@@ -19,10 +19,13 @@ from typing import Any
 
 from ._descriptors import Descriptor, Spawn, spawn
 from ._errors import RactorError
+from ._journal import Journal
 from ._wire import HOTLINE_FD, HOTLINE_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
 
 PACKAGE_FOLDER = os.path.dirname(os.path.abspath(__file__))
 _KEEPER_GONE = "ractors cannot go on: their keeper process has ended, or is out of open files"
+_SECONDS_BETWEEN_PROBES = 0.1
+_MOST_PROBES = 100  # A keeper that is out of open files cannot even say that it got nothing.
 _NOT_FOR_THE_KEEPER = (b"PYTHONPATH", b"PYTHONINSPECT")
 # A bare module stands in for the package, so that the keeper imports only what it uses.
 _KEEPER_PROGRAM = (
@@ -58,7 +61,7 @@ class Link:
     def __init__(self) -> None:
         self._hotline: Line | None = None
         # Given by the modules that build on this one.
-        self.introduce_main: Callable[[], tuple[tuple[Any, ...], list[int]]]
+        self.introduce_main: Callable[[], tuple[tuple[Any, ...], Journal]]
         self.on_new_identity: list[Callable[[], None]] = []
         self.become(None)
 
@@ -72,6 +75,7 @@ class Link:
         self.main = main or self.me
         self._hotline = hotline
         self._keeper: tuple[int, Descriptor] | None = None
+        self._introduction: object = None
         self._starting = threading.RLock()
         self._exiting = False
         self.forking_a_ractor = False
@@ -98,7 +102,7 @@ class Link:
         """For finalizers: what they give up is gone anyway if the keeper is."""
         if self._hotline is not None:
             with contextlib.suppress(OSError):
-                self._hotline.put((name, self.me, False, arguments))
+                self._put_on(self._hotline, (name, self.me, False, arguments), ())
 
     def tell_within(self, seconds: float, name: str, *arguments: Any, fds: Sequence[int]) -> bool:
         """False if the keeper is gone, or too far behind. The caller keeps `fds` open."""
@@ -132,11 +136,18 @@ class Link:
 
     def _put(self, request: tuple[Any, ...], fds: Sequence[int]) -> None:
         try:
-            (self._hotline or self.start_keeper()).put(request, fds)
+            self._put_on(self._hotline or self.start_keeper(), request, fds)
         except OSError as error:
             if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
                 raise self.lost() from None
             raise
+
+    def _put_on(self, hotline: Line, request: tuple[Any, ...], fds: Sequence[int]) -> None:
+        if receipt := hotline.put(request, fds):
+            for _ in range(_MOST_PROBES):
+                if receipt.wait(_SECONDS_BETWEEN_PROBES):
+                    return
+                hotline.put(("catch_up", self.me, False, ()))  # Raises if the keeper is gone.
 
     def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Line:
         """The `first` requests come before any other process can make one."""
@@ -144,8 +155,10 @@ class Link:
             if self._hotline is None:
                 hotline, incoming = Line.pair(HOTLINE_TYPE)
                 watched, lifeline = map(Descriptor, os.pipe())
-                arguments, fds = self.introduce_main()
-                hotline.put(("main", self.me, False, arguments), fds)
+                arguments, journal = self.introduce_main()
+                receipt = hotline.put(("main", self.me, False, arguments), journal.fds)
+                # Kept, as there is no keeper yet to wait for.
+                self._introduction = receipt and (receipt, journal)
                 for name, arguments in first:
                     hotline.put((name, self.me, False, arguments))
                 command = [sys.executable, "-S", "-P", "-c", _KEEPER_PROGRAM]

@@ -333,11 +333,11 @@ def _offer(message: Any, move: bool) -> Iterator[Inbox]:
         raise late
 
 
-def _introduce_main() -> tuple[tuple[Any, ...], list[int]]:
+def _introduce_main() -> tuple[tuple[Any, ...], Journal]:
     journal = Ractor.current()._port._journal or Journal.create(link.me)
     if Ractor.current()._port._journal is None:
         journal.seal()
-    return (os.getpid(), _interrupts.listening()), journal.fds
+    return (os.getpid(), _interrupts.listening()), journal
 
 
 def _forget_current() -> None:

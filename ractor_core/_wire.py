@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import _socket
+import contextlib
 import errno
 import marshal
 import os
+import select
 import signal
 import sys
 import time
@@ -32,12 +34,27 @@ GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, s
 HOTLINE_TYPE = _socket.SOCK_DGRAM
 _LARGEST_INLINE = 32 * 1024 if sys.platform == "linux" else 1024
 _ANSWER_TYPE = _socket.SOCK_SEQPACKET if sys.platform == "linux" else _socket.SOCK_STREAM
+# macOS can lose a descriptor that its sender closes while it is in flight.
+_NEEDS_RECEIPTS = sys.platform != "linux"
 _IN_A_FILE = b"\0"  # No marshalled value looks like this.
-_ANCILLARY_SIZE = _socket.CMSG_SPACE((MOST_DESCRIPTORS + 2) * array("i").itemsize)
+_ANCILLARY_SIZE = _socket.CMSG_SPACE((MOST_DESCRIPTORS + 3) * array("i").itemsize)
 _CLOSE_ON_EXEC = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)
 _NO_SIGPIPE = getattr(_socket, "MSG_NOSIGNAL", 0)
 _TRUNCATED = _socket.MSG_CTRUNC
 _DONT_WAIT = _socket.MSG_DONTWAIT
+
+
+class Receipt:
+    """Readable once a packet's descriptors have arrived. What it keeps must stay open till then."""
+
+    def __init__(self, fd: int, *kept: object) -> None:
+        self.fd = fd
+        self._kept = kept
+
+    def wait(self, seconds: float) -> bool:
+        poller = select.poll()
+        poller.register(self.fd, select.POLLIN)
+        return bool(poller.poll(seconds * 1000))
 
 
 class Line(_socket.socket):
@@ -61,11 +78,27 @@ class Line(_socket.socket):
         ours, theirs = _socket.socketpair(_socket.AF_UNIX, kind)
         return cls(ours.detach(), kind), Descriptor(theirs.detach())
 
-    def put(self, value: Any, fds: Sequence[int] = ()) -> None:
-        data = marshal.dumps(value)
+    def put(self, value: Any, fds: Sequence[int] = ()) -> Receipt | None:
+        """If there is a receipt, keep it until it is readable: on the hotline, and `fds` too."""
+        data, file = marshal.dumps(value), None
         if len(data) > _LARGEST_INLINE:
             file = new_file(data)
             data, fds = _IN_A_FILE, [*fds, file.fd]
+        if not (fds and _NEEDS_RECEIPTS):
+            self._send(data, fds)
+            return None
+        if self.type == HOTLINE_TYPE:  # All senders share it, so each brings a pipe for the reply.
+            ours, theirs = map(Descriptor, os.pipe())
+            self._send(data, [theirs.fd, *fds])
+            return Receipt(ours.fd, ours, theirs, file)
+        # A line has one answer. Its other end is shut on arrival, or closed if the asker is gone.
+        receipt = Receipt(self.fileno(), self, *(Descriptor(os.dup(fd)) for fd in fds))
+        self._send(data, fds)
+        with contextlib.suppress(OSError):
+            self.shutdown(_socket.SHUT_WR)
+        return receipt
+
+    def _send(self, data: bytes, fds: Sequence[int]) -> None:
         rights = [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, array("i", fds))] if fds else []
         for _ in range(5000):
             try:
@@ -85,6 +118,13 @@ class Line(_socket.socket):
         if not _CLOSE_ON_EXEC:
             for descriptor in descriptors:
                 os.set_inheritable(descriptor.fd, False)
+        if descriptors and _NEEDS_RECEIPTS:
+            with contextlib.suppress(OSError):  # The sender is gone.
+                if self.type == HOTLINE_TYPE:
+                    receipt = descriptors.pop(0)
+                    os.write(receipt.fd, b"x")
+                else:
+                    self.shutdown(_socket.SHUT_WR)
         if outcome & _TRUNCATED:
             raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
         if not data:

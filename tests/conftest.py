@@ -1,9 +1,17 @@
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
 from tests.support import Project
+
+if os.environ.get("NOT_LINUX"):  # Before any of our packages is imported.
+    _folder = str(Path(__file__).with_name("not_linux"))
+    _paths = [_folder, *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
+    os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(_paths))
+    _file = os.path.join(_folder, "sitecustomize.py")
+    exec(compile(Path(_file).read_text(), _file, "exec"), {"__file__": _file})
 
 
 @pytest.hookimpl(wrapper=True)

@@ -18,6 +18,7 @@ from .._wire import (
     INCOMING_FD,
     LIFELINE_FD,
     Line,
+    Receipt,
     do_nothing,
 )
 from .lineage import Lineage
@@ -34,6 +35,8 @@ from .timers import Timers
 class Keeper:
     def __init__(self) -> None:
         self._incoming = Line(INCOMING_FD, HOTLINE_TYPE)
+        self._poller = select.poll()
+        self._receipts: dict[int, Receipt] = {}
         self._timers = Timers()
         self._locks = Locks()
         post = Post()
@@ -48,6 +51,7 @@ class Keeper:
             Descriptor(HOTLINE_FD),
             adopt_orphans(),
             self._pick_up_after,
+            self._hear_last_words,
         )
         parts = (post, self._locks, self._ractors, self._lineage, self._surveys, self._templates)
         self._handlers: dict[str, Callable[..., None]] = {
@@ -73,7 +77,7 @@ class Keeper:
             # A fork made in C keeps the lifeline open, as it skips Python's fork handlers.
             with contextlib.suppress(OSError, AttributeError):
                 main_ended.add(os.pidfd_open(main_pid))
-        poller = select.poll()
+        poller = self._poller
         for fd in (INCOMING_FD, signalled, *main_ended):
             poller.register(fd, select.POLLIN)
         while True:
@@ -82,6 +86,9 @@ class Keeper:
             if ready & main_ended:
                 self._serve(1000)
                 return
+            for fd in ready & self._receipts.keys():
+                poller.unregister(fd)
+                del self._receipts[fd]
             if signalled in ready:
                 os.read(signalled, 4096)
                 self._reap()
@@ -104,16 +111,24 @@ class Keeper:
         for _ in range(most):
             try:
                 (name, sender, wants_answer, arguments), sent = self._incoming.get(wait=False)
-                self._handlers[name](Request(sender, sent, wants_answer), *arguments)
+                self._handlers[name](Request(sender, sent, wants_answer, self._keep), *arguments)
             except BlockingIOError:
                 return
             except OSError as error:
                 print(f"ractor_core: a request was lost: {error}", file=sys.stderr)
 
+    def _keep(self, receipt: Receipt) -> None:
+        self._receipts[receipt.fd] = receipt
+        self._poller.register(receipt.fd, select.POLLIN)
+
+    def _hear_last_words(self) -> None:
+        """Those of a process that has ended are on the hotline, which holds fewer than this."""
+        self._serve(1000)
+
     def _reap(self) -> None:
         with contextlib.suppress(ChildProcessError):
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                self._serve(1000)  # Its last words are on the hotline, which holds fewer than this.
+                self._hear_last_words()
                 self._templates.child_ended(ended[0], os.waitstatus_to_exitcode(ended[1]))
 
     def _pick_up_after(self, ractor: int) -> None:

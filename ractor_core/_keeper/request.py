@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .._descriptors import Descriptor
-from .._wire import Line
+from .._wire import Line, Receipt
 
 
 class Request:
-    def __init__(self, sender: int, descriptors: list[Descriptor], wants_answer: bool) -> None:
+    def __init__(
+        self,
+        sender: int,
+        descriptors: list[Descriptor],
+        wants_answer: bool,
+        keep: Callable[[Receipt], None],
+    ) -> None:
+        self._keep = keep
         self.sender = sender
         self._answer_line = Line(descriptors.pop().detach()) if wants_answer else None
         self.descriptors = descriptors
@@ -20,4 +27,5 @@ class Request:
         if self._answer_line is not None:
             line, self._answer_line = self._answer_line, None
             with contextlib.suppress(ConnectionError):
-                line.put(value, fds)
+                if receipt := line.put(value, fds):
+                    self._keep(receipt)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import marshal
 import os
@@ -60,6 +61,7 @@ class Templates:
         hotline: Descriptor,
         adopts_orphans: bool,
         when_ended: Callable[[int], None],
+        hear_last_words: Callable[[], None],
     ) -> None:
         self._post = post
         self._ractors = ractors
@@ -68,6 +70,7 @@ class Templates:
         self._hotline = hotline
         self._adopts_orphans = adopts_orphans
         self._when_ended = when_ended
+        self._hear_last_words = hear_last_words
         # Never written to: templates see it close if the keeper is killed.
         self._lifeline = [Descriptor(fd) for fd in os.pipe()]
         self._living: dict[int, Template] = {}
@@ -98,7 +101,7 @@ class Templates:
         found.pid = pid
         request.answer(True, [*found.orders.fds, self._lifeline[0].fd])
         if not self._adopts_orphans:
-            self._look_at_template(found)
+            self._timers.after(0, lambda: self._look_at_template(found))
 
     def on_claim_template(self, request: Request, template: int) -> None:
         if found := self._living.get(template):
@@ -254,7 +257,8 @@ class Templates:
                 self._bury(template, "was closed")
             elif template.calls:
                 send_signal(template.pid, signal.SIGKILL)
-            else:
+            elif self._adopts_orphans or template not in self._parents.values():
+                # Otherwise it stays for now, as only a parent can learn an exit code.
                 template.order("close")
 
     def _bury(self, template: Template, how: str) -> None:
@@ -275,7 +279,7 @@ class Templates:
             del self._parents[ractor]
             if pid := self._ractors.living[ractor].pid:
                 self._orphans[pid] = ractor
-                self._look_at_orphan(pid)
+                self._timers.after(0, functools.partial(self._look_at_orphan, pid))
         self._post.drop_parcels(template.id)
         self._post.close_ports_of(template.id)
         self._ractors.release_all_of(template.id)
@@ -286,12 +290,15 @@ class Templates:
         if template.pid and exists(template.pid):
             self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_template(template))
         else:
-            self._bury(template, "has ended")
+            self._hear_last_words()
+            if template.id in self._living:
+                self._bury(template, "has ended")
 
     def _look_at_orphan(self, pid: int) -> None:
         if pid not in self._orphans:
             return
         if not exists(pid):
+            self._hear_last_words()
             self._ractors.end(self._orphans.pop(pid), "ended without a result")
         elif not self._adopts_orphans:
             self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_orphan(pid))

@@ -272,3 +272,8 @@ def test_a_thread_gets_its_messages_while_a_loop_is_stuck(run, same_port):
 
     run(main())
     assert received == ["hello"]
+
+
+def test_main_can_close_its_own_port_before_it_starts_a_ractor(script):
+    done = script("Ractor.current().default_port.close()\nprint(Ractor(int).value(30))")
+    assert done.stdout == "0\n"

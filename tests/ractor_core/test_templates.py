@@ -83,10 +83,12 @@ def test_closing_ends_the_template_and_its_ractors_deaths_are_still_reported(tem
     pid = template.run(os.getpid)
     ractor = Ractor(lambda: os._exit(Ractor.receive()), template=template)
     template.close()
-    eventually(lambda: not psutil.pid_exists(pid))
+    if not os.environ.get("NOT_LINUX"):  # Elsewhere it stays until it has reaped them.
+        eventually(lambda: not psutil.pid_exists(pid))
     ractor.send(9)
     with pytest.raises(RemoteError, match="exit code 9"):
         ractor.join()
+    eventually(lambda: not psutil.pid_exists(pid))
     with pytest.raises(RemoteError, match="closed"):
         Ractor(int, template=template).join()
     with pytest.raises(RemoteError, match="closed"):
