@@ -105,7 +105,8 @@ class Crew:
 
     @uninterruptible
     def collect_if_alone(self, number: int) -> None:
-        if len(self._busy) == 1 and number in self._busy and self.owner == link.me:
+        is_alone = len(self._busy) == 1 and number in self._busy and not self._waiting
+        if is_alone and self.owner == link.me:
             self._results.stand_in(number)
             if self._closing:
                 self._wake()  # That may have been all that the thread was waiting for.
@@ -210,7 +211,8 @@ class Crew:
 
     def _settle(self, number: int, succeeded: bool, payload: bytes) -> None:
         with self._lock:
-            if worker := self._busy.pop(number, None):
+            if worker := self._busy.get(number):
+                del self._busy[number]  # No call, and so no KeyboardInterrupt, until it is idle.
                 worker.task = None
                 self._idle.append(worker)
             self._assign()

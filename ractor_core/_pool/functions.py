@@ -25,8 +25,10 @@ class Functions:
         """The function or its pickle. Raises IsolationError as `Ractor(function)` does."""
         if not callable(function):
             raise TypeError(f"a pool runs a function, not {function!r}")
-        if type(function) is not FunctionType or _code.goes_by_name(function):
+        if type(function) is not FunctionType:
             check_isolated(function)
+            return function
+        if _code.goes_by_name(function):
             return function
         now = _ingredients(function)
         then, pickled = self._pickled.get(function.__code__, ((), b""))

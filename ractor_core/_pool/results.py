@@ -9,14 +9,13 @@ from __future__ import annotations
 import contextlib
 import select
 import threading
-from collections import deque
 from collections.abc import Callable
 
 from .._copying import decode
 from .._descriptors import hush, ring
 from .._errors import ClosedError
 from .._port import Port, own_inbox
-from .._waiting import Bell, NotYet
+from .._waiting import Bell
 
 # A stand-in does not hear of a worker's death, so it soon leaves the wait to the pool's thread.
 _MILLISECONDS_TO_STAND_IN = 2
@@ -29,13 +28,13 @@ class Results:
     def __init__(self, settle: Callable[[int, bool, bytes], None]) -> None:
         self.port = Port()
         self._settle = settle
-        self._inbox = own_inbox(self.port)
-        assert self.port._journal is not None
-        self._bell = self.port._journal.bell
+        reader = own_inbox(self.port)._reader
+        assert reader is not None
+        self._reader, self._bell = reader, reader.journal.bell
         self._listener = select.poll()
         self._listener.register(self._bell.fd, select.POLLIN)
         self._reading = threading.Lock()
-        self._in_hand: deque[tuple[int, bool, bytes] | None] = deque()  # None only wakes.
+        self._in_hand = reader.queue  # Results, and None for a mere waking.
         # The pool's thread hears the bell through this, which can be muted without waking it.
         self._relay = select.epoll() if hasattr(select, "epoll") else None
         if self._relay:
@@ -52,7 +51,7 @@ class Results:
             if self._relay:
                 self._relay.close()
             # The pool's descriptors go now, and not when the collector finds this circle.
-            del self._settle, self._bell
+            del self._settle, self._bell, self._reader
             self._relay = None
 
     def settle_until(self, bells: list[Bell], is_done: Callable[[], bool]) -> None:
@@ -69,7 +68,7 @@ class Results:
         with self._reading:
             self._fetch()
             while self._in_hand:
-                if result := self._in_hand.popleft():
+                if result := decode(self._in_hand.popleft()):
                     self._settle(*result)
                 else:
                     only_results = False
@@ -86,22 +85,21 @@ class Results:
                 self._relay.modify(self._bell.fd, 0)
                 if self._listener.poll(_MILLISECONDS_TO_STAND_IN):
                     self._fetch()
-                    if self._in_hand and (result := self._in_hand[0]) and result[0] == number:
+                    # It stays in hand until it is settled, so that Ctrl-C cannot lose it.
+                    result = self._in_hand and decode(self._in_hand[0])
+                    if result and result[0] == number:
                         self._settle(*result)
                         self._in_hand.popleft()
+                    if self._in_hand:
+                        ring(self._bell)
             except BaseException:
                 ring(self._bell)
                 raise
             finally:
                 self._relay.modify(self._bell.fd, select.POLLIN)
-                if self._in_hand:
-                    ring(self._bell)
 
     def _fetch(self) -> None:
         # Hushed first, so that a thread that a result wakes finds the reader going to sleep, and
         # need not contend with it for the interpreter.
         hush(self._bell)
-        for _ in range(self._inbox.arrived() - self._inbox.taken):
-            message = self._inbox.take()
-            assert not isinstance(message, NotYet)
-            self._in_hand.append(decode(message))
+        self._reader.read_all()

@@ -170,3 +170,28 @@ def test_bad_input_is_named(pool):
     ]:
         with pytest.raises(kind, match=said):
             attempt()
+
+
+def test_ctrl_c_while_a_result_is_unpickled_does_not_lose_it(script):
+    done = script("""
+        import threading
+
+        def arrive():
+            if threading.current_thread() is threading.main_thread():
+                raise KeyboardInterrupt
+            return "arrived"
+
+        class Result:
+            def __reduce__(self):
+                return arrive, ()
+
+        with Pool(1) as pool:
+            for _ in range(50):
+                future = pool.submit(Result)
+                try:
+                    print(future.result(30))
+                except KeyboardInterrupt:
+                    future.exception(30)
+                    print(future.result(0))
+    """)
+    assert done.stdout.split() == ["arrived"] * 50
