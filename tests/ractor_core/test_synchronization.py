@@ -265,13 +265,17 @@ def test_main_can_be_interrupted(script):
 
 
 def test_interrupts_lose_no_message():
+    # Apart from the `try`, as CPython 3.13.0 leaves a `while` loop's jump outside its handlers.
+    def receive_all(received):
+        while "end" not in received[-1:]:
+            received += [Ractor.receive()]
+
     def collect(ready):
         received = []
         while True:
             try:
                 ready.send(None)
-                while "end" not in received[-1:]:
-                    received += [Ractor.receive()]
+                receive_all(received)
                 return received
             except LookupError:
                 pass
