@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import marshal
 import os
@@ -14,6 +15,7 @@ from typing import Any
 from .._descriptors import HEADROOM, Descriptor, spawn
 from .._journal import Journal
 from .._wire import BELL_FD, DEFAULT_TEMPLATE, HOTLINE_FD, JOURNAL_FD, LIFELINE_FD
+from .lineage import Lineage
 from .post import Post
 from .processes import describe_end, exists, send_signal
 from .ractors import Ractors
@@ -54,17 +56,21 @@ class Templates:
         self,
         post: Post,
         ractors: Ractors,
+        lineage: Lineage,
         timers: Timers,
         hotline: Descriptor,
         adopts_orphans: bool,
         when_ended: Callable[[int], None],
+        hear_last_words: Callable[[], None],
     ) -> None:
         self._post = post
         self._ractors = ractors
+        self._lineage = lineage
         self._timers = timers
         self._hotline = hotline
         self._adopts_orphans = adopts_orphans
         self._when_ended = when_ended
+        self._hear_last_words = hear_last_words
         # Never written to: templates see it close if the keeper is killed.
         self._lifeline = [Descriptor(fd) for fd in os.pipe()]
         self._living: dict[int, Template] = {}
@@ -86,6 +92,7 @@ class Templates:
     def on_expect_template(self, request: Request, template: int) -> None:
         """The sender is about to fork it."""
         self._living[template] = Template(template, request.sender, Journal.create(template), None)
+        self._lineage.adopt(request.sender, template)
 
     def on_template_began(self, request: Request, template: int, pid: int) -> None:
         if (found := self._living.get(template)) is None:
@@ -94,20 +101,28 @@ class Templates:
         found.pid = pid
         request.answer(True, [*found.orders.fds, self._lifeline[0].fd])
         if not self._adopts_orphans:
-            self._look_at_template(found)
+            self._timers.after(0, lambda: self._look_at_template(found))
 
     def on_claim_template(self, request: Request, template: int) -> None:
         if found := self._living.get(template):
             found.owner = request.sender
+            self._lineage.adopt(request.sender, template)
 
     def on_start_ractor(
-        self, request: Request, ractor: int, template: int, task: bytes, recipe: bytes | None
+        self,
+        request: Request,
+        ractor: int,
+        label: str,
+        template: int,
+        task: bytes,
+        recipe: bytes | None,
     ) -> None:
         """`recipe` starts the default template: at first use, and again if it has been killed."""
         journal = Journal(ractor, *request.descriptors[:2])
         if recipe and self._default is None:
             self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
-        self._ractors.add(ractor, request.sender, journal).task = (task, request.descriptors)
+        self._ractors.add(ractor, label, request.sender, journal).task = (task, request.descriptors)
+        self._lineage.adopt(request.sender, ractor)
         parent = self._find(template)
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         if isinstance(parent, str):
@@ -196,6 +211,8 @@ class Templates:
             self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
             return None
         started = self._living[template] = Template(template, owner, orders, pid)
+        if owner:
+            self._lineage.adopt(owner, template)
         started.order("adopt", surroundings)
         return started
 
@@ -240,7 +257,8 @@ class Templates:
                 self._bury(template, "was closed")
             elif template.calls:
                 send_signal(template.pid, signal.SIGKILL)
-            else:
+            elif self._adopts_orphans or template not in self._parents.values():
+                # Otherwise it stays for now, as only a parent can learn an exit code.
                 template.order("close")
 
     def _bury(self, template: Template, how: str) -> None:
@@ -261,7 +279,7 @@ class Templates:
             del self._parents[ractor]
             if pid := self._ractors.living[ractor].pid:
                 self._orphans[pid] = ractor
-                self._look_at_orphan(pid)
+                self._timers.after(0, functools.partial(self._look_at_orphan, pid))
         self._post.drop_parcels(template.id)
         self._post.close_ports_of(template.id)
         self._ractors.release_all_of(template.id)
@@ -272,12 +290,15 @@ class Templates:
         if template.pid and exists(template.pid):
             self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_template(template))
         else:
-            self._bury(template, "has ended")
+            self._hear_last_words()
+            if template.id in self._living:
+                self._bury(template, "has ended")
 
     def _look_at_orphan(self, pid: int) -> None:
         if pid not in self._orphans:
             return
         if not exists(pid):
+            self._hear_last_words()
             self._ractors.end(self._orphans.pop(pid), "ended without a result")
         elif not self._adopts_orphans:
             self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_orphan(pid))
