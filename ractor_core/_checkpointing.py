@@ -20,7 +20,7 @@ from ._descriptors import spawn_with_a_fork
 from ._errors import RactorError
 from ._journal import Journal
 from ._link import link
-from ._preamble import set_preamble
+from ._preamble import before_each_start, set_preamble
 from ._ractor_process import flush_output, forget_exit_handlers, take_over
 from ._template import Template, worker_template
 from ._template_process import TemplateProcess, serve_from_the_start
@@ -30,6 +30,7 @@ __all__ = [
     "Left",
     "Resumed",
     "Sketch",
+    "before_each_start",
     "descendants",
     "end_descendants_with_me",
     "forget_exit_handlers",

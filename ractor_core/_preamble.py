@@ -10,6 +10,7 @@ from typing import Any
 from ._copying import Keepsake
 
 _call: Keepsake | None = None
+_before_each_start: Callable[[], None] | None = None
 _arguments: tuple[Any, ...] = ()  # A port is gone once its creator does not refer to it.
 
 
@@ -26,7 +27,15 @@ def set_preamble(function: Callable[..., object], *args: Any) -> None:
     _call, _arguments = Keepsake.of((function, args)), args
 
 
+def before_each_start(callback: Callable[[], None] | None) -> None:
+    """For a preamble that is costly to make, and so is set only once it is needed."""
+    global _before_each_start
+    _before_each_start = callback
+
+
 def pack_for(address: int) -> bytes | None:
+    if (callback := _before_each_start) is not None:
+        callback()
     return None if _call is None else _call.pack(address)
 
 

@@ -3,7 +3,7 @@
 from ._caller import Awaiting, Blocking, finish
 from ._code.catching_up import catch_up, outdated_sources
 from ._code.comparing import Unswappable
-from ._code.compiling import distrust_bytecode, first_line, only_binds_names
+from ._code.compiling import compile_whole, distrust_bytecode, first_line, only_binds_names
 from ._code.importing import Importer, Listener, Source
 from ._code.running import Usage
 from ._code.swapping import Bodies, StepDiffers
@@ -33,7 +33,8 @@ __all__ = [
     "OUR_PACKAGES", "Awaiting", "Blocking", "Bodies", "DataSeen", "Disowned", "FileSeen", "Host",
     "Importer", "Listener", "ListingSeen", "NameSeen", "Observer", "Patch", "PatchingHost", "Plan",
     "Quiet", "Roots", "Sighting", "Source", "Stamps", "StepDiffers", "Tap", "UnloadingHost",
-    "Unswappable", "Usage", "Use", "catch_up", "distrust_bytecode", "finish", "first_line",
+    "Unswappable", "Usage", "Use", "catch_up", "compile_whole",
+    "distrust_bytecode", "finish", "first_line",
     "is_hosted", "is_installed", "is_keeping", "is_quiet", "may_keep", "module_of", "observe",
     "only_binds_names", "outdated_sources", "outlives_unload", "prompts", "see_file",
     "see_listing", "settle", "sighting_of", "signature", "stop_observing", "subfolders",

@@ -5,8 +5,8 @@ import ssl
 import sys
 from typing import Any
 
-from ractor_core import Ractor, Template
-from ractor_core._checkpointing import fork_template
+from ractor_core import Ractor
+from ractor_core._checkpointing import fork_template, worker_template
 
 from . import _uvicorn
 from ._app_search import FoundApp
@@ -59,7 +59,7 @@ def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
     else:
         from ._production import serve
 
-    template = fork_template() if is_own_process else Template()
+    template = fork_template() if is_own_process else worker_template()
     # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
     enter_project(settings.app_dir)
     _rehearse(settings)

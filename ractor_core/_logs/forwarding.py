@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import logging
+from typing import Any
 
 from .._errors import ClosedError
 from .._port import Port
@@ -13,6 +15,24 @@ class Forwarder(logging.Handler):
     def __init__(self, port: Port) -> None:
         super().__init__()
         self.port = port
+
+    def install(self) -> None:
+        """On the root logger. basicConfig() does nothing if that has a handler, but a ractor that
+        calls it means to have its own."""
+        plain = logging.basicConfig
+
+        @functools.wraps(plain)
+        def configure(**options: Any) -> None:
+            stays = self in logging.root.handlers and not options.get("force")
+            logging.root.removeHandler(self)
+            try:
+                plain(**options)
+            finally:
+                if stays:
+                    logging.root.addHandler(self)
+
+        logging.root.addHandler(self)
+        logging.basicConfig = configure
 
     def emit(self, record: logging.LogRecord) -> None:
         self.forward(record, [])

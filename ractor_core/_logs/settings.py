@@ -31,4 +31,4 @@ def adopt(levels: dict[str, int], disabled_up_to: int, address: tuple[int, int] 
     if levels or disabled_up_to:
         logging.disable(disabled_up_to)  # This also clears what loggers remember of their levels.
     if address:
-        logging.root.addHandler(Forwarder(find_port(*address)))
+        Forwarder(find_port(*address)).install()

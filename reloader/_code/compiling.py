@@ -24,7 +24,9 @@ Loader = importlib.machinery.SourceFileLoader
 
 _external: Any = sys.modules["_frozen_importlib_external"]
 _plain_get_code = Loader.get_code
-_guarded: weakref.WeakSet[Roots] = weakref.WeakSet()
+# The path and the code of modules, by name.
+Compiled = dict[str, tuple[str, CodeType]]
+_guarded: weakref.WeakKeyDictionary[Roots, Compiled | None] = weakref.WeakKeyDictionary()
 _BINDING_OPERATIONS = bytes(
     dis.opmap[name]
     for name in (
@@ -47,10 +49,11 @@ def first_line(code: CodeType) -> int:
     return next((line for _, _, line in code.co_lines() if line), 1)
 
 
-def distrust_bytecode(roots: Roots) -> None:
+def distrust_bytecode(roots: Roots, compiled: Compiled | None = None) -> None:
     """Python takes a .pyc for good if its source has the same size, and time in whole seconds.
-    For as long as `roots` lives, theirs are used only if they are plainly newer."""
-    _guarded.add(roots)
+    For as long as `roots` lives, theirs are used only if they are plainly newer. Their code is
+    noted in `compiled`."""
+    _guarded[roots] = compiled
     _install()
 
 
@@ -63,7 +66,8 @@ def _install() -> None:
 def _get_code(loader: Loader, name: str) -> CodeType | None:
     """Other import hooks' loaders come down to this, and may have named their own kind of .pyc."""
     path = loader.path
-    if not any(os.path.abspath(path) in roots for roots in _guarded):
+    whole = path if path.startswith(os.sep) else os.path.abspath(path)
+    if not (guards := [notes for roots, notes in list(_guarded.items()) if whole in roots]):
         return _plain_get_code(loader, name)
     if not here.is_quiet:  # it is not for an import of ours
         with Quiet():
@@ -71,12 +75,14 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     cached = _external.cache_from_source(path)
     source, bytecode = signature(path), signature(cached)
     # By the time of the last change, which unlike the modification time cannot be set.
-    if source and bytecode and bytecode[1] > source[1]:
-        return _plain_get_code(loader, name)
-    _discard(cached)
-    code = _plain_get_code(loader, name)
-    if signature(path) != source:  # it was saved again while it compiled
+    if not (is_trusted := source and bytecode and bytecode[1] > source[1]):
         _discard(cached)
+    code = _plain_get_code(loader, name)
+    if not is_trusted and signature(path) != source:  # it was saved again while it compiled
+        _discard(cached)
+    for compiled in guards:
+        if compiled is not None and code is not None:
+            compiled[loader.name] = whole, code
     return code
 
 

@@ -66,6 +66,8 @@ class Sharing(hosting.Listener):
             self._take()
 
     def before_step(self, source: hosting.Source) -> None:
+        if source.is_stepped and not source.started:
+            hosting.compile_whole(source.loader, source.name)  # as the worker's ractors will run it
         if self._is_over:
             return
         if self._is_only_importing and not hosting.only_binds_names(source.steps[source.started]):

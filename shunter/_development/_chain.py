@@ -6,6 +6,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from ractor_core import Template
+from ractor_core._checkpointing import worker_template
 
 from .._checkpoints.resuming import Taken
 from .._libraries import hosting
@@ -34,7 +35,7 @@ class Chain:
 
     def start_afresh(self) -> None:
         self.close()
-        self._begin(Template())
+        self._begin(worker_template())
 
     def _begin(self, template: Template) -> None:
         self._checkpoints = [Checkpoint(template)]

@@ -56,6 +56,7 @@ class WorkerHandle:
         # Whether a signal that we did not send has ended it.
         self.has_crashed = False
         self.can_unload = False
+        self.read_by_ractors: set[str] = set()
         self.made_way = asyncio.Event()
         self.ended = asyncio.Event()
         self._reader = asyncio.create_task(self._read())

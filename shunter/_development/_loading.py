@@ -12,8 +12,10 @@ import threading
 from typing import NoReturn
 
 from ractor_core import Port, Ractor
+from ractor_core._checkpointing import end_descendants_with_me
 
 from .. import _barrier
+from .._app_ractors import report_imports
 from .._checkpoints.pages import touch_the_pages_of
 from .._checkpoints.resuming import Account, Checkpoints, Taken, Wishes
 from .._env_file import load_env_file
@@ -102,6 +104,8 @@ class Load(hosting.Listener):
         self.start = start
         reloader.generation = start.generation
         _barrier.belong_to(self._barrier)
+        end_descendants_with_me()
+        report_imports(self.main, protocol.READ_BY_A_RACTOR)
 
     def _set_up(self) -> Failure | None:
         """A log formatter may be the project's, so this is a part of the import."""

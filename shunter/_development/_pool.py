@@ -138,7 +138,8 @@ class Pool(Gate):
             return await self._unload_or_replace(slot, changed, demand)
         self._lasting.end_event_streams()
         answer: protocol.Event = protocol.DECLINED, _BLOCKED
-        if await worker.order(protocol.PATCH, changed, patience=_PATCH_HEARING_SECONDS):
+        order = protocol.PATCH, changed, bool(changed & worker.read_by_ractors)
+        if await worker.order(*order, patience=_PATCH_HEARING_SECONDS):
             answer = await self._launcher.await_load(worker)
         if answer[0] == protocol.LOADED:
             worker.generation = self.generation + 1
@@ -210,6 +211,10 @@ class Pool(Gate):
             disowned = [it for it in event[1] if type(it) is hosting.Disowned]
             self.stamps.add(event[1] if worker in self._serving else disowned)
             self._launcher.forgotten.update(it.path for it in disowned if it.path.endswith(".py"))
+        elif kind == protocol.READ_BY_A_RACTOR and event[1] in self.roots:
+            worker.read_by_ractors.add(event[1])
+            if worker in self._serving:
+                self.stamps.note(hosting.FileSeen(event[1], event[2], None))
         elif kind == protocol.CHECKPOINT:
             self._launcher.note_checkpoint(worker, event[1])
         elif kind == protocol.HAS_KEPT:

@@ -25,7 +25,7 @@ CATCH_UP = 2  # the paths that have ever changed. To a fork of a checkpoint, bef
 START = 3  # a Start
 OPEN = 4  # number, scope
 ABANDON = 5  # number: the call has no client any more, and is to be cancelled
-PATCH = 6  # the changed paths
+PATCH = 6  # the changed paths; whether one of its ractors has imported any of them
 UNLOAD = 7  # the changed paths; how many objects `keep` has in the checkpoint, if that matters
 STOP = 8  # whether another worker takes over
 # From a worker
@@ -43,6 +43,7 @@ DECLINED = 19  # why it has not patched or unloaded; None if there was no need t
 MADE_WAY = 20  # after STOP: its successor need not wait for it any longer
 HAS_KEPT = 21  # at a STOP: it cannot unload, and `keep` has been used all the same
 RELOAD_WANTED = 22
+READ_BY_A_RACTOR = 23  # from one that the application started: a module's path and signature
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024

@@ -10,7 +10,7 @@ import signal
 import time
 
 from ractor_core import Port, Ractor
-from ractor_core._checkpointing import reap
+from ractor_core._checkpointing import descendants, reap
 
 from .. import _barrier
 from .._checkpoints.true_copy import has_port_or_file
@@ -88,7 +88,7 @@ class _Worker:
         loop.call_later(_CHORES_AFTER_SECONDS, self._do_chores)
         while (order := await self._orders.get())[0] != protocol.STOP:
             if order[0] == protocol.PATCH:
-                await self._patch(order[1])
+                await self._patch(*order[1:])
             else:
                 await self._reload(*order[1:])
         if self._host.kept and self._in_place is None:
@@ -131,13 +131,14 @@ class _Worker:
         call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
         call.task.add_done_callback(lambda _: self._calls.pop(number))
 
-    async def _patch(self, changed: set[str]) -> None:
+    async def _patch(self, changed: set[str], is_read_by_ractors: bool) -> None:
         assert self._in_place is not None
+        if is_read_by_ractors and descendants(timeout=0):
+            return self._outbox.put_now(protocol.DECLINED, "a ractor may have the old code")
         outcome = await self._in_place.patch(changed)
         if isinstance(outcome, NotPatched):
-            self._outbox.put_now(protocol.DECLINED, outcome.reason)
-        else:
-            self._outbox.put_now(protocol.LOADED, outcome, None)
+            return self._outbox.put_now(protocol.DECLINED, outcome.reason)
+        return self._outbox.put_now(protocol.LOADED, outcome, None)
 
     async def _reload(self, changed: set[str], kept_in_checkpoint: int | None) -> None:
         in_place, reason = self._in_place, None
@@ -157,6 +158,8 @@ class _Worker:
         if not self._orders.empty():
             return "it took so long that another worker has taken over"
         self._outbox.put_now(protocol.SHUT_DOWN)
+        if living := descendants(timeout=0):
+            return f"the application left {living[0].label} running"
         plan = await in_place.plan(changed)
         if plan.doubt:
             return plan.doubt

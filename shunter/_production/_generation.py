@@ -4,6 +4,7 @@ import logging
 import os
 
 from ractor_core import RactorError, Template
+from ractor_core._checkpointing import worker_template
 
 from .._checkpoints.sharing import Shared
 from .._env_file import load_env_file
@@ -57,7 +58,7 @@ class Generation:
             await self._fresh.arun(os.getpid)
         except RactorError:
             self._fresh.close()
-            self._fresh = Template()
+            self._fresh = worker_template()
             await self.prepare()
         finally:
             self.is_usable = True

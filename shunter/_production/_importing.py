@@ -4,13 +4,15 @@ import asyncio
 import importlib.util
 import os
 import signal
+from types import CodeType
 
 import uvicorn
 
 from ractor_core import Port
-from ractor_core._checkpointing import reap
+from ractor_core._checkpointing import end_descendants_with_me, reap
 
 from .. import _barrier, _locks
+from .._app_ractors import pin_to
 from .._checkpoints.sharing import Sharing
 from .._children import let_children_be_terminated, mind_children_at_exit
 from .._libraries import enter_project, hosting
@@ -36,7 +38,10 @@ class Import:
         _barrier.belong_to(barriers)
         enter_project(settings.app_dir)
         self._roots = hosting.Roots(project_folders(settings.app_dir))
-        hosting.distrust_bytecode(self._roots)
+        compiled: dict[str, tuple[str, CodeType]] = {}
+        hosting.distrust_bytecode(self._roots, compiled)
+        pin_to(compiled)
+        end_descendants_with_me()
         self._handle_signals()
         mind_children_at_exit()
 
@@ -81,3 +86,4 @@ class Import:
     def _on_resumed(self, events: Port) -> None:
         self.events = events
         _barrier.belong_to(self._barriers)
+        end_descendants_with_me()

@@ -11,6 +11,7 @@ import threading
 import uvicorn
 
 from ractor_core import RactorError, Template
+from ractor_core._checkpointing import worker_template
 
 from .. import _locks
 from .._barrier import Coordinator
@@ -147,7 +148,7 @@ class _Supervisor:
     async def _restart(self) -> None:
         await self._started.wait()
         try:
-            await self._pool.start_generation(Template(), scouts=1)
+            await self._pool.start_generation(worker_template(), scouts=1)
         except StartupError as failure:
             logger.error("The restart failed, so the old workers keep serving. %s", failure)
         else:

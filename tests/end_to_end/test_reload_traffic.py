@@ -223,8 +223,8 @@ def test_reloads_leave_no_processes_threads_or_descriptors(project):
     def census():
         """None until the last worker has left."""
         main = psutil.Process(server.process.pid)
-        with contextlib.suppress(psutil.NoSuchProcess):
-            family = [main, *main.children(recursive=True)]
+        with contextlib.suppress(psutil.NoSuchProcess, ProcessLookupError):
+            family = [it for it in psutil.process_iter() if os.getsid(it.pid) == main.pid]
             threads = [count for it in family if (count := it.num_threads()) > 1]
             # Beside the main ractor and the worker: the keeper, the template and a spare.
             if len(threads) == 2 and len(family) <= 5 + MOST_CHECKPOINTS:

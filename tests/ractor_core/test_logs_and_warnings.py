@@ -87,3 +87,13 @@ def test_a_servers_worker_has_none_of_it(caplog):
     with worker_template() as template:
         Ractor(look, reply := Port(), template=template)
         assert reply.receive(30) == ([], logging.WARNING, [], 1)
+
+
+def test_a_ractor_can_set_up_logging_of_its_own_beside_its_creators(tmp_path, caplog):
+    def work(path):
+        logging.basicConfig(filename=path)
+        logging.warning("to both")
+
+    Ractor(work, tmp_path / "own.log").join()
+    assert "to both" in (tmp_path / "own.log").read_text()
+    assert caplog.messages == ["to both"]

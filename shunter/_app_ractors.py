@@ -1,0 +1,97 @@
+"""The ractors that an application starts: they run their worker's code, and end with it.
+
+A ractor imports what it needs for itself. The functions that prepare it are local, and use no
+global, so that they travel by value and it need not import this package.
+"""
+
+from __future__ import annotations
+
+import io
+import marshal
+import os
+import tempfile
+from types import CodeType
+from typing import Any
+
+from ractor_core import Port
+from ractor_core._checkpointing import before_each_start, set_preamble
+
+
+def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:
+    """For production. `compiled` has the path and code of each project module that the worker
+    imports, by name. The files may be those of the next release by the time a ractor starts."""
+    pinned = 0
+
+    def import_from(file: Any, places: dict[str, tuple[str, int, int]]) -> None:
+        import importlib.machinery
+        import importlib.util
+        import marshal
+        import os
+        import sys
+
+        class Loader(importlib.machinery.SourceFileLoader):
+            def get_code(self, name: str) -> Any:
+                return marshal.loads(os.pread(file.fileno(), *places[self.name][1:]))
+
+        class Finder:
+            @staticmethod
+            def find_spec(name: str, path: object = None, target: object = None) -> Any:
+                if name not in places:
+                    return None
+                loader = Loader(name, places[name][0])
+                return importlib.util.spec_from_file_location(name, loader.path, loader=loader)
+
+        sys.meta_path.insert(0, Finder)
+
+    def pin_what_is_new() -> None:
+        nonlocal pinned
+        if len(modules := dict(compiled)) == pinned:
+            return
+        places = {}
+        with _nameless_file() as file:
+            for name, (path, code) in modules.items():
+                offset = file.tell()
+                places[name] = path, file.write(marshal.dumps(code)), offset
+            set_preamble(import_from, file, places)
+        pinned = len(modules)
+
+    before_each_start(pin_what_is_new)
+
+
+def _nameless_file() -> Any:
+    if hasattr(os, "memfd_create"):  # a container may have no folder to write in
+        return io.FileIO(os.memfd_create("shunter-code"), "r+")
+    return tempfile.TemporaryFile(buffering=0)
+
+
+def report_imports(main: Port, event: int) -> None:
+    """For --reload. Ractors send `event` to `main` for each module that is not installed, with
+    its path and what Stamps calls its signature, and are not fooled by its .pyc."""
+
+    def report(main: Port, event: int) -> None:
+        import contextlib
+        import importlib.machinery
+        import importlib.util
+        import os
+
+        loader_class: Any = importlib.machinery.SourceFileLoader
+        plain, standard = loader_class.get_code, os.path.dirname(os.__file__)
+
+        def get_code(loader: Any, name: str) -> Any:
+            if not (loader.path.startswith(standard) or "-packages" in loader.path):
+                with contextlib.suppress(Exception):  # no .pyc, or no worker any more
+                    it = os.stat(loader.path)
+                    signature = it.st_mtime_ns, it.st_ctime_ns, it.st_size, it.st_ino
+                    main.send([(event, os.path.abspath(loader.path), signature)])
+                    cached = importlib.util.cache_from_source(loader.path)
+                    if os.stat(cached).st_ctime_ns <= it.st_ctime_ns:
+                        os.unlink(cached)
+            return plain(loader, name)
+
+        loader_class.get_code = get_code
+
+    def set_once() -> None:
+        before_each_start(None)
+        set_preamble(report, main, event)
+
+    before_each_start(set_once)
