@@ -98,7 +98,7 @@ class PatchingHost(UnloadingHost):
         self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
     ) -> None:
         super().__init__(reloader, paths, ask_for_reload)
-        self._patcher = Patcher(self.bodies)
+        self._patcher = Patcher(self.project.importer, self.bodies)
 
     @contextlib.contextmanager
     def starting(self) -> Iterator[None]:
@@ -140,10 +140,9 @@ class PatchingHost(UnloadingHost):
         async with contextlib.AsyncExitStack() as stack:
             await self._wait_for_executions(stack, seconds, is_lasting)
             patches = self._prepare_patches(changed)
-            for patch in patches:
-                if patch.to_run:
-                    with self.starting(), self.modules.running(patch.source.name):
-                        self._patcher.run_additions(patch)
+            if any(patch.to_run for patch in patches):
+                with self.starting():
+                    self._patcher.run_additions(patches, self.modules.running)
             for patch in patches:
                 self._patcher.swap(patch)
                 inputs.renew(patch.source.seen)

@@ -108,6 +108,8 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
                 owner, listeners = importer, list(importer.listeners)
                 break
             listeners += importer.listeners
+    # Made now, for whatever this frame makes later and still holds would seem the module's doing.
+    last_first = reversed(listeners)
     for listener in listeners:
         listener.before_module(module, path, owner is not None)
     source = failure = None
@@ -131,6 +133,6 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
     finally:
         if source is not None:
             source.is_running = source.is_in_a_step = False
-        for listener in reversed(listeners):
+        for listener in last_first:
             listener.after_module(module, owner is not None, failure)
         del failure  # its traceback has this frame

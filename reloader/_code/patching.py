@@ -5,25 +5,27 @@ version, which must then compare as it would for a checkpoint, and are run by th
 """
 
 import ast
+import builtins
+import contextlib
 import copy
-import functools
 import gc
 import warnings
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from types import CodeType
-from typing import Any
+from types import CodeType, FunctionType
 
 from .._files.stamps import FileSeen, see_file
 from .comparing import Unswappable
 from .compiling import compile_statements, compile_tree, future_flags, parse
-from .importing import Source
+from .importing import Importer, Source
 from .swapping import Bodies, Renewal, StepDiffers, StillHeld
 
-_CachedFunction: Any = functools._lru_cache_wrapper
+# Puts what is done inside down to the module of this name.
+Running = Callable[[str], contextlib.AbstractContextManager[object]]
 
 
-@dataclass
+@dataclass(eq=False)
 class Patch:
     source: Source
     renewals: list[Renewal]
@@ -33,7 +35,8 @@ class Patch:
 
 
 class Patcher:
-    def __init__(self, bodies: Bodies) -> None:
+    def __init__(self, importer: Importer, bodies: Bodies) -> None:
+        self._sources = importer.sources
         self._bodies = bodies
         self._added: weakref.WeakKeyDictionary[Source, dict[str, CodeType]] = (
             weakref.WeakKeyDictionary()
@@ -89,26 +92,54 @@ class Patcher:
                     raise StepDiffers("it is new", 0)
                 patch.renewals.append(self._bodies.compare(source, seen, [earlier[name]], [code]))
                 code = patch.renewals[-1].steps[0]
-            except StepDiffers:  # nothing that ran at the start can have taken the earlier one
+            except StepDiffers:
                 patch.to_run.append(name)
             patch.additions[name] = code
+        self._check_additions(patch, first_names)
         return patch
 
-    def run_additions(self, patch: Patch) -> None:
+    def _check_additions(self, patch: Patch, first_names: set[str]) -> None:
+        """Raises Unswappable if the import would have seen one, or has passed an earlier one on."""
+        source, earlier = patch.source, self._added.get(patch.source, {})
+        if shadowed := set(patch.to_run) & first_names & vars(builtins).keys():
+            raise Unswappable(f"the import has used the built-in {min(shadowed)}")
+        others = [it for runs in self._sources.values() for it in runs if it is not source]
+        leaf = source.name.rpartition(".")[2]
+        for step in (step for it in others for step in it.steps) if patch.to_run else ():
+            is_named = any(name.rpartition(".")[2] in (leaf, "") for name in step.co_names)
+            if is_named and ("*",) in step.co_consts:
+                raise Unswappable("another module imports all of its names")
+        for name in earlier.keys() - (patch.additions.keys() - set(patch.to_run)):
+            going = source.namespace.get(name)
+            is_own = type(going) is FunctionType and going.__globals__ is source.namespace
+            if is_own and any(it is going for other in others for it in other.namespace.values()):
+                raise Unswappable(f"another module has imported {name}")
+
+    def run_additions(self, patches: list[Patch], running: Running) -> None:
         """If one raises, the old code is still whole: it uses none of the new names."""
-        source = patch.source
-        added = self._added.setdefault(source, {})
-        for name in patch.to_run:
-            exec(patch.additions[name], source.namespace)
-            added[name] = patch.additions[name]
+        swaps = [swap for patch in patches for it in patch.renewals for swap in it.swaps]
+        edited = [swap.old for swap in swaps if swap.is_edited]
+        pending = [(patch, name) for patch in patches for name in patch.to_run]
+        while pending:  # one may need another, of whichever file
+            errors = {}
+            for patch, name in pending:
+                try:
+                    with running(patch.source.name):
+                        exec(patch.additions[name], patch.source.namespace)
+                    self._added.setdefault(patch.source, {})[name] = patch.additions[name]
+                except (ImportError, NameError, AttributeError) as error:
+                    errors[patch, name] = error
+            if len(errors) == len(pending):
+                raise errors.popitem()[1]
+            pending = list(errors)
+        if called := next(filter(self._bodies.usage.has_run, edited), None):
+            raise Unswappable(f"an added import has called the old {called.co_qualname}()")
 
     def swap(self, patch: Patch) -> None:
         source = patch.source
         for renewal in patch.renewals:
             self._bodies.apply(renewal)
-            for old, _, has_edit in renewal.swaps:
-                if has_edit:
-                    _clear_cache_of(source, old)
+            self._bodies.clear_caches(renewal)
         for name in self._added.get(source, {}).keys() - patch.additions.keys():
             source.namespace.pop(name, None)
         source.steps, self._added[source] = patch.renewals[0].steps, patch.additions
@@ -149,10 +180,3 @@ def _with_names(statement: ast.Import | ast.ImportFrom, names: list[ast.alias]) 
     statement = copy.copy(statement)
     statement.names = names
     return statement
-
-
-def _clear_cache_of(source: Source, code: CodeType) -> None:
-    """What functools.cache has of an edited function would hide the edit."""
-    function: Any = source.namespace.get(code.co_qualname)
-    if type(function) is _CachedFunction:
-        function.cache_clear()

@@ -5,21 +5,24 @@ So a frame or a generator that is inside it, or a copy of its function, cannot g
 """
 
 import contextlib
+import functools
 import gc
 import linecache
 import sys
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from types import CodeType, FunctionType
 from typing import Any
 
 from .._files.stamps import FileSeen
 from .._tapping import Quiet, identity
-from .comparing import HasRun, Swap, Unswappable, class_notes, reconcile
+from .comparing import HasRun, Swap, Unswappable, class_notes, does_the_same, reconcile
 from .importing import Importer, Source
 from .running import Usage, nested_code
+
+_Cached = functools._lru_cache_wrapper
 
 
 class StepDiffers(Unswappable):
@@ -52,6 +55,7 @@ class Bodies:
         self._functions: defaultdict[int, weakref.WeakSet[FunctionType]] = defaultdict(
             weakref.WeakSet
         )
+        self._caches: weakref.WeakSet[Any] = weakref.WeakSet()
         # Earlier versions of a code object that something still held when it was moved.
         self._predecessors: dict[int, list[weakref.ref[CodeType]]] = {}
         self.usage = Usage(self._all_code)
@@ -64,8 +68,13 @@ class Bodies:
 
     def index(self) -> None:
         """Find the project's functions. Call it before each gc.freeze(), which hides them."""
-        for function in [it for it in gc.get_objects() if type(it) is FunctionType]:
-            if function.__globals__.get("__file__") in self._sources:
+        found: list[Any] = [
+            it for it in gc.get_objects() if (kind := type(it)) is FunctionType or kind is _Cached
+        ]
+        for function in found:
+            if type(function) is _Cached:
+                self._caches.add(function)
+            elif function.__globals__.get("__file__") in self._sources:
                 self._functions[identity(function.__globals__)].add(function)
 
     def compare(
@@ -75,9 +84,9 @@ class Bodies:
         not run differ in those, and all who hold such a body can be given the new one."""
         with Quiet():
             holders = _holders(old)
-            for code, functions in self._functions_by_code(source).items():
-                if code in holders:
-                    holders[code] -= len(functions)
+            functions = self._functions_by_code(source)
+            for code in holders.keys() & functions.keys():
+                holders[code] -= len(functions[code])
             renewal = Renewal(source, seen, list(new))
             for index, step in enumerate(old):
                 if index >= len(new):
@@ -86,7 +95,7 @@ class Bodies:
             renewal.unexplained = [holders.get(identity(it.old), 0) for it in renewal.swaps]
             for swap in renewal.swaps:
                 if swap.has_edit:
-                    self._check_edit(swap.old, holders)
+                    self._check_edit(swap, holders, functions)
         return renewal
 
     def _reconcile(self, old: CodeType, new: CodeType, index: int, swaps: list[Swap]) -> CodeType:
@@ -97,22 +106,27 @@ class Bodies:
         except Unswappable as error:
             raise StepDiffers(str(error), index) from None
 
-    def _check_edit(self, code: CodeType, holders: dict[int, int]) -> None:
+    def _check_edit(self, swap: Swap, holders: dict[int, int], live: Container[int]) -> None:
+        code = swap.old
         if code in self.usage.inspected:
             raise Unswappable(
                 f"the code of {code.co_qualname}() was read as the application started"
             )
-        for each in [code] if self.usage.has_run(code) else nested_code(code):
+        for each in nested_code(code) if swap.is_edited else [code]:
             earlier = self._predecessors.get(identity(each), ())
             if holders.get(identity(each)) or any(it() for it in earlier):
                 raise StillHeld(f"a task or generator is inside {each.co_qualname}()")
+            # The code inside an edited function is not swapped, but requests may have kept it.
+            is_left = each is not code and identity(each) in live
+            if is_left and not any(does_the_same(each, it) for it in nested_code(swap.new)):
+                raise StillHeld(f"{each.co_qualname}() has been kept somewhere")
 
     def check_lines(self, renewal: Renewal) -> None:
         """Raises Unswappable if anything could go on showing a line number of the old version."""
         for swap, holders in zip(renewal.swaps, renewal.unexplained, strict=True):
             if holders or swap.old in self.usage.inspected:
                 raise Unswappable(f"{swap.old.co_qualname}() is in use, and has moved")
-        if any(list(old.co_lines()) != list(new.co_lines()) for old, new, _ in renewal.swaps):
+        if any(list(old.co_lines()) != list(new.co_lines()) for old, new, *_ in renewal.swaps):
             for step in renewal.source.steps[: renewal.source.started]:
                 for code in nested_code(step):
                     if {"f_lineno", "lineno"} & set(code.co_names) and self.usage.has_run(code):
@@ -122,7 +136,7 @@ class Bodies:
         source = renewal.source
         with Quiet():
             functions = self._functions_by_code(source)
-            for old, new, _ in renewal.swaps:
+            for old, new, *_ in renewal.swaps:
                 for function in functions.get(identity(old), ()):
                     function.__code__ = new
                 self.usage.carry_over(old, new)
@@ -131,6 +145,17 @@ class Bodies:
                 _renew_class(source.namespace, old, new)
         source.seen = renewal.seen
         linecache.cache.pop(source.loader.path, None)
+
+    def clear_caches(self, renewal: Renewal) -> None:
+        """What functools.cache has of an edited function would hide the edit."""
+        edited = {identity(it.new) for it in renewal.swaps if it.has_edit}
+        with Quiet():
+            for cache in list(self._caches):
+                function = vars(cache).get("__wrapped__")
+                while type(function) is FunctionType and identity(function.__code__) not in edited:
+                    function = vars(function).get("__wrapped__")
+                if type(function) is FunctionType:
+                    cache.cache_clear()
 
     def _functions_by_code(self, source: Source) -> dict[int, list[FunctionType]]:
         found = defaultdict(list)

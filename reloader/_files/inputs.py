@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from types import FrameType
 
+from .._tapping import module_of
 from .observing import Observer, Use, look_closely, observe, stop_looking_closely
 from .roots import Roots, is_installed
 from .stamps import (
@@ -89,7 +90,7 @@ class Inputs(Observer):
         elif path in self._never:
             return
         elif is_loading:
-            if is_ours or (use is Use.READ and _is_nobodys_code(path)):
+            if is_ours or (use is Use.READ and _is_data(path, caller)):
                 self._saw_while_loading(path, use)
         elif is_ours and self._follows_requests:
             if use is Use.SEARCHED:
@@ -131,8 +132,10 @@ class Inputs(Observer):
             self.on_sighting(sighting)
 
 
-def _is_nobodys_code(path: str) -> bool:
-    return not path.endswith(".py") and not is_installed(os.path.dirname(path))
+def _is_data(path: str, caller: FrameType) -> bool:
+    """Of a file outside the project: whether it is no part of a library."""
+    is_imported = path.endswith(".py") and "importlib" in module_of(caller)
+    return not is_imported and not is_installed(os.path.dirname(path))
 
 
 def sighting_of(path: str, use: Use) -> Sighting:

@@ -8,6 +8,7 @@ import linecache
 import os
 import sys
 import weakref
+from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
@@ -46,10 +47,10 @@ class Observer:
 
 
 _observers: list[weakref.ref[Observer]] = []
-# Each with the number of its first arguments that are paths.
-_WRITE_EVENTS = {
-    "os.rename": 2, "os.link": 2, "os.symlink": 2, "os.truncate": 1, "os.chmod": 1,
-    "os.chown": 1, "os.utime": 1,
+# For each path that it writes: the argument that has it, and the one with a folder's descriptor.
+_WRITE_EVENTS: dict[str, Mapping[int, int | None]] = {
+    "os.rename": {0: 2, 1: 3}, "os.link": {1: 3}, "os.symlink": {1: 2}, "os.truncate": {0: None},
+    "os.chmod": {0: 2}, "os.chown": {0: 3}, "os.utime": {0: 3},
 }  # fmt: skip
 _MACHINE = ("/proc/", "/sys/", "/dev/")
 # They look through all of sys.path, for modules or for the metadata of plugins.
@@ -80,8 +81,8 @@ def _install() -> None:
     subscribe("os.mkdir", functools.partial(_on_making_or_removing, True))
     subscribe("os.remove", functools.partial(_on_making_or_removing, False))
     subscribe("os.rmdir", functools.partial(_on_making_or_removing, False))
-    for event, count in _WRITE_EVENTS.items():
-        subscribe(event, functools.partial(_on_write, count))
+    for event, places in _WRITE_EVENTS.items():
+        subscribe(event, functools.partial(_on_write, places))
     importlib.machinery.FileFinder.find_spec = _find_spec  # type: ignore[method-assign, assignment]
     for abilities in (
         os.supports_dir_fd,
@@ -128,14 +129,23 @@ def _on_connect(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 
 def _on_making_or_removing(makes: bool, caller: FrameType, arguments: tuple[Any, ...]) -> None:
     """Making a folder that is there, like removing a file that is not, only finds that out."""
-    path, is_from_here = arguments[0], arguments[-1] in (-1, None)
-    is_idle = is_from_here and os.path.lexists(path) == makes
-    note(path, Use.SOUGHT if is_idle else Use.WRITTEN, caller)
+    path = _below(arguments[-1], arguments[0])
+    note(path, Use.SOUGHT if os.path.lexists(path) == makes else Use.WRITTEN, caller)
 
 
-def _on_write(count: int, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-    for path in arguments[:count]:
-        note(path, Use.WRITTEN, caller)
+def _on_write(
+    places: Mapping[int, int | None], caller: FrameType, arguments: tuple[Any, ...]
+) -> None:
+    for path, folder in places.items():
+        note(_below(folder and arguments[folder], arguments[path]), Use.WRITTEN, caller)
+
+
+def _below(descriptor: int | None, path: Any) -> Any:
+    """shutil.rmtree, for one, names files relative to a folder that it has open."""
+    if descriptor is None or descriptor < 0 or isinstance(path, int):
+        return path
+    folder = os.path.realpath(f"/proc/self/fd/{descriptor}")
+    return os.path.join(folder.replace("/proc/", "/unknown/"), os.fsdecode(path))
 
 
 def _on_stat(caller: FrameType, arguments: tuple[Any, ...]) -> None:

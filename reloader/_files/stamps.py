@@ -13,7 +13,9 @@ from .._tapping import Quiet
 Signature = tuple[int, int, int, int]
 
 _SECOND = 10**9
-_SCRATCH_SUFFIXES = ("~", ".tmp", ".swp", ".swx", ".pyc", "___jb_tmp___", "___jb_old___")
+# What editors and tools leave beside a file.
+_SCRATCH_PREFIXES = ("__pycache__", "#", ".#", ".DS_Store", ".goutputstream", ".nfs", ".coverage")
+_SCRATCH_SUFFIXES = ("~", ".tmp", ".swp", ".swx", ".swo", ".pyc", "___jb_tmp___", "___jb_old___")
 
 
 class FileSeen(NamedTuple):
@@ -93,9 +95,7 @@ def _listing(folder: str) -> frozenset[str]:
     return frozenset(
         name
         for name in names
-        if name != "__pycache__"
-        and not name.startswith((".", "#"))
-        and not name.endswith(_SCRATCH_SUFFIXES)
+        if not name.startswith(_SCRATCH_PREFIXES) and not name.endswith(_SCRATCH_SUFFIXES)
     )
 
 

@@ -35,7 +35,6 @@ class Births:
         self._markers.append(_Marker(maker))
 
     def finish(self) -> dict[Hashable, list[object]]:
-        self.credit(None)
         gc.callbacks.remove(self._before_collection)
         self._harvest()
         if self._was_collecting:

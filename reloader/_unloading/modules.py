@@ -174,9 +174,8 @@ class Modules(Listener):
         stack = self._here.stack
         assert self._births is not None
         self._note_deeds(stack.pop())
-        if stack:
-            self._births.credit(stack[-1])
-        else:
+        self._births.credit(stack[-1] if stack else None)
+        if not stack:
             self._end_load()
 
     def _note_deeds(self, runner: Hashable) -> None:

@@ -17,6 +17,7 @@ _HARMLESS_OPTIONS = ("stdin", "stdout", "stderr", "bufsize", "close_fds", "start
 class Command(NamedTuple):
     arguments: Any
     options: dict[str, Any]
+    timeout: float | None
     # Its exit status, and what it printed.
     result: tuple[int, Any, Any]
 
@@ -62,11 +63,11 @@ class Commands:
             if is_watched and (obstacle := blame("ran a command")):
                 self._open[popen] = obstacle, _repeatable(more, options)
 
-        def communicate(popen: Any, input: Any = None, *more: Any, **options: Any) -> Any:
-            printed = self._communicate.plain(popen, input, *more, **options)
+        def communicate(popen: Any, input: Any = None, timeout: float | None = None) -> Any:
+            printed = self._communicate.plain(popen, input, timeout)
             if not input and (repeatable := self._open.get(popen, (None, None))[1]):
                 del self._open[popen]
-                on_captured(Command(popen.args, repeatable, (popen.returncode, *printed)))
+                on_captured(Command(popen.args, repeatable, timeout, (popen.returncode, *printed)))
             return printed
 
         self._start = hosting.Patch(subprocess.Popen, "__init__", start)
@@ -87,7 +88,10 @@ class Commands:
         popen = subprocess.Popen.__new__(subprocess.Popen)
         try:
             self._start.plain(popen, command.arguments, **command.options)
-            printed = self._communicate.plain(popen)
+            printed = self._communicate.plain(popen, None, command.timeout)
+        except subprocess.TimeoutExpired:
+            popen.kill()
+            return False
         except (OSError, ValueError):
             return False
         return (popen.returncode, *printed) == command.result

@@ -58,6 +58,8 @@ class Forker(hosting.Listener):
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
+        if module.__name__ == "numpy.random" and not (is_project or error):
+            self.dice.follow_numpy(module)
         if self._is_our_thread:
             self._running.pop()
         if not is_project and self.is_called_by_project:

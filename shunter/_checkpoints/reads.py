@@ -50,6 +50,8 @@ class Reads(hosting.Observer):
         self.stretches.append(Stretch())
 
     def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
+        if use is hosting.Use.APPENDED:  # a handler that rotates its log goes on to look at it
+            self._known.add((path, hosting.Use.READ))
         if use.is_write or (path, use) in self._known:
             return
         self._known.add((path, use))

@@ -31,6 +31,7 @@ logger = logging.getLogger("uvicorn.error")
 # Waiting longer than this for running work would be slower than starting another worker.
 _GRACE_SECONDS = 0.1
 _SHUTDOWN_SECONDS = 10.0
+_SURVEY_SECONDS = 1.0
 # Chores wait until the request that has waited for this load has its answer.
 _CHORES_AFTER_SECONDS = 0.25
 
@@ -133,7 +134,7 @@ class _Worker:
 
     async def _patch(self, changed: set[str], is_read_by_ractors: bool) -> None:
         assert self._in_place is not None
-        if is_read_by_ractors and descendants(timeout=0):
+        if is_read_by_ractors and descendants(_SURVEY_SECONDS):
             return self._outbox.put_now(protocol.DECLINED, "a ractor may have the old code")
         outcome = await self._in_place.patch(changed)
         if isinstance(outcome, NotPatched):
@@ -158,7 +159,7 @@ class _Worker:
         if not self._orders.empty():
             return "it took so long that another worker has taken over"
         self._outbox.put_now(protocol.SHUT_DOWN)
-        if living := descendants(timeout=0):
+        if living := descendants(_SURVEY_SECONDS):
             return f"the application left {living[0].label} running"
         plan = await in_place.plan(changed)
         if plan.doubt:

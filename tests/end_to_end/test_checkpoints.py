@@ -105,8 +105,8 @@ def test_a_checkpoint_comes_to_lie_just_before_what_ends_them(project):
 
 def test_what_is_harmless_ends_no_checkpoints(project):
     above = """
-import logging, os, platform, sqlite3, subprocess, tempfile, warnings, numpy, busy_library
-logging.basicConfig(filename='app.log')
+import logging.handlers, os, platform, sqlite3, subprocess, tempfile, warnings, numpy, busy_library
+logging.basicConfig(handlers=[logging.handlers.TimedRotatingFileHandler('app.log')])
 os.makedirs('.', exist_ok=True)
 MEMORY = sqlite3.connect(':memory:')
 tempfile.gettempdir(), platform.processor()
@@ -115,7 +115,7 @@ numpy.ones((300, 300)) @ numpy.ones((300, 300))
 warnings.warn('its source is shown')
 """
     env = with_library(project, busy_library="open(__file__ + '.cache', 'w').close()")
-    server = serve_logic(project, answering(0, above), env=env)
+    server = serve_logic(project, answering("logging.error('one line')", above), env=env)
     project.write(
         answering("(numpy.ones((300, 300)) @ numpy.ones((300, 300))).max().item()", above)
     )
@@ -160,14 +160,15 @@ atexit.register(lambda: FILE.write_text(str(COUNT + 1)))
 @pytest.mark.parametrize("seeding", ["", "random.seed(1); numpy.random.seed(1); OWN.seed(1)"])
 def test_generators_repeat_only_if_they_were_seeded(project, seeding):
     above = f"import random, numpy.random\nOWN = random.Random()\n{seeding}"
-    draws = "random.random(), numpy.random.random(), OWN.random()"
+    above += f"\nRNG = numpy.random.default_rng({1 if seeding else None})"
+    draws = "random.random(), numpy.random.random(), OWN.random(), RNG.random()"
     server = serve_logic(project, answering(0, above))
     answers = []
     for padding in ("", " "):
         project.write(answering(draws + padding, above))
         answers.append(server.get().text.split(", "))
     assert last_reload(server) == THE_END
-    assert [a == b for a, b in zip(*answers, strict=True)] == [bool(seeding)] * 3
+    assert [a == b for a, b in zip(*answers, strict=True)] == [bool(seeding)] * 4
     assert (", ".join(answers[0]) == cold_answer(project)) == bool(seeding)
 
 

@@ -1,5 +1,7 @@
 """--keep-state, and ReloadingApp(keep_state=True)."""
 
+# ruff: noqa: E501
+
 import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +10,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from tests.end_to_end.cold_start import reloads
+from tests.end_to_end.cold_start import answering, reloads, serve_logic
 
 MAIN = """
     import asyncio, contextlib
@@ -160,3 +162,32 @@ def test_what_cannot_be_unloaded_cleanly_is_resumed(project):
     assert server.get().json() == [1, 1]
     assert "It was not unloaded, because main left " in last_reload(server)
     assert "State was lost" in last_reload(server)
+
+
+def util_and_logic(util, imports, value):
+    return {"util.py": f"def old():\n    return 0\n{util}", **answering(value, imports)}
+
+
+def test_a_function_can_be_added_and_imported_in_one_save_and_is_never_stale(project):
+    server = serve_logic(project, util_and_logic("", "from util import old", 0), "--keep-state")
+    for default, way in [(1, "patched"), (2, "unloaded")]:
+        added = f"def new(a={default}):\n    return a"
+        project.write(util_and_logic(added, "from util import old, new", "new()"))
+        assert server.get().text == str(default)
+        assert last_reload(server).startswith(way)
+
+
+@pytest.mark.parametrize(
+    ("imports", "save"),
+    [
+        ("from util import *", util_and_logic("def new():\n    return 1", "from util import *", "new()")),
+        ("A = round(0)", answering("A", "def round(a):\n    return 1\nA = round(0)")),
+        ("import util", {"util.py": "def old():\n    return 1", "new.py": "import util\nA = util.old()",
+                         **answering("new.A", "import util, new")}),
+    ],
+    ids=["star import", "built-in", "added import calls an edited function"],
+)  # fmt: skip
+def test_an_addition_that_the_import_would_have_seen_is_not_patched(project, imports, save):
+    server = serve_logic(project, util_and_logic("", imports, 0), "--keep-state")
+    project.write(save)
+    assert server.get().text == "1"

@@ -35,13 +35,15 @@ def elsewhere(command):
         ("os.listdir('data')", "touch data/b.txt", ["data"]),
         ("os.listdir('data')", "touch data/.a.txt.swp", []),
         ("os.listdir('data'); open('data/b', 'w').close()", "touch data/c", []),
+        ("os.listdir('data')", "touch data/.env.local", ["data"]),
+        ("open('a', 'w'); open('a'); os.mkdir('d'); open('d/a', 'w'); rmtree('d')", "rm a", ["a"]),
         ("importlib.util.find_spec('plugin')", "touch plugin.py", ["plugin.py"]),
         ("importlib.util.find_spec('data')", "touch data/__init__.py", ["data/__init__.py"]),
         ("sqlite3.connect('db').close(); os.stat('db')", "touch db", []),
     ],
 )
 def test_what_an_import_depends_on(changed, load, source, command, expected):
-    load(f"import importlib.util, os, pathlib, sqlite3\n{source}")
+    load(f"import importlib.util, os, pathlib, sqlite3\nfrom shutil import rmtree\n{source}")
     assert changed() == []
     elsewhere(command)
     assert changed() == expected

@@ -2,6 +2,7 @@
 
 # ruff: noqa: E501
 
+import contextlib
 import inspect
 import textwrap
 
@@ -23,7 +24,7 @@ class Loaded:
         self._importer.runs_in_steps = lambda name, path: in_steps
         distrust_bytecode(self._importer.roots)
         self._bodies = Bodies(self._importer)
-        self._patcher = Patcher(self._bodies)
+        self._patcher = Patcher(self._importer, self._bodies)
         self._bodies.usage.begin()
         try:
             self.module = load(self.text)
@@ -44,7 +45,7 @@ class Loaded:
     def patch(self, old, new):
         self._edit(old, new)
         patch = self._patcher.prepare(self._source)
-        self._patcher.run_additions(patch)
+        self._patcher.run_additions([patch], contextlib.nullcontext)
         self._patcher.swap(patch)
 
 
@@ -99,6 +100,21 @@ def test_an_edit_that_the_import_would_have_seen_is_refused(loaded, case):
         loaded(source).catch_up(old, new)
 
 
+@pytest.mark.parametrize(
+    ("source", "old", "new"),
+    [
+        ("n = 0\nif n:\n    n += 1\ndef use():\n    return 0", "return 0", "global n\n    n += 1\n    return n"),
+        ("class A:\n    tags = ()\n    def get(self):\n        return 0\nuse = A().get", "return 0", "self.a = 1\n        return 1"),
+        ("def use():\n    return 0\nclass A:\n    size = 3", "return 0", "a = 1\n    return a"),
+    ],
+    ids=["global", "first attribute", "constant that was the line"],
+)  # fmt: skip
+def test_a_body_edit_that_changes_the_spelling_of_the_code_around_is_one(loaded, source, old, new):
+    it = loaded(source)
+    it.catch_up(old, new)
+    assert it.module.use() == 1
+
+
 def test_what_lies_below_an_edit_has_its_new_lines(loaded):
     it = loaded("""\
         def above():
@@ -138,14 +154,27 @@ def test_a_patch_reaches_closures_that_requests_made_and_empties_a_cache(loaded)
         import functools
         def make():
             return lambda: 'old'
-        @functools.cache
-        def cached():
-            return 'old'
+        class Shelf:
+            @staticmethod
+            @functools.cache
+            def cached():
+                return 'old'
+        cached = Shelf.cached
     """)
     closure = it.module.make()
     assert closure() == it.module.cached() == "old"
     it.patch("old", "new")
     assert closure() == it.module.cached() == "new"
+
+
+def test_a_kept_closure_is_not_left_behind_by_a_patch_to_its_maker(loaded):
+    it = loaded("def make():\n    a = 0\n    return lambda: 'old'")
+    closure = it.module.make()
+    it.patch("a = 0", "a = 1")
+    assert closure() == "old"
+    closure = it.module.make()
+    with pytest.raises(Unswappable, match="has been kept"):
+        it.patch("1\n    return lambda: 'old'", "2\n    return lambda: 'new'")
 
 
 def test_a_generator_may_be_moved_under_but_never_edited(loaded):

@@ -133,3 +133,12 @@ def test_the_tasks_and_timers_of_dropped_code_are_named_and_ended(project, loop)
         assert timer.cancelled()
 
     importlib.import_module(loop).run(main())
+
+
+def test_a_module_that_is_imported_by_itself_is_not_taken_to_have_left_anything(reloader, project):
+    project.write({"main.py": "SEEN = []"})
+    with reloader.wrap():
+        importlib.import_module("leaf")
+    main_of(reloader).SEEN.append(1)
+    project.write({"leaf.py": "WORD = 'v1'"})
+    assert main_of(reloader).SEEN == []
