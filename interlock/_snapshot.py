@@ -40,6 +40,8 @@ class OwnerSnapshot:
     thread_id: int | None
     # For an owner that blocks others: the waiting owners whose task or thread it awaits.
     _joins: tuple[int, ...] = field(default=(), repr=False)
+    # Its own thread or task, and the one whose locks and wait it shows: an ident or a task's id().
+    _strands: tuple[int, ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(eq=False)
@@ -117,6 +119,10 @@ def _freeze(row: _Row, stacks: Stacks) -> OwnerSnapshot:
         stack=stack,
         thread_id=end if isinstance(end, int) else row.thread_of(end),
         _joins=row.joins,
+        _strands=tuple(
+            strand if isinstance(strand, int) else id(strand)
+            for strand in (row.home, row.focus or row.home)
+        ),
     )
 
 

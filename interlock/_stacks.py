@@ -15,7 +15,16 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 from traceback import FrameSummary
-from types import AsyncGeneratorType, CodeType, CoroutineType, FrameType, GeneratorType
+from types import (
+    AsyncGeneratorType,
+    BuiltinMethodType,
+    CodeType,
+    CoroutineType,
+    FrameType,
+    FunctionType,
+    GeneratorType,
+    MethodType,
+)
 from typing import Any
 
 # A task, or the ident of a thread.
@@ -32,30 +41,51 @@ def name_of(strand: Strand) -> str:
     return f"thread {strand}" if thread is None else str(thread.name)
 
 
+def current_frames() -> dict[int, FrameType]:
+    """The innermost frame of every thread but the calling one."""
+    # In 3.11 a collection can begin inside this call, and deadlock on the list of threads.
+    must_pause = sys.version_info < (3, 12) and gc.isenabled()
+    if must_pause:
+        gc.disable()
+    try:
+        threads = sys._current_frames()
+    finally:
+        if must_pause:
+            gc.enable()
+    # Our own frame would refer to itself, and keep all the others until the next collection.
+    del threads[threading.get_ident()]
+    return threads
+
+
 class Stacks:
     """Reads many stacks at one moment. It never follows one of the `homes` into another."""
 
     def __init__(self, homes: set[Strand]) -> None:
         self._homes = homes
-        self._threads = sys._current_frames()
-        # A frame that refers to itself would keep every frame here until the next collection.
-        self._threads[threading.get_ident()] = sys._getframe(2)
+        self.threads = current_frames()
+        self.threads[threading.get_ident()] = sys._getframe(2)
         self._summaries: dict[tuple[CodeType, int], FrameSummary] = {}
         self._checked_files: set[str] = set()
         # For a future or a task, the tasks and threads whose end it is waiting for.
         self._workers: dict[object, list[Strand]] = {}
         for loop in {home.get_loop() for home in homes if not isinstance(home, int)}:
             for task in asyncio.all_tasks(loop):
-                callbacks = [callback for callback, _ in getattr(task, "_callbacks", None) or ()]
-                self._note(task, _waiters(callbacks))
+                self._note(task, _waiters(_callbacks(task)))
         if any(not isinstance(home, int) for home in homes):
-            for thread, frame in self._threads.items():
+            for thread, frame in self.threads.items():
                 self._note(thread, _futures_served(frame))
 
     def _note(self, worker: Strand, waiters: Iterable[object]) -> None:
-        for waiter in waiters:
+        reached = list(dict.fromkeys(waiters))
+        for waiter in reached:
             if waiter is not worker:
                 self._workers.setdefault(waiter, []).append(worker)
+            if isinstance(worker, int) and not isinstance(waiter, asyncio.Task):
+                # shield, gather and wait_for put a future of their own in front of a thread's.
+                onward = _waiters(_callbacks(waiter))
+                reached += [
+                    it for it in onward if not isinstance(it, asyncio.Task) and it not in reached
+                ]
 
     def follow(
         self, home: Strand, focus: Strand | None, stop_at_focus: bool
@@ -69,20 +99,20 @@ class Stacks:
             # A thread or a running task is busy or blocked, and tells more than a sleeping task.
             onward = max(self._paths(path[-1]), key=lambda path: (_is_awake(path[-1]), len(path)))
             path += onward[1:]
-        frames = [frame for strand in path for frame in self._frames(strand)]
-        return tuple(map(self._summary, frames)), path[-1]
+        frames = [frame for strand in path for frame in self.frames(strand)]
+        return tuple(map(self.summary, frames)), path[-1]
 
     def _paths(self, start: Strand) -> Iterator[list[Strand]]:
         seen = {start}
         paths = [[start]]
         for path in paths:
             yield path
-            for worker in self._awaited_by(path[-1]):
+            for worker in self.awaited_by(path[-1]):
                 if worker not in seen and worker not in self._homes:
                     seen.add(worker)
                     paths.append([*path, worker])
 
-    def _awaited_by(self, strand: Strand) -> list[Strand]:
+    def awaited_by(self, strand: Strand) -> list[Strand]:
         future = getattr(strand, "_fut_waiter", None)
         if future is None:
             return []
@@ -92,28 +122,35 @@ class Stacks:
         """The tasks and worker threads that must end before this task can go on."""
         reached, seen = [start], {start}
         for strand in reached:
-            future = getattr(strand, "_fut_waiter", None)
-            workers = [future] if isinstance(future, asyncio.Task) else self._workers.get(future)
-            if workers and not _awaits_the_first(self._frames(strand)):
-                for worker in workers:
-                    if worker not in seen:
-                        seen.add(worker)
-                        reached.append(worker)
+            for worker in self.joined_directly_by(strand):
+                if worker not in seen:
+                    seen.add(worker)
+                    reached.append(worker)
         return reached[1:]
 
-    def _frames(self, strand: Strand) -> list[FrameType]:
+    def joined_directly_by(self, strand: Strand) -> list[Strand]:
+        future = getattr(strand, "_fut_waiter", None)
+        workers = [future] if isinstance(future, asyncio.Task) else self._workers.get(future)
+        return [*workers] if workers and not _awaits_the_first(self.frames(strand)) else []
+
+    def thread_running(self, task: asyncio.Task[Any]) -> int | None:
+        first = next(_await_chain(task.get_coro()), None)
+        stacks = ((thread, outermost_first(frame)) for thread, frame in self.threads.items())
+        return next((thread for thread, stack in stacks if first in stack), None)
+
+    def frames(self, strand: Strand) -> list[FrameType]:
         if isinstance(strand, int):
-            return _outermost_first(self._threads.get(strand))
+            return outermost_first(self.threads.get(strand))
         frames = list(_await_chain(strand.get_coro()))
         if frames and _is_awake(strand):
             # A running coroutine does not say what it awaits, but it is on its thread's stack.
-            for innermost in self._threads.values():
-                stack = _outermost_first(innermost)
+            for innermost in self.threads.values():
+                stack = outermost_first(innermost)
                 if frames[0] in stack:
                     return stack[stack.index(frames[0]) :]
         return frames
 
-    def _summary(self, frame: FrameType) -> FrameSummary:
+    def summary(self, frame: FrameType) -> FrameSummary:
         code = frame.f_code
         key = (code, frame.f_lineno or code.co_firstlineno)
         if code.co_filename not in self._checked_files:
@@ -137,7 +174,7 @@ def _awaits_the_first(frames: list[FrameType]) -> bool:
     return frames[-1].f_locals.get("return_when") == asyncio.FIRST_COMPLETED
 
 
-def _outermost_first(frame: FrameType | None) -> list[FrameType]:
+def outermost_first(frame: FrameType | None) -> list[FrameType]:
     frames = []
     while frame is not None:
         frames.append(frame)
@@ -148,11 +185,12 @@ def _outermost_first(frame: FrameType | None) -> list[FrameType]:
 def _await_chain(awaitable: object) -> Iterator[FrameType]:
     frame: FrameType | None
     while awaitable is not None:
-        if isinstance(awaitable, CoroutineType):
+        # Not isinstance, which would ask an awaitable of the application's for its __class__.
+        if type(awaitable) is CoroutineType:
             frame, awaitable = awaitable.cr_frame, awaitable.cr_await
-        elif isinstance(awaitable, AsyncGeneratorType):
+        elif type(awaitable) is AsyncGeneratorType:
             frame, awaitable = awaitable.ag_frame, awaitable.ag_await
-        elif isinstance(awaitable, GeneratorType):
+        elif type(awaitable) is GeneratorType:
             frame, awaitable = awaitable.gi_frame, awaitable.gi_yieldfrom
         elif type(awaitable).__name__.startswith(("async_generator_", "coroutine_", "anext_")):
             # What `asend`, `athrow`, `__await__` and `anext` return hides what it drives.
@@ -163,17 +201,15 @@ def _await_chain(awaitable: object) -> Iterator[FrameType]:
             yield frame
 
 
+def _callbacks(future: object) -> list[object]:
+    return [callback for callback, _ in getattr(future, "_callbacks", None) or ()]
+
+
 def _waiters(callbacks: Iterable[object]) -> Iterator[object]:
     """The futures and tasks that these done-callbacks would wake."""
     for callback in callbacks:
-        captured = [getattr(callback, "__self__", None)]
-        if isinstance(callback, functools.partial):
-            captured += callback.args
-        for cell in getattr(callback, "__closure__", None) or ():
-            with contextlib.suppress(ValueError):  # the cell is empty
-                captured.append(cell.cell_contents)
-        for value in captured:
-            if isinstance(value, asyncio.Future):
+        for value in _captured_by(callback):
+            if issubclass(type(value), asyncio.Future):
                 yield value
             elif type(value).__name__ == "TaskGroup":
                 scope = getattr(value, "cancel_scope", None)
@@ -185,9 +221,21 @@ def _waiters(callbacks: Iterable[object]) -> Iterator[object]:
                     yield joining
 
 
+def _captured_by(callback: Any) -> Iterator[object]:
+    """Only types of the interpreter's are looked into: an application's may compute attributes."""
+    if type(callback) is functools.partial:
+        yield from callback.args
+    elif type(callback) is MethodType or type(callback) is BuiltinMethodType:
+        yield callback.__self__
+    elif type(callback) is FunctionType:
+        for cell in callback.__closure__ or ():
+            with contextlib.suppress(ValueError):  # the cell is empty
+                yield cell.cell_contents
+
+
 def _futures_served(innermost: FrameType) -> Iterator[object]:
     """The asyncio futures that a pool's thread will resolve when its present job is done."""
-    for frame in _outermost_first(innermost)[:-1]:
+    for frame in outermost_first(innermost)[:-1]:
         if frame.f_code.co_name == "run" and frame.f_globals.get("__name__") in _POOL_MODULES:
             variables = frame.f_locals
             future = variables.get("future") or getattr(variables.get("self"), "future", None)

@@ -10,7 +10,10 @@ from traceback import FrameSummary
 from typing import Any
 
 from .. import _process
+from ._explaining import explain
 from ._frames import RawFrame, StackReader
+from ._hangs.peeking import forget_classes
+from ._hangs.survey import Survey
 from ._report import Owner, Stack, WorkerReport
 from ._requests import Request, requests_in_flight
 from ._threads import Threads, in_debugger
@@ -24,16 +27,21 @@ def capture(
     if _process.executor.interlock is None:
         census.add_requests(requests_in_flight(loop), loop_thread)
     census.link_threads(Threads(), blocked_loop_thread=loop_thread if blocking_stack else None)
-    owners = tuple(census.owners.values())
+    try:
+        owners = explain(census.owners, census.strands, Survey(loop), census.reader)
+    finally:
+        forget_classes()
     return WorkerReport(os.getpid(), owners, in_debugger(), blocking_stack=blocking_stack)
 
 
 class _Census:
     def __init__(self) -> None:
         self.owners: dict[int, Owner] = {}
+        # For each owner, the keys of its own thread or task, and of the one that it is shown at.
+        self.strands: dict[int, tuple[int, ...]] = {}
         self._thread_of: dict[int, int | None] = {}
         self._innermost: dict[int, RawFrame] = {}
-        self._reader = StackReader()
+        self.reader = StackReader()
         snapshots = _process.interlock.snapshot()
         now, wall_clock = time.monotonic(), time.time()
         for snapshot in snapshots:
@@ -49,6 +57,7 @@ class _Census:
                 blocked_by=snapshot.blocked_by,
                 waits_for=snapshot._joins,
             )
+            self.strands[owner.id] = snapshot._strands
             self._add(owner, snapshot.stack, snapshot.thread_id, wall_clock - seconds)
 
     def _add(
@@ -59,7 +68,7 @@ class _Census:
         running_since: float = math.inf,
     ) -> None:
         raw = tuple((frame.filename, frame.lineno or 0, frame.name) for frame in frames)
-        stack = self._reader.read(raw, running_since)
+        stack = self.reader.read(raw, running_since)
         waits_in = None if owner.awaits else name_wait(stack)
         self.owners[owner.id] = dataclasses.replace(owner, stack=stack, waits_in=waits_in)
         self._thread_of[owner.id] = thread
@@ -77,12 +86,14 @@ class _Census:
             known = by_name.get(request.task_name, by_thread.get(request.pool_thread or 0))
             if known is not None:
                 self._change(known, label=request.label)
+                self.strands[known] = (request.task_id, self.strands[known][-1])
                 continue
             # The task's own number keeps the id the same from one report to the next.
             digits = request.task_name.removeprefix("Task-")
             number = int(digits) if digits.isdecimal() else 1
             while number in self.owners:
                 number += 1
+            self.strands[number] = (request.task_id,)
             owner = Owner(number, request.task_name, request.label)
             self._add(owner, request.stack, request.pool_thread or loop_thread)
 

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from ._advice import advise_on_cycle, advise_on_wait
 from ._graph import Group, find_cycles, fold
-from ._report import Frame, Stack, WorkerReport, telling_frame
+from ._report import HELD_KINDS, Frame, Stack, WorkerReport, telling_frame
 from ._waits import BLOCKED_LOOP, THREAD_POOL
-from ._words import count, some
+from ._words import count, duration, some
 
 Kind = Literal["deadlock", "silent", "blocked-loop", "debugger", "full-pool", "waiting"]
 
@@ -45,6 +46,7 @@ class Diagnosis:
             *_about_process(report),
             *_about_cycles(self.groups),
             *_about_waits(self.groups),
+            *_about_long_waits(self.groups),
         ]
         self.findings = sorted(findings, key=lambda finding: list(_STATUS).index(finding.kind))
         self.rank = min((list(_STATUS).index(f.kind) for f in findings), default=len(_STATUS))
@@ -93,6 +95,12 @@ def _about_cycles(groups: list[Group]) -> list[Finding]:
     findings = []
     for members in cycles.values():
         headline = f"Deadlock: {_titles(members)} wait for each other"
+        if len(members) == 1 and len(members[0].owners) == 1:
+            headline = f"Deadlock: {members[0].title} waits for itself"
+        if advice := advise_on_cycle(members):
+            frame = next(group.frame for group in members if group.first.wait_kind in HELD_KINDS)
+            findings.append(Finding("deadlock", headline, advice, frame))
+            continue
         # The interlock's own waits are as they should be. The one to change is outside it.
         culprits = [group for group in members if not group.awaits and _held_up(group)]
         for group in culprits:
@@ -116,6 +124,20 @@ def _about_waits(groups: list[Group]) -> list[Finding]:
         elif group.cycle is None and not group.awaits and (waiters := _held_up(group)):
             headline = f"{_titles(waiters)} must wait for {group.title}"
             findings.append(Finding("waiting", headline, _advice(group), group.frame))
+    return findings
+
+
+def _about_long_waits(groups: list[Group]) -> list[Finding]:
+    late = [g for g in groups if g.cycle is None and any(owner.overdue for owner in g.owners)]
+    # One that holds others up is described in their finding.
+    described = {blocker for group in late for blocker in group.blockers if blocker is not group}
+    findings = []
+    for group in sorted(late, key=lambda group: not group.blockers):
+        if group.blockers or group not in described:
+            verb = "has" if len(group.owners) == 1 else "have"
+            time = duration(group.waited or 0)
+            headline = f"{group.title} {verb} waited {time} in {group.first.waits_in}"
+            findings.append(Finding("waiting", headline, advise_on_wait(group), group.frame))
     return findings
 
 

@@ -1,6 +1,7 @@
 """Turns raw stacks into frames with short file names, and tells the application's from the rest."""
 
 import contextlib
+import functools
 import linecache
 import math
 import os
@@ -23,6 +24,7 @@ _SCRIPTS = os.path.dirname(sys.executable or _STDLIB) + os.sep
 _INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\]")
 
 
+@functools.lru_cache(maxsize=4096)
 def _library_name(file: str) -> str | None:
     if installed := _INSTALLED.match(file):
         return file[installed.end() :]
@@ -33,6 +35,10 @@ def _library_name(file: str) -> str | None:
             return file.removeprefix(folder)
     # Cython's frames have relative names, such as uvloop/loop.pyx.
     return file if file.startswith("<") or file.endswith(".pyx") else None
+
+
+def is_app_file(file: str) -> bool:
+    return _library_name(file) is None
 
 
 def _project_name(file: str) -> str:

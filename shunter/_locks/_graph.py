@@ -50,12 +50,21 @@ class Group:
         return list(dict.fromkeys(held for owner in self.owners for held in owner.holds))
 
     @cached_property
+    def keeps(self) -> list[str]:
+        return list(dict.fromkeys(kept for owner in self.owners for kept in owner.keeps))
+
+    @cached_property
+    def waited(self) -> float | None:
+        return max((o.waited for o in self.owners if o.waited is not None), default=None)
+
+    @cached_property
     def awaits(self) -> str:
         return some(list(dict.fromkeys(owner.awaits for owner in self.owners if owner.awaits)), 2)
 
     @cached_property
     def seconds(self) -> float | None:
-        return max((o.seconds for o in self.owners if o.seconds is not None), default=None)
+        times = (o.seconds for o in self.owners if o.seconds is not None)
+        return max(times, default=self.waited or None)
 
 
 def find_cycles(owners: Sequence[Owner]) -> list[list[int]]:
@@ -64,16 +73,16 @@ def find_cycles(owners: Sequence[Owner]) -> list[list[int]]:
     for owner in owners:
         # A thousand waiters often have the same thousand blockers. With that set as a node
         # between them, there are two thousand edges and not a million.
-        blockers = frozenset(owner.blocked_by + owner.waits_for)
+        blockers = owner.firm_blockers
         edges[owner.id] = [blockers]
         edges.setdefault(blockers, blockers)
-    components = (component for component in _components(edges) if len(component) > 1)
-    return sorted(sorted(node for node in nodes if isinstance(node, int)) for nodes in components)
+    cycles = (component for component in components(edges) if len(component) > 1)
+    return sorted(sorted(node for node in nodes if isinstance(node, int)) for nodes in cycles)
 
 
-def _components(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashable]]:
+def components(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashable]]:
     """Tarjan's strongly connected components, without recursion since a chain can be long."""
-    components = []
+    found = []
     unassigned: list[Hashable] = []
     low: dict[Hashable, int] = {}
     # The walk starts at a node outside the graph, which leads to every node in it.
@@ -96,13 +105,13 @@ def _components(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hasha
             path.pop()
             remaining.pop()
             if low[node] == position:
-                components.append(unassigned[position:])
+                found.append(unassigned[position:])
                 low.update(dict.fromkeys(unassigned[position:], len(edges)))
                 del unassigned[position:]
             else:
                 parent = path[-1][0]
                 low[parent] = min(low[parent], low[node])
-    return components
+    return found
 
 
 def fold(owners: Sequence[Owner], cycles: list[list[int]]) -> list[Group]:
@@ -112,7 +121,7 @@ def fold(owners: Sequence[Owner], cycles: list[list[int]]) -> list[Group]:
     for owner in sorted(owners, key=lambda owner: owner.id):
         # Locks are often named after a record, and their names would set every owner apart.
         kinds = tuple(state.partition(" ")[0] for state in (*owner.holds, owner.awaits or ""))
-        key = (kinds, owner.permits_loads, owner.stack, owner.id in cycle_of)
+        key = (kinds, owner.permits_loads, owner.stack, owner.waits_in, owner.id in cycle_of)
         alike.setdefault(key, []).append(owner)
     groups = [
         Group(part, cycle_of.get(part[0].id))

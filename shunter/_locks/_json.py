@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from ._diagnosis import Diagnosis
-from ._report import Frame, Stack, WorkerReport
+from ._report import Frame, Owner, Stack, WorkerReport
 
 
 def render_json(reports: Sequence[WorkerReport]) -> str:
     return json.dumps({"workers": [_worker(Diagnosis(report)) for report in reports]}) + "\n"
+
+
+def _fields(owner: Owner) -> dict[str, Any]:
+    return {name: value for name, value in vars(owner).items() if name != "passing"}
 
 
 def _worker(diagnosis: Diagnosis) -> dict[str, Any]:
@@ -37,6 +41,7 @@ def _worker(diagnosis: Diagnosis) -> dict[str, Any]:
         ],
         "cycles": diagnosis.cycles,
         "blocking_stack": frames(report.blocking_stack),
-        "owners": [vars(owner) | {"stack": frames(owner.stack)} for owner in report.owners],
+        "owners": [_fields(owner) | {"stack": frames(owner.stack)} for owner in report.owners],
+        "ractors": [vars(ractor) | {"stack": frames(ractor.stack)} for ractor in report.ractors],
         "reloads": [vars(record) for record in report.reloads],
     }

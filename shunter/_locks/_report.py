@@ -4,7 +4,13 @@ Nothing here has room for a local variable, a header or a query string, so no fo
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+WaitKind = Literal[
+    "lock", "semaphore", "pool", "sqlite", "signal", "queue", "ractor", "join", "other"
+]
+# Waits for something that has a holder.
+HELD_KINDS = ("lock", "semaphore", "pool", "sqlite")
 
 
 class Frame(NamedTuple):
@@ -46,10 +52,41 @@ class Owner:
     waits_in: str | None = None
     waits_for: tuple[int, ...] = ()
     stack: Stack = ()
+    wait_kind: WaitKind | None = None
+    # The source's name for what it waits for, and for what it holds that others wait for.
+    waits_on: str | None = None
+    keeps: tuple[str, ...] = ()
+    # At least this long in the wait, and whether that is too long for what it is.
+    waited: float | None = None
+    overdue: bool = False
+    # What it waits for can be held, and is held wholly or partly by someone who was not found.
+    holder_unknown: bool = False
+    # Those of `waits_for` that close no cycle: the wait for them may well end.
+    passing: tuple[int, ...] = ()
+
+    @property
+    def waits_for_a_lock(self) -> bool:
+        return bool(self.awaits) or self.wait_kind in HELD_KINDS
+
+    @property
+    def firm_blockers(self) -> frozenset[int]:
+        return frozenset(self.blocked_by).union(set(self.waits_for).difference(self.passing))
 
     @property
     def title(self) -> str:
         return f"#{self.id} {self.label or self.name}"
+
+
+@dataclass(frozen=True)
+class AppRactor:
+    label: str
+    pid: int | None
+    # Empty if it did not answer.
+    stack: Stack = ()
+
+    @property
+    def frame(self) -> Frame | None:
+        return telling_frame(self.stack)
 
 
 @dataclass(frozen=True)
@@ -72,3 +109,4 @@ class WorkerReport:
     generation: int = 0
     state: str = "serving"
     reloads: tuple[ReloadRecord, ...] = ()
+    ractors: tuple[AppRactor, ...] = ()

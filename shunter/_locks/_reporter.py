@@ -12,6 +12,7 @@ from ractor_core import ClosedError, Port
 
 from . import _frozen
 from ._capture import capture
+from ._lookout import Lookout
 from ._report import Stack, WorkerReport
 from ._threads import LoopThread
 
@@ -24,14 +25,21 @@ def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
     _frozen.allow_inspection()
     port = Port()
     arguments = (port, LoopThread(loop))
-    threading.Thread(target=_serve, args=arguments, name="shunter-reporter", daemon=True).start()
+    thread = threading.Thread(target=_serve, args=arguments, name="shunter-reporter", daemon=True)
+    # debugpy pauses every thread but those marked so, and this one has to say that it has.
+    vars(thread).update(pydev_do_not_trace=True, is_pydev_daemon_thread=True)
+    thread.start()
     return port
 
 
 def _serve(port: Port, thread: LoopThread) -> None:
+    lookout = Lookout(thread.loop, lambda: capture(thread.loop, (), thread.ident))
     with contextlib.suppress(ClosedError):
         while True:
-            reply, deadline = port.receive()
+            try:
+                reply, deadline = port.receive(lookout.look_if_due())
+            except TimeoutError:
+                continue
             # Requests pile up while the process is frozen, and nobody waits for those any more.
             if time.monotonic() < deadline:
                 _answer(reply, thread)

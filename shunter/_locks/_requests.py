@@ -2,12 +2,16 @@
 
 import asyncio
 from traceback import FrameSummary
+from types import CoroutineType, FrameType
 from typing import Any, NamedTuple
 
 from .._libraries import interlock as interlock_library
+from ._hangs.peeking import peek
+from ._hangs.slots import variable
 
 
 class Request(NamedTuple):
+    task_id: int
     task_name: str
     label: str
     stack: tuple[FrameSummary, ...]
@@ -27,14 +31,36 @@ def requests_in_flight(loop: asyncio.AbstractEventLoop) -> list[Request]:
         )
         if stack and not is_asking_for_report:
             pool_thread = end if isinstance(end, int) else None
-            requests.append(Request(task.get_name(), label, stack, pool_thread))
+            requests.append(Request(id(task), task.get_name(), label, stack, pool_thread))
     return requests
 
 
 def _label(task: asyncio.Task[Any]) -> str | None:
     """uvicorn runs each request as a task of `run_asgi`, a method of what holds its scope."""
-    frame = getattr(task.get_coro(), "cr_frame", None)
+    coroutine = task.get_coro()
+    frame = coroutine.cr_frame if type(coroutine) is CoroutineType else None
     if frame is None or frame.f_code.co_name != "run_asgi":
         return None
-    scope = getattr(frame.f_locals.get("self"), "scope", {})
+    scope = peek(variable(frame, "self"), "scope") or {}
     return f"{scope['method']} {scope['path']}" if scope.get("type") == "http" else None
+
+
+def owes_a_response(frames: list[FrameType]) -> bool:
+    """Whether a task is an HTTP request that has sent nothing yet. A stream may idle at will."""
+    scopes = (variable(frame, "scope") for frame in frames)
+    scope = next((scope for scope in scopes if type(scope) is dict), {})
+    if scope.get("type") != "http":
+        return False
+    server = variable(frames[0], "self")
+    # uvicorn keeps the first, and the relay under --reload the others.
+    if any(peek(server, name) for name in ("response_started", "_is_complete", "_on_its_way")):
+        return False
+    return not any(
+        frame.f_code.co_name in ("send_response", "stream_response")
+        or ("response_started" in frame.f_code.co_cellvars and _has_started(frame))
+        for frame in frames
+    )
+
+
+def _has_started(frame: FrameType) -> bool:
+    return variable(frame, "response_started") is True

@@ -27,6 +27,11 @@ def _worker(diagnosis: Diagnosis) -> Iterator[str]:
     for group in diagnosis.groups:
         yield ""
         yield from _group(group)
+    for ractor in report.ractors:
+        yield ""
+        process = "" if ractor.pid is None else f" (pid {ractor.pid})"
+        yield f"  {ractor.label}{process}{'' if ractor.stack else ': did not say where it is'}"
+        yield from _stack(ractor.stack)
     if report.reloads:
         yield ""
         yield "  Recent reloads"
@@ -52,12 +57,14 @@ def _state(owner: Owner) -> str:
         return some(numbers, 5, "#{}".format)
 
     facts = (
-        f"holds {', '.join(owner.holds) or 'nothing'}",
+        f"holds {', '.join(owner.holds + owner.keeps) or 'nothing'}",
         owner.permits_loads and "permits loads",
         owner.awaits and f"awaits {owner.awaits}",
         owner.blocked_by and f"blocked by {ids(owner.blocked_by)}",
         owner.waits_in and f"waits in {owner.waits_in}",
         owner.waits_for and f"waits for {ids(owner.waits_for)}",
+        owner.holder_unknown and f"{'other holders' if owner.waits_for else 'holder'} unknown",
+        owner.overdue and f"has waited {duration(owner.waited or 0)}",
         owner.seconds is not None and f"for {duration(owner.seconds)}",
     )
     return "; ".join(fact for fact in facts if fact)

@@ -9,10 +9,14 @@ import traceback
 from collections.abc import Container
 from types import FrameType
 
+from .._libraries import interlock as interlock_library
 from ._frames import RawFrame, StackReader
+from ._hangs.peeking import peek
+from ._hangs.slots import variable
 from ._report import Stack
 
 _DEBUGGER_STOPS = {"user_call", "user_line", "user_return", "user_exception", "user_opcode"}
+_DEBUGGER_PAUSES = {("pdb", "interaction"), ("pydevd", "do_wait_suspend")}
 # A callback that runs for longer than this counts as blocking its loop.
 _LOOP_PATIENCE = 0.2
 
@@ -22,10 +26,7 @@ def _call(frame: FrameType) -> tuple[str, str]:
 
 
 def _other_threads() -> dict[int, FrameType]:
-    threads = sys._current_frames()
-    # Our own frame would refer to itself, and keep all the others until the next collection.
-    del threads[threading.get_ident()]
-    return threads
+    return interlock_library._stacks.current_frames()
 
 
 def _frames_to(innermost: FrameType | None) -> list[FrameType]:
@@ -73,8 +74,8 @@ class LoopThread:
 
 
 def in_debugger() -> bool:
-    """Whether another thread of this process is stopped in pdb, or any debugger built on bdb."""
-    return "bdb" in sys.modules and any(
+    """Whether another thread of this process is stopped in a debugger built on bdb or pydevd."""
+    return ("bdb" in sys.modules or "pydevd" in sys.modules) and any(
         is_stopped_in_debugger(_frames_to(innermost)) for innermost in _other_threads().values()
     )
 
@@ -83,7 +84,7 @@ def is_stopped_in_debugger(frames: list[FrameType]) -> bool:
     caller = ""
     for module, function in map(_call, frames):
         is_stop = caller == "bdb" and function in _DEBUGGER_STOPS
-        if is_stop or (module, function) == ("pdb", "interaction"):
+        if is_stop or (module, function) in _DEBUGGER_PAUSES:
             return True
         caller = module
     return False
@@ -97,7 +98,7 @@ class Threads:
             thread: _frames_to(innermost) for thread, innermost in _other_threads().items()
         }
         self._future_runners = {
-            id(getattr(frame.f_locals.get("self"), "future", None)): thread
+            id(peek(variable(frame, "self"), "future")): thread
             for thread, frames in self._frames.items()
             for frame in frames
             if _call(frame) == ("concurrent.futures.thread", "run")
@@ -115,15 +116,15 @@ class Threads:
         reached = [thread]
         for waiter in reached:
             if waiter == thread or waiter not in ends:
-                reached += [other for other in self._targets(waiter) if other not in reached]
+                reached += [other for other in self.targets(waiter) if other not in reached]
         return [other for other in reached[1:] if other in ends]
 
-    def _targets(self, thread: int | None) -> set[int | None]:
+    def targets(self, thread: int | None) -> set[int | None]:
         targets = set()
-        for frame in self._frames[thread]:
+        for frame in self._frames.get(thread, ()):
             match _call(frame):
                 case "threading", "join":
-                    targets.add(getattr(frame.f_locals.get("self"), "ident", None))
+                    targets.add(peek(variable(frame, "self"), "_ident"))
                 case "concurrent.futures._base", "result" | "exception":
-                    targets.add(self._future_runners.get(id(frame.f_locals.get("self"))))
+                    targets.add(self._future_runners.get(id(variable(frame, "self"))))
         return targets & self._frames.keys()
