@@ -1,4 +1,4 @@
-"""How long /debug/locks takes on a stuck `shunter --reload`: `python -m benchmarks.locks`.
+"""How long /debug/locks takes on a stuck server: `python -m benchmarks.locks`.
 
 Each case has a new server, so its first page also pays for loading the template.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 from tests.end_to_end.stuck_app import sites
 from tests.support import Project
 
-TARGET_SECONDS = 1.0
+TARGET_SECONDS = 0.5
 ROUNDS = 3
 # Asking the page whether the requests have arrived would spoil its first answer.
 SETTLING_SECONDS = 1.0
@@ -25,7 +25,9 @@ CASES = {
     "loop blocked in sleep": (["/sleep"], "time.sleep(60)"),
     "GIL held by C code": (["/regex"], "re.match("),
     "1,000 waiting requests": (["/wait/stock"] * 1000, "wait_for_stock"),
+    "1,000 behind a deadlock": (["/refund", *["/sell"] * 999], "in the same order"),
 }
+CROWDED = [name for name, (paths, _) in CASES.items() if len(paths) == 1000]
 
 
 def seconds_to_answer(site, accept, evidence):
@@ -36,10 +38,10 @@ def seconds_to_answer(site, accept, evidence):
     return seconds
 
 
-def measure(folder, paths, evidence):
+def measure(folder, mode, paths, evidence):
     """The first page's time, and then the worst of some rounds in each format."""
     with sites(Project(folder)) as start:
-        site = start("reload")
+        site = start(mode)
         unanswered = select.poll()
         for path in paths:
             unanswered.register(site.begin(path), select.POLLIN)
@@ -53,12 +55,14 @@ def measure(folder, paths, evidence):
 
 def main():
     columns = "".join(f"{name:>12}" for name in ("first HTML", *FORMATS))
-    print(f"{'':24}{columns}  worst / target of {TARGET_SECONDS:g} s")
+    print(f"{'':38}{columns}  worst / target of {TARGET_SECONDS:g} s")
     with tempfile.TemporaryDirectory() as folder:
-        for number, (name, case) in enumerate(CASES.items()):
-            times = measure(Path(folder, f"case{number}"), *case)
+        runs = [(name, "reload", case) for name, case in CASES.items()]
+        runs += [(f"{name}, no --reload", "production", CASES[name]) for name in CROWDED]
+        for number, (name, mode, case) in enumerate(runs):
+            times = measure(Path(folder, f"case{number}"), mode, *case)
             figures = "".join(f"{seconds * 1000:9.0f} ms" for seconds in times)
-            print(f"{name:24}{figures}  {max(times) / TARGET_SECONDS:.2f}", flush=True)
+            print(f"{name:38}{figures}  {max(times) / TARGET_SECONDS:.2f}", flush=True)
 
 
 if __name__ == "__main__":

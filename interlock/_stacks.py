@@ -41,17 +41,22 @@ def name_of(strand: Strand) -> str:
     return f"thread {strand}" if thread is None else str(thread.name)
 
 
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def current_frames() -> dict[int, FrameType]:
     """The innermost frame of every thread but the calling one."""
     # In 3.11 a collection can begin inside this call, and deadlock on the list of threads.
-    must_pause = sys.version_info < (3, 12) and gc.isenabled()
-    if must_pause:
-        gc.disable()
-    try:
+    with collector_paused() if sys.version_info < (3, 12) else contextlib.nullcontext():
         threads = sys._current_frames()
-    finally:
-        if must_pause:
-            gc.enable()
     # Our own frame would refer to itself, and keep all the others until the next collection.
     del threads[threading.get_ident()]
     return threads
@@ -64,7 +69,7 @@ class Stacks:
         self._homes = homes
         self.threads = current_frames()
         self.threads[threading.get_ident()] = sys._getframe(2)
-        self._summaries: dict[tuple[CodeType, int], FrameSummary] = {}
+        self._summaries: dict[tuple[int, int], tuple[FrameSummary, CodeType]] = {}
         self._checked_files: set[str] = set()
         # For a future or a task, the tasks and threads whose end it is waiting for.
         self._workers: dict[object, list[Strand]] = {}
@@ -100,7 +105,7 @@ class Stacks:
             onward = max(self._paths(path[-1]), key=lambda path: (_is_awake(path[-1]), len(path)))
             path += onward[1:]
         frames = [frame for strand in path for frame in self.frames(strand)]
-        return tuple(map(self.summary, frames)), path[-1]
+        return tuple(map(self._summary, frames)), path[-1]
 
     def _paths(self, start: Strand) -> Iterator[list[Strand]]:
         seen = {start}
@@ -150,17 +155,18 @@ class Stacks:
                     return stack[stack.index(frames[0]) :]
         return frames
 
-    def summary(self, frame: FrameType) -> FrameSummary:
+    def _summary(self, frame: FrameType) -> FrameSummary:
+        # Hashing a code object and finding a line number both take time that grows with its size.
         code = frame.f_code
-        key = (code, frame.f_lineno or code.co_firstlineno)
-        if code.co_filename not in self._checked_files:
-            self._checked_files.add(code.co_filename)
-            linecache.checkcache(code.co_filename)  # it may have been edited and reloaded
-        if key not in self._summaries:
-            self._summaries[key] = FrameSummary(
-                code.co_filename, key[1], code.co_name, lookup_line=False
-            )
-        return self._summaries[key]
+        key = (id(code), frame.f_lasti)
+        if (known := self._summaries.get(key)) is None:
+            if code.co_filename not in self._checked_files:
+                self._checked_files.add(code.co_filename)
+                linecache.checkcache(code.co_filename)  # it may have been edited and reloaded
+            line = frame.f_lineno or code.co_firstlineno
+            summary = FrameSummary(code.co_filename, line, code.co_name, lookup_line=False)
+            known = self._summaries[key] = (summary, code)
+        return known[0]
 
 
 def _is_awake(strand: Strand) -> bool:

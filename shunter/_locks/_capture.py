@@ -9,29 +9,46 @@ from collections.abc import Iterable
 from traceback import FrameSummary
 from typing import Any
 
+from ractor_core._checkpointing import descendants
+
 from .. import _process
+from .._libraries import interlock as interlock_library
 from ._explaining import explain
 from ._frames import RawFrame, StackReader
 from ._hangs.peeking import forget_classes
 from ._hangs.survey import Survey
-from ._report import Owner, Stack, WorkerReport
+from ._report import AppRactor, Owner, Stack, WorkerReport
 from ._requests import Request, requests_in_flight
 from ._threads import Threads, in_debugger
 from ._waits import BLOCKED_LOOP, name_wait
+
+# A ractor that is inside C code cannot say where it is, and must not hold the report up.
+_RACTOR_PATIENCE = 0.1
 
 
 def capture(
     loop: asyncio.AbstractEventLoop, blocking_stack: Stack = (), loop_thread: int | None = None
 ) -> WorkerReport:
-    census = _Census()
-    if _process.executor.interlock is None:
-        census.add_requests(requests_in_flight(loop), loop_thread)
-    census.link_threads(Threads(), blocked_loop_thread=loop_thread if blocking_stack else None)
-    try:
-        owners = explain(census.owners, census.strands, Survey(loop), census.reader)
-    finally:
-        forget_classes()
+    # A collection would be slow, and would run the application's finalizers in this thread.
+    with interlock_library._stacks.collector_paused():
+        census = _Census()
+        if _process.executor.interlock is None:
+            census.add_requests(requests_in_flight(loop), loop_thread)
+        census.link_threads(Threads(), loop_thread if blocking_stack else None)
+        try:
+            owners = explain(census.owners, census.strands, Survey(loop), census.reader)
+        finally:
+            forget_classes()
     return WorkerReport(os.getpid(), owners, in_debugger(), blocking_stack=blocking_stack)
+
+
+def with_ractors(report: WorkerReport) -> WorkerReport:
+    reader = StackReader()
+    ractors = tuple(
+        AppRactor(sketch.label, sketch.pid, reader.read(sketch.stack))
+        for sketch in descendants(_RACTOR_PATIENCE)
+    )
+    return dataclasses.replace(report, ractors=ractors)
 
 
 class _Census:
@@ -42,6 +59,7 @@ class _Census:
         self._thread_of: dict[int, int | None] = {}
         self._innermost: dict[int, RawFrame] = {}
         self.reader = StackReader()
+        self._wait_names: dict[int, str | None] = {}
         snapshots = _process.interlock.snapshot()
         now, wall_clock = time.monotonic(), time.time()
         for snapshot in snapshots:
@@ -67,9 +85,11 @@ class _Census:
         thread: int | None,
         running_since: float = math.inf,
     ) -> None:
-        raw = tuple((frame.filename, frame.lineno or 0, frame.name) for frame in frames)
+        raw = tuple([(frame.filename, frame.lineno or 0, frame.name) for frame in frames])
         stack = self.reader.read(raw, running_since)
-        waits_in = None if owner.awaits else name_wait(stack)
+        if id(stack) not in self._wait_names:
+            self._wait_names[id(stack)] = name_wait(stack)
+        waits_in = None if owner.awaits else self._wait_names[id(stack)]
         self.owners[owner.id] = dataclasses.replace(owner, stack=stack, waits_in=waits_in)
         self._thread_of[owner.id] = thread
         if raw:

@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import parse_qs
 
 from ._access import bears_token, header_values, is_local
-from ._capture import capture
+from ._capture import capture, with_ractors
 from ._html import content_security_policy, page_template, render_html
 from ._json import render_json
 from ._report import WorkerReport
@@ -114,4 +114,4 @@ class DebugLocksMiddleware(LocksEndpoint):
 
 
 async def _this_process() -> list[WorkerReport]:
-    return [capture(asyncio.get_running_loop())]
+    return [with_ractors(capture(asyncio.get_running_loop()))]

@@ -12,7 +12,7 @@ from ._hangs.survey import Survey
 from ._hangs.waits import Wait
 from ._report import HELD_KINDS, Owner, Stack
 from ._requests import owes_a_response
-from ._waits import BLOCKED_LOOP, THREAD_POOL, name_wait
+from ._waits import BLOCKED_LOOP, MADE_OF_SIGNALS, THREAD_POOL, name_wait
 
 _PATIENCE_SECONDS = 2.0
 # Above the numbers of tasks and of the interlock's owners, for as long as those allow.
@@ -156,6 +156,8 @@ class _Explanation:
         changes: dict[str, Any] = {"waits_in": owner.waits_in}
         holders: tuple[int, ...] = ()
         wait = self._survey.waits.get(strand)
+        if wait and wait.kind not in HELD_KINDS and owner.waits_in in MADE_OF_SIGNALS:
+            wait = None
         if wait and owner.waits_in != BLOCKED_LOOP:
             changes = self._describe(wait, strand)
             holders = self._holders(wait)

@@ -58,8 +58,18 @@ class StackReader:
         self._saved_at: dict[str, float] = {}
         self._frames: dict[RawFrame, Frame] = {}
         self._stacks: dict[Stack, Stack] = {}
+        # With the time at which the newest of its files was saved.
+        self._unedited: dict[tuple[RawFrame, ...], tuple[Stack, float]] = {}
 
     def read(self, raw: Iterable[RawFrame], running_since: float = math.inf) -> Stack:
+        raw = tuple(raw)
+        if (known := self._unedited.get(raw)) is None:
+            stack = self._read(raw, math.inf)
+            saved_at = max((self._saved_at.get(file, 0) for file, _, _ in raw), default=0)
+            known = self._unedited[raw] = (stack, saved_at)
+        return known[0] if known[1] <= running_since else self._read(raw, running_since)
+
+    def _read(self, raw: Iterable[RawFrame], running_since: float) -> Stack:
         frames = []
         for place in raw:
             frame = self._frames.get(place) or self._frames.setdefault(place, self._frame(*place))

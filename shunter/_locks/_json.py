@@ -2,28 +2,40 @@
 
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ._diagnosis import Diagnosis
-from ._report import Frame, Owner, Stack, WorkerReport
+from ._report import AppRactor, Frame, Owner, Stack, WorkerReport
 
 
 def render_json(reports: Sequence[WorkerReport]) -> str:
-    return json.dumps({"workers": [_worker(Diagnosis(report)) for report in reports]}) + "\n"
+    return _extended({}, workers=_array(_worker(Diagnosis(it)) for it in reports)) + "\n"
 
 
-def _fields(owner: Owner) -> dict[str, Any]:
-    return {name: value for name, value in vars(owner).items() if name != "passing"}
+def _array(encoded: Iterable[str]) -> str:
+    return f"[{', '.join(encoded)}]"
 
 
-def _worker(diagnosis: Diagnosis) -> dict[str, Any]:
+def _extended(fields: dict[str, Any], **encoded: str) -> str:
+    """An object of `fields` and of members that are JSON already."""
+    members = [json.dumps(fields)[1:-1]] if fields else []
+    members += [f'"{name}": {value}' for name, value in encoded.items()]
+    return f"{{{', '.join(members)}}}"
+
+
+def _worker(diagnosis: Diagnosis) -> str:
+    # A thousand owners often have one stack, and it is most of the report.
     @functools.cache
-    def frames(stack: Stack) -> list[dict[str, Any]]:
-        return list(map(Frame._asdict, stack))
+    def frames(stack: Stack) -> str:
+        return json.dumps(list(map(Frame._asdict, stack)))
+
+    def with_stack(thing: Owner | AppRactor) -> str:
+        fields = {k: v for k, v in vars(thing).items() if k not in ("stack", "passing")}
+        return _extended(fields, stack=frames(thing.stack))
 
     report = diagnosis.report
-    return {
+    fields = {
         "pid": report.pid,
         "generation": report.generation,
         "state": report.state,
@@ -40,8 +52,11 @@ def _worker(diagnosis: Diagnosis) -> dict[str, Any]:
             for finding in diagnosis.findings
         ],
         "cycles": diagnosis.cycles,
-        "blocking_stack": frames(report.blocking_stack),
-        "owners": [_fields(owner) | {"stack": frames(owner.stack)} for owner in report.owners],
-        "ractors": [vars(ractor) | {"stack": frames(ractor.stack)} for ractor in report.ractors],
         "reloads": [vars(record) for record in report.reloads],
     }
+    return _extended(
+        fields,
+        blocking_stack=frames(report.blocking_stack),
+        owners=_array(map(with_stack, report.owners)),
+        ractors=_array(map(with_stack, report.ractors)),
+    )

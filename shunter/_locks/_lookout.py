@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from .._libraries import interlock as interlock_library
 from ._graph import find_cycles
-from ._hangs.ages import ages, key_of
+from ._hangs.ages import Strand, ages, key_of
 from ._hangs.peeking import forget_classes, module_of
 from ._hangs.survey import with_greenlets
 from ._hangs.waits import wait_in
@@ -55,7 +55,8 @@ class Lookout:
     def look(self) -> None:
         tasks, threads = asyncio.all_tasks(self._loop), interlock_library._stacks.current_frames()
         ages.look(tasks, threads)
-        old = [it for it in (*tasks, *threads) if ages.of(it) >= LASTING_SECONDS]
+        strands: list[Strand] = [*tasks, *threads]
+        old = [it for it in strands if ages.of(it) >= LASTING_SECONDS]
         new = [it for it in old if key_of(it) not in self._lasting]
         self._lasting = {key_of(it): self._lasting.get(key_of(it), False) for it in old}
         if new:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from ractor_core import ClosedError, Port
 
 from . import _frozen
-from ._capture import capture
+from ._capture import capture, with_ractors
 from ._lookout import Lookout
 from ._report import Stack, WorkerReport
 from ._threads import LoopThread
@@ -50,7 +50,7 @@ def _answer(reply: Port, thread: LoopThread) -> None:
         # The size of the job goes first, so that a long one is not taken for a frozen process.
         with _frequent_thread_switches():
             reply.send(len(asyncio.all_tasks(thread.loop)))
-            reply.send(capture(thread.loop, thread.blocking_stack(), thread.ident))
+            reply.send(with_ractors(capture(thread.loop, thread.blocking_stack(), thread.ident)))
     except ClosedError:
         pass
     except Exception:

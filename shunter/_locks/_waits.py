@@ -40,6 +40,13 @@ _CALLS = {
     ("asyncio/taskgroups.py", "__aexit__"): "a task group",
     ("asyncio/streams.py", "_wait_for_data"): "a socket read",
 }
+# These are built on events, which would tell their caller nothing.
+MADE_OF_SIGNALS = frozenset(
+    {
+        *(THREAD_POOL, "a socket read", "a PostgreSQL query"),
+        *("futures.wait", "futures.as_completed", "Executor.map", "Executor.shutdown"),
+    }
+)
 # Event, Barrier and Condition all have a wait(). What it calls tells them apart.
 _THREADING_WAITS = {"wait": "Event.wait", "_wait": "Barrier.wait", None: "Condition.wait"}
 # Calls into C leave no frame, so only the calling line can name them.

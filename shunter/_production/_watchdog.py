@@ -48,6 +48,10 @@ async def _confirm_stuck(worker: Worker, seconds: float) -> _locks.WorkerReport 
         return None
     report = await worker.report()
     if report.in_debugger:
+        logger.info("Worker %d is stopped in a debugger. Leaving it alone.", worker.pid)
+        while await _stands_still(worker, pulse, seconds):
+            if not (await worker.report()).in_debugger:
+                break
         return None
     # The pulse lags, so a worker that shows no blocking line may have just come free.
     if not report.blocking_stack and not await _stands_still(worker, pulse, _SECONDS_OF_DOUBT):

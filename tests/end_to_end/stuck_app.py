@@ -19,7 +19,9 @@ MAIN = """
     import time
 
     import shunter
-    from fastapi import FastAPI, Request
+    from fastapi import FastAPI, Request, WebSocket
+    from fastapi.responses import StreamingResponse
+    from ractor_core import Ractor
 
     app = FastAPI()
     never = threading.Event()
@@ -67,6 +69,50 @@ MAIN = """
         kept = [request.url.query, request.headers.get("cookie")]
         await wait_for_stock()
         return kept
+
+
+    stock, till = asyncio.Lock(), asyncio.Lock()
+    both = asyncio.Barrier(2)
+
+
+    @app.get("/sell")
+    async def sell():
+        async with stock:
+            await both.wait()
+            async with till:
+                pass
+
+
+    @app.get("/refund")
+    async def refund():
+        async with till:
+            await both.wait()
+            async with stock:
+                pass
+
+
+    def price():
+        return Ractor.receive()
+
+
+    @app.get("/ractor")
+    async def ractor():
+        return await Ractor(price, name="pricer").avalue()
+
+
+    @app.websocket("/socket")
+    async def idle(socket: WebSocket):
+        await socket.accept()
+        await asyncio.Queue().get()
+
+
+    @app.get("/stream")
+    async def stream():
+        async def events():
+            yield "hello"
+            await asyncio.Queue().get()
+
+        return StreamingResponse(events())
 
 
     @app.get("/thread")

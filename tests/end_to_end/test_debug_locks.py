@@ -7,6 +7,7 @@ import sys
 
 import httpx
 import pytest
+from websockets.sync.client import connect
 
 from tests.end_to_end.stuck_app import BEARER, MAIN, TOKEN, sites
 from tests.support import eventually
@@ -99,7 +100,7 @@ def test_it_answers_while_the_thread_pool_is_full(start, mode):
         return sum(owner["waits_in"] == call for owner in worker["owners"])
 
     worker = site.worker_that(
-        lambda w: (count(w, "Event.wait"), count(w, "the thread pool's queue")) == (40, 3)
+        lambda w: (count(w, "Event.wait on never"), count(w, "the thread pool's queue")) == (40, 3)
     )
     assert worker["findings"][0]["headline"] == "The thread pool is full, with 3 calls queued"
 
@@ -215,3 +216,30 @@ def test_a_client_of_the_unix_socket_is_local(project, tmp_path_factory):
         eventually(home)
         assert client.get("http://localhost/debug/locks").text.startswith("Worker ")
         assert client.get("http://shop.example/debug/locks").text == APPS_OWN
+
+
+@pytest.mark.parametrize("mode", ["reload", "production"])
+def test_ordinary_hangs_are_explained_and_idle_connections_are_not_counted(start, mode):
+    def has_ractor_in_price(worker):
+        return any(f["function"] == "price" for it in worker["ractors"] for f in it["stack"])
+
+    site = start(mode)
+    with connect(f"ws://127.0.0.1:{site.server.port}/socket", close_timeout=0, proxy=None):
+        assert site.begin("/stream").recv(1)
+        site.begin("/ractor")
+        worker = site.worker_that(lambda w: w["findings"] and has_ractor_in_price(w))
+    [finding] = worker["findings"]
+    assert worker["status"] == "waiting"
+    assert finding["headline"].endswith("in Ractor.value on pricer")
+    [ractor] = worker["ractors"]
+    assert "pricer" in ractor["label"]
+    assert app_lines(ractor["stack"]) == [("main.py", "price", "return Ractor.receive()")]
+
+    site.begin("/sell")
+    site.begin("/refund")
+    worker = site.worker_with_status("deadlocked")
+    owners = {owner["label"]: owner for owner in worker["owners"]}
+    sell, refund = owners["GET /sell"], owners["GET /refund"]
+    assert (sell["keeps"], sell["waits_on"]) == (["stock"], "till")
+    assert (sell["waits_for"], refund["waits_for"]) == ([refund["id"]], [sell["id"]])
+    assert worker["cycles"] == [sorted([sell["id"], refund["id"]])]

@@ -23,9 +23,13 @@ def find(label):
     return next((owner for owner in asyncio.run(owners()) if owner.label == label), None)
 
 
+def is_in(owner, call):
+    return (owner.waits_in or "").partition(" on ")[0] == call
+
+
 def waiting(label, call):
     """The owner, once it has got as far as the call."""
-    return eventually(lambda: (owner := find(label)) and owner.waits_in == call and owner, 10)
+    return eventually(lambda: (owner := find(label)) and is_in(owner, call) and owner, 10)
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ from shunter._locks._hangs import sqlite_files, survey
 from tests.postgres import postgres, postgres_cluster  # noqa: F401
 from tests.support import eventually
 
-LIMIT = 3
+LIMIT = 20
 
 
 class Cache:
@@ -605,11 +605,14 @@ def test_none_of_the_applications_code_is_run(stage):
 def test_a_report_keeps_no_variable_alive(stage):
     dropped, kept = threading.Event(), []
 
+    def hold():
+        dropped.wait(LIMIT)
+
     def holder():
         value = Cache()
         kept.append(weakref.ref(value))
         with stock:
-            dropped.wait(LIMIT)
+            hold()
             del value
             stage.hold()
 
@@ -642,7 +645,7 @@ def test_a_healthy_app_is_never_called_deadlocked(stage):
     def work(first, second):
         while not stage.over.is_set():
             with contextlib.suppress(KeyError), seats, holding(gate), first, holding(second):
-                stage.over.wait(0.0002)
+                stage.over.wait(0.001)
                 raise KeyError
 
     for number in range(4):

@@ -1,5 +1,6 @@
 """What a thread or task holds: the locks of its open `with` blocks, and its connections."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from types import AsyncGeneratorType, FrameType, GeneratorType, MethodType
 from typing import NamedTuple
@@ -17,6 +18,7 @@ _CONDITIONS = frozenset({"threading.Condition", "asyncio.Condition"})
 _PLUMBING = frozenset(
     {"starlette", "uvicorn", "shunter", "executor", "interlock", "reloader", "asyncio", "anyio"}
 )
+_FASTAPIS_STACKS = ("fastapi.routing", "fastapi.middleware.asyncexitstack")
 # The way from what an application has in hand to the connection inside it.
 _WRAPPERS = {
     "sqlalchemy.AsyncConnection": ("sync_connection",),
@@ -44,17 +46,43 @@ class Hold(NamedTuple):
     is_by_variable: bool = False
 
 
-def holds_in(frames: list[FrameType]) -> list[Hold]:
+def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
+    """`inert` gathers the ids of code that can hold nothing, to be skipped in the next stack."""
     holds: list[Hold] = []
+    stacks: set[int] = set()
     for frame in frames:
+        code = frame.f_code
+        if id(code) in inert:
+            continue
         module = module_of(frame)
-        if module in ("threading", "asyncio.locks") and frame.f_code.co_name == "wait":
+        if module in ("threading", "asyncio.locks") and code.co_name == "wait":
             # A condition gives its lock up for the time of the wait.
             released = peek(slots.variable(frame, "self"), "_lock")
             holds = [hold for hold in holds if hold.resource is not released]
-        elif module.partition(".")[0] not in _PLUMBING:
+        elif module in _FASTAPIS_STACKS:
+            # Dependencies that yield are in these. A variable is quicker to read than a block.
+            names = _stack_names(code.co_varnames, code.co_cellvars)
+            for name in names:
+                if id(stack := slots.variable(frame, name)) not in stacks:
+                    stacks.add(id(stack))
+                    holds += _of_manager(stack, 1)
+            if not names:
+                inert.add(id(code))
+        elif module == "contextlib" and code.co_name in ("__exit__", "__aexit__"):
+            # A stack that is being unwound still holds what it has not come to.
+            stack = slots.variable(frame, "self")
+            if id(stack) not in stacks and "contextlib._BaseExitStack" in kinds(stack):
+                holds += _of_manager(stack, 1)
+        elif module.partition(".")[0] in _PLUMBING and not is_app_file(code.co_filename):
+            inert.add(id(code))
+        else:
             holds += _of_frame(frame, module, 0)
     return holds
+
+
+@functools.cache
+def _stack_names(variables: tuple[str, ...], cells: tuple[str, ...]) -> set[str]:
+    return {name for name in variables + cells if name.endswith("stack")}
 
 
 def _of_frame(frame: FrameType, module: str, depth: int) -> Iterator[Hold]:
@@ -66,10 +94,6 @@ def _of_frame(frame: FrameType, module: str, depth: int) -> Iterator[Hold]:
         # It enters a dependency in one thread of the pool and leaves it in another.
         if not _is_entering(frame):
             yield from _of_manager(slots.variable(frame, "cm"), depth + 1)
-    elif module == "contextlib":
-        # A stack that is being unwound still holds what it has not come to.
-        if "contextlib._BaseExitStack" in kinds(stack := slots.variable(frame, "self")):
-            yield from _of_manager(stack, depth + 1)
     elif module.startswith("httpcore") and module.endswith("connection_pool"):
         owner, request = slots.variable(frame, "self"), slots.variable(frame, "pool_request")
         if peek(request, "connection") is not None:

@@ -23,6 +23,7 @@ _INSIDES = (
 class Names:
     def __init__(self) -> None:
         self._globals: dict[int, dict[int, str]] = {}
+        self._spellings: dict[tuple[int, int, int], str | None] = {}
         self._first: dict[int, str] = {}
 
     def for_hold(self, resource: object, frames: list[FrameType]) -> str | None:
@@ -37,9 +38,15 @@ class Names:
             return None
         if "ractor_core.Ractor" in kinds(resource) and type(name := peek(resource, "_name")) is str:
             return name
-        own = [frame for frame in reversed(frames) if is_app_file(frame.f_code.co_filename)]
-        spelled = _spelling(wait, own[0]) if own else None
+        last = next((it for it in reversed(frames) if is_app_file(it.f_code.co_filename)), None)
+        spelled = None
+        if last is not None:
+            place = (id(resource), id(last.f_code), last.f_lasti)
+            if place not in self._spellings:
+                self._spellings[place] = _spelling(wait, last)
+            spelled = self._spellings[place]
         if id(resource) not in self._first:
+            own = [frame for frame in reversed(frames) if is_app_file(frame.f_code.co_filename)]
             name = self._global_name(resource, own) or spelled or _local_name(resource, own)
             if name is None:
                 return None

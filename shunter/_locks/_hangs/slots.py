@@ -112,7 +112,8 @@ def variable(frame: FrameType, name: str) -> object:
     # A class body's namespace may be a mapping of the application's.
     if not code.co_flags & inspect.CO_OPTIMIZED:
         return None
-    if sys.version_info >= (3, 13) or (memory := _memory()) is None:
+    memory = _memory() if sys.version_info < (3, 13) else None
+    if memory is None:
         return frame.f_locals.get(name)
     if name not in (names := variable_names(code)):
         return None

@@ -85,8 +85,9 @@ class Survey:
     @cached_property
     def _holds(self) -> dict[int, list[tuple[Strand, Hold]]]:
         holds: dict[int, list[tuple[Strand, Hold]]] = {}
+        inert: set[int] = set()
         for strand, frames in self.frames.items():
-            for hold in holds_in(frames):
+            for hold in holds_in(frames, inert):
                 resource = hold.resource
                 if "sqlite3.Connection" in kinds(resource):
                     is_blocked = id(resource) in self._blocked_connections
@@ -209,7 +210,7 @@ class Survey:
         resources: dict[Hashable, list[Hashable]] = {}
         for strand, wait in self.waits.items():
             holders, is_all = self.holders(wait)
-            if is_all and self._is_blocked(strand, wait, holders):
+            if is_all and self._is_blocked(strand, wait):
                 resources[(id(wait.resource),)] = list(holders)
                 needs[strand].append((id(wait.resource),))
         for strand, blockers in queues.items():
@@ -242,7 +243,7 @@ class Survey:
                 found += self._next(other, edges, members)
         return found
 
-    def _is_blocked(self, strand: Strand, wait: Wait, holders: tuple[Strand, ...]) -> bool:
+    def _is_blocked(self, strand: Strand, wait: Wait) -> bool:
         if wait.call == "RLock.acquire" and recorded_holder(wait.resource) == self._thread_of(
             strand
         ):

@@ -3,7 +3,6 @@
 import _thread
 import re
 import sys
-from collections.abc import Iterator
 from types import BuiltinMethodType, FrameType
 from typing import Any, NamedTuple
 
@@ -67,6 +66,7 @@ _POOLS = {
 }
 _FUNCTIONS = {method for _, method in _METHODS}
 _RACTOR_CALLS = {"select", "aselect", "yield_", "ayield_"}
+_DEADLINES = frozenset({"timeout", "timeout_at", "wait_for", "fail_after", "move_on_after"})
 _RLOCK_OWNER = re.compile(r"owner=(\d+)")
 SQLITE_CALL = "a SQLite call"
 
@@ -120,16 +120,8 @@ def _is_passing(frames: list[FrameType]) -> bool:
 
 
 def _has_deadline(frames: list[FrameType]) -> bool:
-    return any(
-        kinds(manager) & {"asyncio.Timeout"} for frame in frames[-6:] for manager in _open(frame)
-    ) or any(frame.f_code.co_name == "wait_for" for frame in frames[-6:])
-
-
-def _open(frame: FrameType) -> Iterator[object]:
-    code, offset = frame.f_code, frame.f_lasti
-    if "timeout" in code.co_names or "timeout_at" in code.co_names:
-        for slot in outline(code).open_blocks(offset):
-            yield slots.manager(frame, offset, slot)
+    """Whether a function close to the wait uses one. Erring only delays the verdict a little."""
+    return any(not _DEADLINES.isdisjoint(frame.f_code.co_names) for frame in frames[-4:])
 
 
 def _call_into_c(frame: FrameType) -> Wait | None:
