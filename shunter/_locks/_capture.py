@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import logging
 import math
 import os
 import time
@@ -37,6 +38,10 @@ def capture(
         census.link_threads(Threads(), loop_thread if blocking_stack else None)
         try:
             owners = explain(census.owners, census.strands, Survey(loop), census.reader)
+        except Exception:
+            # The stacks alone are still worth having.
+            logging.getLogger("uvicorn.error").exception("Could not tell who holds what")
+            owners = tuple(census.owners.values())
         finally:
             forget_classes()
     return WorkerReport(os.getpid(), owners, in_debugger(), blocking_stack=blocking_stack)
@@ -45,7 +50,7 @@ def capture(
 def with_ractors(report: WorkerReport) -> WorkerReport:
     reader = StackReader()
     ractors = tuple(
-        AppRactor(sketch.label, sketch.pid, reader.read(sketch.stack))
+        AppRactor(sketch.label, sketch.pid, stack := reader.read(sketch.stack), name_wait(stack))
         for sketch in descendants(_RACTOR_PATIENCE)
     )
     return dataclasses.replace(report, ractors=ractors)

@@ -11,7 +11,7 @@ from ._hangs.sqlite_files import LockedFile
 from ._hangs.survey import Survey
 from ._hangs.waits import Wait
 from ._report import HELD_KINDS, Owner, Stack
-from ._requests import owes_a_response
+from ._requests import owes_a_response, scope_in
 from ._waits import BLOCKED_LOOP, MADE_OF_SIGNALS, THREAD_POOL, name_wait
 
 _PATIENCE_SECONDS = 2.0
@@ -82,7 +82,10 @@ class _Explanation:
                 self._next_number += 1
             number, stack = self._next_number, self._stack(strand)
             name = interlock_library._stacks.name_of(strand)
-            self._owners[number] = Owner(number, name, waits_in=name_wait(stack), stack=stack)
+            scope = scope_in(self._survey.frames[strand])
+            label = f"WebSocket {scope.get('path')}" if scope.get("type") == "websocket" else None
+            owner = Owner(number, name, label, waits_in=name_wait(stack), stack=stack)
+            self._owners[number], self._homes[number] = owner, strand
             self._claim(number, strand)
             self._pending.append(number)
         return self._owner_of[strand]
@@ -103,7 +106,9 @@ class _Explanation:
             if len(numbers := {self._owner_for(strand) for strand in cycle}) == 1:
                 self._closes_on_itself |= numbers
         for strand, wait in survey.waits.items():
-            if wait.kind in HELD_KINDS and self._waited(strand) >= _PATIENCE_SECONDS:
+            # A WebSocket is no owner until it is held up.
+            is_unlisted = wait.kind in HELD_KINDS and strand not in self._owner_of
+            if is_unlisted and scope_in(survey.frames[strand]).get("type") == "websocket":
                 self._owner_for(strand)
         changes = {number: self._changes(number) for number in self._pending}
         return tuple(
@@ -187,13 +192,14 @@ class _Explanation:
         return any((frame.f_code.co_name, frame.f_lineno) not in lines for frame in frames)
 
     def _is_missed(self, number: int, changes: dict[str, Any]) -> bool:
-        """Whoever waits for a lock is held up. Other waits are how streams and threads idle."""
-        if changes.get("wait_kind") in HELD_KINDS:
-            return True
-        if changes["waits_in"] in (BLOCKED_LOOP, THREAD_POOL) or number not in self._homes:
+        """Only a client is kept waiting. Streams and sockets idle in all waits but for a holder."""
+        home = self._homes.get(number)
+        if home is None or changes["waits_in"] in (BLOCKED_LOOP, THREAD_POOL):
             return False
-        home = self._homes[number]
-        return not isinstance(home, int) and owes_a_response(self._survey.frames[home])
+        frames = self._survey.frames[home]
+        if changes.get("wait_kind") == "pool" or changes.get("passing"):
+            return scope_in(frames).get("type") in ("http", "websocket")
+        return owes_a_response(frames)
 
     def _describe(self, wait: Wait, strand: Strand) -> dict[str, Any]:
         name: str | None = None

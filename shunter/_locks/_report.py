@@ -83,6 +83,7 @@ class AppRactor:
     pid: int | None
     # Empty if it did not answer.
     stack: Stack = ()
+    waits_in: str | None = None
 
     @property
     def frame(self) -> Frame | None:

@@ -45,11 +45,15 @@ def _label(task: asyncio.Task[Any]) -> str | None:
     return f"{scope['method']} {scope['path']}" if scope.get("type") == "http" else None
 
 
+def scope_in(frames: list[FrameType]) -> dict[str, Any]:
+    """The ASGI scope that a task serves, or an empty one."""
+    scopes = (variable(frame, "scope") for frame in frames)
+    return next((scope for scope in scopes if type(scope) is dict), {})
+
+
 def owes_a_response(frames: list[FrameType]) -> bool:
     """Whether a task is an HTTP request that has sent nothing yet. A stream may idle at will."""
-    scopes = (variable(frame, "scope") for frame in frames)
-    scope = next((scope for scope in scopes if type(scope) is dict), {})
-    if scope.get("type") != "http":
+    if scope_in(frames).get("type") != "http":
         return False
     server = variable(frames[0], "self")
     # uvicorn keeps the first, and the relay under --reload the others.

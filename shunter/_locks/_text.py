@@ -30,7 +30,8 @@ def _worker(diagnosis: Diagnosis) -> Iterator[str]:
     for ractor in report.ractors:
         yield ""
         process = "" if ractor.pid is None else f" (pid {ractor.pid})"
-        yield f"  {ractor.label}{process}{'' if ractor.stack else ': did not say where it is'}"
+        doing = f"waits in {ractor.waits_in}" if ractor.waits_in else "at work"
+        yield f"  {ractor.label}{process}: {doing if ractor.stack else 'did not say where it is'}"
         yield from _stack(ractor.stack)
     if report.reloads:
         yield ""

@@ -40,6 +40,7 @@ _CALLS = {
     ("asyncio/taskgroups.py", "__aexit__"): "a task group",
     ("asyncio/streams.py", "_wait_for_data"): "a socket read",
 }
+_RACTOR_WAITS = ("receive", "join", "value", "take", "select", "yield_")
 # These are built on events, which would tell their caller nothing.
 MADE_OF_SIGNALS = frozenset(
     {
@@ -66,6 +67,10 @@ def name_wait(stack: Stack) -> str | None:
         callee = calls[index + 1][1] if index + 1 < len(calls) else None
         if (file, function) in _CALLS:
             return _CALLS[file, function]
+        if file.startswith("ractor_core/") and function.removeprefix("a") in _RACTOR_WAITS:
+            return (
+                f"{'Port' if file.endswith('port.py') else 'Ractor'}.{function.removeprefix('a')}"
+            )
         if (file, function) == ("threading.py", "wait"):
             return _THREADING_WAITS.get(callee)
         if function == "run_sync_in_worker_thread" and callee == "__aenter__":

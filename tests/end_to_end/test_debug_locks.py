@@ -220,19 +220,19 @@ def test_a_client_of_the_unix_socket_is_local(project, tmp_path_factory):
 
 @pytest.mark.parametrize("mode", ["reload", "production"])
 def test_ordinary_hangs_are_explained_and_idle_connections_are_not_counted(start, mode):
-    def has_ractor_in_price(worker):
-        return any(f["function"] == "price" for it in worker["ractors"] for f in it["stack"])
+    def has_a_waiting_ractor(worker):
+        return any(ractor["waits_in"] == "Ractor.receive" for ractor in worker["ractors"])
 
     site = start(mode)
     with connect(f"ws://127.0.0.1:{site.server.port}/socket", close_timeout=0, proxy=None):
         assert site.begin("/stream").recv(1)
         site.begin("/ractor")
-        worker = site.worker_that(lambda w: w["findings"] and has_ractor_in_price(w))
+        worker = site.worker_that(lambda w: w["findings"] and has_a_waiting_ractor(w))
     [finding] = worker["findings"]
     assert worker["status"] == "waiting"
     assert finding["headline"].endswith("in Ractor.value on pricer")
     [ractor] = worker["ractors"]
-    assert "pricer" in ractor["label"]
+    assert (ractor["label"], ractor["waits_in"]) == ("ractor 'pricer'", "Ractor.receive")
     assert app_lines(ractor["stack"]) == [("main.py", "price", "return Ractor.receive()")]
 
     site.begin("/sell")

@@ -12,6 +12,8 @@ import threading
 import weakref
 from collections import defaultdict
 
+import aiosqlite
+import anyio
 import httpx
 import psycopg_pool
 import pytest
@@ -198,7 +200,7 @@ def test_the_holder_of_a_threads_lock_is_found(stage, make, hold):
 
 
 @pytest.mark.parametrize("wrap", [lambda lock: lock, aholding])
-@pytest.mark.parametrize("make", [asyncio.Lock, asyncio.Semaphore, asyncio.Condition])
+@pytest.mark.parametrize("make", [asyncio.Lock, asyncio.Semaphore, asyncio.Condition, anyio.Lock])
 def test_the_holder_of_a_tasks_lock_is_found(stage, make, wrap):
     till = make()
 
@@ -573,6 +575,37 @@ def test_the_writer_of_a_locked_sqlite_file_is_found(stage, tmp_path, journal):
     stage.until("idle")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_writer_is_found_through_aiosqlite(stage, tmp_path):
+    async def handler():
+        async with aiosqlite.connect(tmp_path / "shop.db", timeout=LIMIT) as db:
+            await db.execute("begin immediate")
+            await stage.ahold()
+
+    a, b = stage.queue_up(handler, handler, "locked")
+    assert b.waits_for == (a.id,)
+    stage.over.set()
+    stage.until("idle")
+
+
+def test_a_thread_that_is_awaited_through_a_shield_belongs_to_its_request(stage):
+    """So runs each sync view of Django's."""
+
+    async def holder():
+        await asyncio.shield(stage.loop.run_in_executor(None, directly, stock, stage.hold))
+
+    a, b = stage.queue_up(holder, by_global, "stock")
+    assert b.waits_for == (a.id,)
+
+
+def test_background_work_that_queues_is_not_waiting(stage, impatient):
+    stage.request("a", lambda: StreamingResponse(directly(stock, stage.hold) for _ in range(1)))
+    stage.holder("a")
+    threading.Thread(target=by_global).start()
+    eventually(lambda: (stage.owner("a").waited or 0) > 0.1)
+    assert stage.diagnose().status == "working"
+
+
 def test_none_of_the_applications_code_is_run(stage):
     calls = []
 
@@ -648,8 +681,8 @@ def test_a_healthy_app_is_never_called_deadlocked(stage):
                 stage.over.wait(0.001)
                 raise KeyError
 
-    for number in range(4):
-        order = (left, right) if number % 2 else (right, left)
-        stage.request(f"r{number}", (lambda order: lambda: work(*order))(order))
-    stage.owner("r0", "acquire")
+    for number in range(2):
+        stage.request(f"sell{number}", lambda: work(left, right))
+        stage.request(f"refund{number}", lambda: work(right, left))
+    stage.owner("sell0", "acquire")
     assert "deadlocked" not in {stage.diagnose().status for _ in range(1000)}
