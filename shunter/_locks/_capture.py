@@ -95,13 +95,13 @@ class _Census:
         if id(stack) not in self._wait_names:
             self._wait_names[id(stack)] = name_wait(stack)
         waits_in = None if owner.awaits else self._wait_names[id(stack)]
-        self.owners[owner.id] = dataclasses.replace(owner, stack=stack, waits_in=waits_in)
+        self.owners[owner.id] = owner.but(stack=stack, waits_in=waits_in)
         self._thread_of[owner.id] = thread
         if raw:
             self._innermost[owner.id] = raw[-1]
 
     def _change(self, number: int, **changes: Any) -> None:
-        self.owners[number] = dataclasses.replace(self.owners[number], **changes)
+        self.owners[number] = self.owners[number].but(**changes)
 
     def add_requests(self, requests: list[Request], loop_thread: int | None) -> None:
         by_name = {owner.name: owner.id for owner in self.owners.values()}

@@ -1,6 +1,5 @@
 """Adds to a report's owners what they wait for outside the interlock, and who holds it."""
 
-import dataclasses
 from typing import Any
 
 from .._libraries import interlock as interlock_library
@@ -112,7 +111,7 @@ class _Explanation:
                 self._owner_for(strand)
         changes = {number: self._changes(number) for number in self._pending}
         return tuple(
-            dataclasses.replace(owner, **changes[number], keeps=tuple(self._keeps.get(number, ())))
+            owner.but(**changes[number], keeps=tuple(self._keeps.get(number, ())))
             for number, owner in self._owners.items()
         )
 

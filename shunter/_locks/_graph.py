@@ -117,11 +117,22 @@ def components(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashab
 def fold(owners: Sequence[Owner], cycles: list[list[int]]) -> list[Group]:
     """Groups with their edges, the most telling first: cycles, then blockers, then waiters."""
     cycle_of = {member: index for index, cycle in enumerate(cycles) for member in cycle}
+    # Stacks are numbered, since hashing one for each of many owners is slow.
+    stacks: dict[Stack, int] = {}
+    numbers: dict[int, int] = {}
     alike: dict[Hashable, list[Owner]] = {}
     for owner in sorted(owners, key=lambda owner: owner.id):
         # Locks are often named after a record, and their names would set every owner apart.
         kinds = tuple(state.partition(" ")[0] for state in (*owner.holds, owner.awaits or ""))
-        key = (kinds, owner.permits_loads, owner.stack, owner.waits_in, owner.id in cycle_of)
+        if id(owner.stack) not in numbers:
+            numbers[id(owner.stack)] = stacks.setdefault(owner.stack, len(stacks))
+        key = (
+            kinds,
+            owner.permits_loads,
+            numbers[id(owner.stack)],
+            owner.waits_in,
+            owner.id in cycle_of,
+        )
         alike.setdefault(key, []).append(owner)
     groups = [
         Group(part, cycle_of.get(part[0].id))

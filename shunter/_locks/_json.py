@@ -1,6 +1,5 @@
 """The report as JSON, for programs."""
 
-import functools
 import json
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -26,9 +25,12 @@ def _extended(fields: dict[str, Any], **encoded: str) -> str:
 
 def _worker(diagnosis: Diagnosis) -> str:
     # A thousand owners often have one stack, and it is most of the report.
-    @functools.cache
+    encoded: dict[int, str] = {}
+
     def frames(stack: Stack) -> str:
-        return json.dumps(list(map(Frame._asdict, stack)))
+        if id(stack) not in encoded:
+            encoded[id(stack)] = json.dumps(list(map(Frame._asdict, stack)))
+        return encoded[id(stack)]
 
     def with_stack(thing: Owner | AppRactor) -> str:
         fields = {k: v for k, v in vars(thing).items() if k not in ("stack", "passing")}

@@ -4,7 +4,7 @@ Nothing here has room for a local variable, a header or a query string, so no fo
 """
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 WaitKind = Literal[
     "lock", "semaphore", "pool", "sqlite", "signal", "queue", "ractor", "join", "other"
@@ -63,6 +63,12 @@ class Owner:
     holder_unknown: bool = False
     # Those of `waits_for` that close no cycle: the wait for them may well end.
     passing: tuple[int, ...] = ()
+
+    def but(self, **changes: Any) -> "Owner":
+        """As dataclasses.replace, which is too slow for thousands of owners."""
+        changed = object.__new__(Owner)
+        vars(changed).update(vars(self), **changes)
+        return changed
 
     @property
     def waits_for_a_lock(self) -> bool:

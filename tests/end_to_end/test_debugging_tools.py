@@ -105,9 +105,7 @@ def test_coverage_sees_the_lines_that_a_worker_ran(project, options):
     assert server.get("/").status == 204
     server.process.send_signal(signal.SIGINT)
     server.process.wait(30)
-    lines = set()
-    for file in project.root.glob(".coverage.*"):
-        data = coverage.CoverageData(file)
-        data.read()
-        lines.update(data.lines(str(project.root / "main.py")) or ())
-    assert lines == {1, 2, 4, 5, 6}
+    assert project.start("coverage", "combine").process.wait(30) == 0
+    data = coverage.CoverageData(project.root / ".coverage")
+    data.read()
+    assert set(data.lines(str(project.root / "main.py"))) == {1, 2, 4, 5, 6}

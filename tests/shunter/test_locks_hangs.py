@@ -363,6 +363,25 @@ def test_a_threads_lock_that_is_held_across_an_await_deadlocks_the_loop(stage):
     assert "has stopped the event loop" in advice
 
 
+def test_a_holder_is_found_in_a_crowd_of_waiters(stage):
+    inner, outers = asyncio.Lock(), [asyncio.Lock() for _ in range(60)]
+
+    async def nested(outer):
+        async with outer, inner:
+            await stage.ahold()
+
+    async def crowd():
+        await asyncio.gather(*map(nested, outers))
+
+    async def waiter():
+        await outers[-1].acquire()
+
+    stage.request("a", crowd)
+    a = stage.owner("a", "on inner")
+    stage.request("b", waiter)
+    assert stage.owner("b", "outers[-1]").waits_for == (a.id,)
+
+
 def test_children_that_take_turns_are_no_deadlock(stage):
     lock = asyncio.Lock()
 

@@ -1,7 +1,7 @@
 """What a thread or task holds: the locks of its open `with` blocks, and its connections."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from types import AsyncGeneratorType, FrameType, GeneratorType, MethodType
 from typing import NamedTuple
 
@@ -75,7 +75,7 @@ def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
                 holds += _of_manager(stack, 1)
         elif module.partition(".")[0] in _PLUMBING and not is_app_file(code.co_filename):
             inert.add(id(code))
-        else:
+        elif code.co_exceptiontable or is_app_file(code.co_filename):
             holds += _of_frame(frame, module, 0)
     return holds
 
@@ -140,14 +140,10 @@ def _of_manager(manager: object, depth: int) -> Iterator[Hold]:
 
 def unwrapped(lock: object) -> object:
     """One of anyio's that was made outside a loop only stands in for the real one."""
-    for name in ("_internal_lock", "_internal_semaphore"):
-        if "anyio" in _packages(kinds(lock)) and (inner := peek(lock, name)) is not None:
-            return inner
-    return lock
-
-
-def _packages(names: Iterable[str]) -> set[str]:
-    return {name.partition(".")[0] for name in names}
+    if kinds(lock).isdisjoint(("anyio.Lock", "anyio.Semaphore")):
+        return lock
+    inner = peek(lock, "_internal_lock") or peek(lock, "_internal_semaphore")
+    return lock if inner is None else inner
 
 
 def connections_in(thing: object, depth: int = 0) -> Iterator[Hold]:

@@ -6,14 +6,13 @@ from types import FrameType
 from .._frames import is_app_file
 from . import slots
 from .bytecode import outline
+from .holds import unwrapped
 from .peeking import attributes, evaluate, kinds, peek
 from .waits import Wait
 
 # Where the object that the application knows keeps the one that is waited for.
 _INSIDES = (
     ("_lock",),
-    ("_internal_lock",),
-    ("_internal_semaphore",),
     ("pool",),
     ("sync_engine", "pool"),
     ("_transport", "_pool"),
@@ -87,6 +86,7 @@ def _local_name(resource: object, frames: list[FrameType]) -> str | None:
 
 def _with_insides(value: object) -> Iterator[object]:
     yield value
+    yield unwrapped(value)
     own = attributes(value)
     for path in _INSIDES:
         if path[0] in own:

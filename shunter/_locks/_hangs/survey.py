@@ -8,6 +8,7 @@ from functools import cached_property
 from types import FrameType
 
 from ..._libraries import interlock as interlock_library
+from .._frames import is_app_file
 from .._graph import components
 from .._report import HELD_KINDS
 from .._threads import Threads
@@ -21,7 +22,8 @@ from .waits import Wait, capacity, is_free, recorded_holder, wait_in
 # A cycle through a wait with a timeout must last this long to be more than a retry.
 _TIMED_CYCLE_SECONDS = 1.0
 _LOCKED_FILE_SECONDS = 0.4
-_SECOND_LOOKS = (0.01, 0.02)
+_SECOND_LOOKS = (0.005, 0.01)
+_CROWD = 50
 
 
 class Survey:
@@ -85,17 +87,37 @@ class Survey:
     @cached_property
     def _holds(self) -> dict[int, list[tuple[Strand, Hold]]]:
         holds: dict[int, list[tuple[Strand, Hold]]] = {}
-        inert: set[int] = set()
-        for strand, frames in self.frames.items():
-            for hold in holds_in(frames, inert):
-                resource = hold.resource
-                if "sqlite3.Connection" in kinds(resource):
-                    is_blocked = id(resource) in self._blocked_connections
-                    if is_blocked or not sqlite_files.is_in_transaction(resource):
-                        continue
-                    resource = self.locked_file
-                holds.setdefault(id(resource), []).append((strand, hold))
+        wanted = {id(it.resource): it for it in self.waits.values() if it.kind in HELD_KINDS}
+        # Holders are seldom in a crowd, which is only searched if some are still missing.
+        for strands in self._few_and_crowds():
+            inert: set[int] = set()
+            for strand in strands:
+                for hold in holds_in(self.frames[strand], inert):
+                    if (resource := self._held_through(hold)) is not None:
+                        holds.setdefault(id(resource), []).append((strand, hold))
+            if all(_is_accounted_for(wait, holds.get(key, [])) for key, wait in wanted.items()):
+                break
         return holds
+
+    def _few_and_crowds(self) -> tuple[list[Strand], list[Strand]]:
+        queues: dict[Hashable, list[Strand]] = {}
+        for strand in self.frames:
+            wait = self.waits.get(strand)
+            queues.setdefault(wait and (id(wait.resource), _place(self.frames[strand])), []).append(
+                strand
+            )
+        few: list[Strand] = []
+        crowds: list[Strand] = []
+        for key, strands in queues.items():
+            (crowds if key and len(strands) >= _CROWD else few).extend(strands)
+        return few, crowds
+
+    def _held_through(self, hold: Hold) -> object:
+        if "sqlite3.Connection" not in kinds(hold.resource):
+            return hold.resource
+        is_blocked = id(hold.resource) in self._blocked_connections
+        is_writer = not is_blocked and sqlite_files.is_in_transaction(hold.resource)
+        return self.locked_file if is_writer else None
 
     def holders(self, wait: Wait) -> tuple[tuple[Strand, ...], bool]:
         """Those known to hold what is waited for, and whether nobody else can."""
@@ -253,6 +275,21 @@ class Survey:
             if future is None or future.done():
                 return False
         return not wait.is_timed or self.age(strand) >= _TIMED_CYCLE_SECONDS
+
+
+def _place(frames: list[FrameType]) -> tuple[int, int] | None:
+    for frame in reversed(frames):
+        if is_app_file(frame.f_code.co_filename):
+            return id(frame.f_code), frame.f_lasti
+    return None
+
+
+def _is_accounted_for(wait: Wait, claims: list[tuple[Strand, Hold]]) -> bool:
+    if wait.kind == "lock":
+        return bool(claims)
+    size = capacity(wait.resource)
+    found = {id(hold.unit) for _, hold in claims} if wait.kind == "pool" else claims
+    return size is not None and len(found) >= size
 
 
 def _stuck(
