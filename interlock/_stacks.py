@@ -18,7 +18,6 @@ from traceback import FrameSummary
 from types import (
     AsyncGeneratorType,
     BuiltinMethodType,
-    CodeType,
     CoroutineType,
     FrameType,
     FunctionType,
@@ -69,7 +68,7 @@ class Stacks:
         self._homes = homes
         self.threads = current_frames()
         self.threads[threading.get_ident()] = sys._getframe(2)
-        self._summaries: dict[tuple[int, int], tuple[FrameSummary, CodeType]] = {}
+        self._summaries: dict[tuple[object, ...], FrameSummary] = {}
         self._checked_files: set[str] = set()
         # For a future or a task, the tasks and threads whose end it is waiting for.
         self._workers: dict[object, list[Strand]] = {}
@@ -139,14 +138,14 @@ class Stacks:
         return [*workers] if workers and not _awaits_the_first(self.frames(strand)) else []
 
     def thread_running(self, task: asyncio.Task[Any]) -> int | None:
-        first = next(_await_chain(task.get_coro()), None)
+        first = next(iter(_await_chain(task.get_coro())), None)
         stacks = ((thread, outermost_first(frame)) for thread, frame in self.threads.items())
         return next((thread for thread, stack in stacks if first in stack), None)
 
     def frames(self, strand: Strand) -> list[FrameType]:
         if isinstance(strand, int):
             return outermost_first(self.threads.get(strand))
-        frames = list(_await_chain(strand.get_coro()))
+        frames = _await_chain(strand.get_coro())
         if frames and _is_awake(strand):
             # A running coroutine does not say what it awaits, but it is on its thread's stack.
             for innermost in self.threads.values():
@@ -156,17 +155,24 @@ class Stacks:
         return frames
 
     def _summary(self, frame: FrameType) -> FrameSummary:
-        # Hashing a code object and finding a line number both take time that grows with its size.
+        # Hashing a code object and finding a line number both take time that grows with its size,
+        # and id() would call the audit hooks.
         code = frame.f_code
-        key = (id(code), frame.f_lasti)
+        key = (
+            code.co_filename,
+            code.co_name,
+            code.co_firstlineno,
+            code.co_linetable,
+            frame.f_lasti,
+        )
         if (known := self._summaries.get(key)) is None:
             if code.co_filename not in self._checked_files:
                 self._checked_files.add(code.co_filename)
                 linecache.checkcache(code.co_filename)  # it may have been edited and reloaded
             line = frame.f_lineno or code.co_firstlineno
-            summary = FrameSummary(code.co_filename, line, code.co_name, lookup_line=False)
-            known = self._summaries[key] = (summary, code)
-        return known[0]
+            known = FrameSummary(code.co_filename, line, code.co_name, lookup_line=False)
+            self._summaries[key] = known
+        return known
 
 
 def _is_awake(strand: Strand) -> bool:
@@ -188,7 +194,8 @@ def outermost_first(frame: FrameType | None) -> list[FrameType]:
     return frames[::-1]
 
 
-def _await_chain(awaitable: object) -> Iterator[FrameType]:
+def _await_chain(awaitable: object) -> list[FrameType]:
+    frames = []
     frame: FrameType | None
     while awaitable is not None:
         # Not isinstance, which would ask an awaitable of the application's for its __class__.
@@ -202,9 +209,10 @@ def _await_chain(awaitable: object) -> Iterator[FrameType]:
             # What `asend`, `athrow`, `__await__` and `anext` return hides what it drives.
             frame, awaitable = None, next(iter(gc.get_referents(awaitable)), None)
         else:
-            return
+            break
         if frame is not None:
-            yield frame
+            frames.append(frame)
+    return frames
 
 
 def _callbacks(future: object) -> list[object]:

@@ -24,6 +24,8 @@ _TIMED_CYCLE_SECONDS = 1.0
 _LOCKED_FILE_SECONDS = 0.4
 _SECOND_LOOKS = (0.005, 0.01)
 _CROWD = 50
+# More frames than a pool or a database driver awaits through.
+_DRIVER_DEPTH = 10
 
 
 class Survey:
@@ -313,8 +315,9 @@ def _stuck(
 
 def with_greenlets(frames: list[FrameType]) -> list[FrameType]:
     """SQLAlchemy's async calls run their sync half in a greenlet, which no await chain shows."""
-    for index, frame in enumerate(frames):
-        if frame.f_code.co_name == "greenlet_spawn":
+    for index in range(max(len(frames) - _DRIVER_DEPTH, 0), len(frames)):
+        frame = frames[index]
+        if "greenlet_spawn" in frame.f_globals and frame.f_code.co_name == "greenlet_spawn":
             greenlet = slots.variable(frame, "context")
             if "greenlet.greenlet" in kinds(greenlet):
                 inner = interlock_library._stacks.outermost_first(greenlet.gr_frame)  # type: ignore[attr-defined]
