@@ -74,6 +74,7 @@ def name_wait(stack: Stack) -> str | None:
         if (file, function) == ("threading.py", "wait"):
             return _THREADING_WAITS.get(callee)
         if function == "run_sync_in_worker_thread" and callee == "__aenter__":
-            return THREAD_POOL
+            # anyio lets other tasks run first even when a thread is free.
+            return None if any("checkpoint" in name for _, name in calls[index:]) else THREAD_POOL
     last_line = stack[-1].source if stack and not stack[-1].edited else ""
     return next((name for pattern, name in _LINES if pattern.search(last_line)), None)

@@ -9,6 +9,7 @@ import runpy
 import threading
 import time
 
+import anyio.to_thread
 import pytest
 
 from shunter._locks._capture import capture
@@ -115,3 +116,20 @@ def test_a_line_from_a_file_saved_since_is_marked(tmp_path):
         assert not is_marked()
         os.utime(file, (time.time(), time.time()))
         assert is_marked()
+
+
+def test_a_call_on_its_way_to_a_free_thread_is_not_queued():
+    async def call():
+        async with interlock.running("caller"):
+            await anyio.to_thread.run_sync(int)
+
+    async def waits_at_every_step():
+        task, waits = asyncio.create_task(call()), set()
+        while not task.done():
+            await asyncio.sleep(0)
+            waits |= {owner.waits_in for owner in capture(asyncio.get_running_loop()).owners}
+        return waits
+
+    waits = asyncio.run(waits_at_every_step())
+    assert waits
+    assert "the thread pool's queue" not in waits

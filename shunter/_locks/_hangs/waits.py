@@ -105,6 +105,8 @@ def _library_wait(frames: list[FrameType], index: int) -> Wait | None:
                 return None  # The lock's own frame, further in, tells.
             if name.startswith("anyio") and function == "acquire" and _is_passing(frames[index:]):
                 return None
+            if known[1] == "Port.send" and not _is_asleep(frames[index:]):
+                return None
             is_timed = slots.variable(frame, "timeout") is not None
             return Wait(*known, unwrapped(resource), is_timed)
     return None
@@ -112,6 +114,10 @@ def _library_wait(frames: list[FrameType], index: int) -> Wait | None:
 
 def _is_retaking(frames: list[FrameType]) -> bool:
     return any(frame.f_code.co_name in ("acquire", "_acquire_restore") for frame in frames)
+
+
+def _is_asleep(frames: list[FrameType]) -> bool:
+    return any(frame.f_code.co_name in ("wait", "await_") for frame in frames)
 
 
 def _is_passing(frames: list[FrameType]) -> bool:
