@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import logging
 import math
 import os
 import time
@@ -9,31 +10,61 @@ from collections.abc import Iterable
 from traceback import FrameSummary
 from typing import Any
 
+from ractor_core._checkpointing import descendants
+
 from .. import _process
+from .._libraries import interlock as interlock_library
+from ._explaining import explain
 from ._frames import RawFrame, StackReader
-from ._report import Owner, Stack, WorkerReport
+from ._hangs.peeking import forget_classes
+from ._hangs.survey import Survey
+from ._report import AppRactor, Owner, Stack, WorkerReport
 from ._requests import Request, requests_in_flight
 from ._threads import Threads, in_debugger
 from ._waits import BLOCKED_LOOP, name_wait
+
+# A ractor that is inside C code cannot say where it is, and must not hold the report up.
+_RACTOR_PATIENCE = 0.1
 
 
 def capture(
     loop: asyncio.AbstractEventLoop, blocking_stack: Stack = (), loop_thread: int | None = None
 ) -> WorkerReport:
-    census = _Census()
-    if _process.executor.interlock is None:
-        census.add_requests(requests_in_flight(loop), loop_thread)
-    census.link_threads(Threads(), blocked_loop_thread=loop_thread if blocking_stack else None)
-    owners = tuple(census.owners.values())
+    # A collection would be slow, and would run the application's finalizers in this thread.
+    with interlock_library._stacks.collector_paused():
+        census = _Census()
+        if _process.executor.interlock is None:
+            census.add_requests(requests_in_flight(loop), loop_thread)
+        census.link_threads(Threads(), loop_thread if blocking_stack else None)
+        try:
+            owners = explain(census.owners, census.strands, Survey(loop), census.reader)
+        except Exception:
+            # The stacks alone are still worth having.
+            logging.getLogger("uvicorn.error").exception("Could not tell who holds what")
+            owners = tuple(census.owners.values())
+        finally:
+            forget_classes()
     return WorkerReport(os.getpid(), owners, in_debugger(), blocking_stack=blocking_stack)
+
+
+def with_ractors(report: WorkerReport) -> WorkerReport:
+    reader = StackReader()
+    ractors = tuple(
+        AppRactor(sketch.label, sketch.pid, stack := reader.read(sketch.stack), name_wait(stack))
+        for sketch in descendants(_RACTOR_PATIENCE)
+    )
+    return dataclasses.replace(report, ractors=ractors)
 
 
 class _Census:
     def __init__(self) -> None:
         self.owners: dict[int, Owner] = {}
+        # For each owner, the keys of its own thread or task, and of the one that it is shown at.
+        self.strands: dict[int, tuple[int, ...]] = {}
         self._thread_of: dict[int, int | None] = {}
         self._innermost: dict[int, RawFrame] = {}
-        self._reader = StackReader()
+        self.reader = StackReader()
+        self._wait_names: dict[int, str | None] = {}
         snapshots = _process.interlock.snapshot()
         now, wall_clock = time.monotonic(), time.time()
         for snapshot in snapshots:
@@ -49,6 +80,7 @@ class _Census:
                 blocked_by=snapshot.blocked_by,
                 waits_for=snapshot._joins,
             )
+            self.strands[owner.id] = snapshot._strands
             self._add(owner, snapshot.stack, snapshot.thread_id, wall_clock - seconds)
 
     def _add(
@@ -58,16 +90,18 @@ class _Census:
         thread: int | None,
         running_since: float = math.inf,
     ) -> None:
-        raw = tuple((frame.filename, frame.lineno or 0, frame.name) for frame in frames)
-        stack = self._reader.read(raw, running_since)
-        waits_in = None if owner.awaits else name_wait(stack)
-        self.owners[owner.id] = dataclasses.replace(owner, stack=stack, waits_in=waits_in)
+        raw = tuple([(frame.filename, frame.lineno or 0, frame.name) for frame in frames])
+        stack = self.reader.read(raw, running_since)
+        if id(stack) not in self._wait_names:
+            self._wait_names[id(stack)] = name_wait(stack)
+        waits_in = None if owner.awaits else self._wait_names[id(stack)]
+        self.owners[owner.id] = owner.but(stack=stack, waits_in=waits_in)
         self._thread_of[owner.id] = thread
         if raw:
             self._innermost[owner.id] = raw[-1]
 
     def _change(self, number: int, **changes: Any) -> None:
-        self.owners[number] = dataclasses.replace(self.owners[number], **changes)
+        self.owners[number] = self.owners[number].but(**changes)
 
     def add_requests(self, requests: list[Request], loop_thread: int | None) -> None:
         by_name = {owner.name: owner.id for owner in self.owners.values()}
@@ -77,12 +111,14 @@ class _Census:
             known = by_name.get(request.task_name, by_thread.get(request.pool_thread or 0))
             if known is not None:
                 self._change(known, label=request.label)
+                self.strands[known] = (request.task_id, self.strands[known][-1])
                 continue
             # The task's own number keeps the id the same from one report to the next.
             digits = request.task_name.removeprefix("Task-")
             number = int(digits) if digits.isdecimal() else 1
             while number in self.owners:
                 number += 1
+            self.strands[number] = (request.task_id,)
             owner = Owner(number, request.task_name, request.label)
             self._add(owner, request.stack, request.pool_thread or loop_thread)
 

@@ -1,6 +1,7 @@
 """Turns raw stacks into frames with short file names, and tells the application's from the rest."""
 
 import contextlib
+import functools
 import linecache
 import math
 import os
@@ -23,6 +24,7 @@ _SCRIPTS = os.path.dirname(sys.executable or _STDLIB) + os.sep
 _INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\]")
 
 
+@functools.lru_cache(maxsize=4096)
 def _library_name(file: str) -> str | None:
     if installed := _INSTALLED.match(file):
         return file[installed.end() :]
@@ -33,6 +35,10 @@ def _library_name(file: str) -> str | None:
             return file.removeprefix(folder)
     # Cython's frames have relative names, such as uvloop/loop.pyx.
     return file if file.startswith("<") or file.endswith(".pyx") else None
+
+
+def is_app_file(file: str) -> bool:
+    return _library_name(file) is None
 
 
 def _project_name(file: str) -> str:
@@ -52,8 +58,18 @@ class StackReader:
         self._saved_at: dict[str, float] = {}
         self._frames: dict[RawFrame, Frame] = {}
         self._stacks: dict[Stack, Stack] = {}
+        # With the time at which the newest of its files was saved.
+        self._unedited: dict[tuple[RawFrame, ...], tuple[Stack, float]] = {}
 
     def read(self, raw: Iterable[RawFrame], running_since: float = math.inf) -> Stack:
+        raw = tuple(raw)
+        if (known := self._unedited.get(raw)) is None:
+            stack = self._read(raw, math.inf)
+            saved_at = max((self._saved_at.get(file, 0) for file, _, _ in raw), default=0)
+            known = self._unedited[raw] = (stack, saved_at)
+        return known[0] if known[1] <= running_since else self._read(raw, running_since)
+
+    def _read(self, raw: Iterable[RawFrame], running_since: float) -> Stack:
         frames = []
         for place in raw:
             frame = self._frames.get(place) or self._frames.setdefault(place, self._frame(*place))

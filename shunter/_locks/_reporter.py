@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from ractor_core import ClosedError, Port
 
 from . import _frozen
-from ._capture import capture
+from ._capture import capture, with_ractors
+from ._lookout import Lookout
 from ._report import Stack, WorkerReport
 from ._threads import LoopThread
 
@@ -24,14 +25,21 @@ def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
     _frozen.allow_inspection()
     port = Port()
     arguments = (port, LoopThread(loop))
-    threading.Thread(target=_serve, args=arguments, name="shunter-reporter", daemon=True).start()
+    thread = threading.Thread(target=_serve, args=arguments, name="shunter-reporter", daemon=True)
+    # debugpy pauses every thread but those marked so, and this one has to say that it has.
+    vars(thread).update(pydev_do_not_trace=True, is_pydev_daemon_thread=True)
+    thread.start()
     return port
 
 
 def _serve(port: Port, thread: LoopThread) -> None:
+    lookout = Lookout(thread.loop, lambda: capture(thread.loop, (), thread.ident))
     with contextlib.suppress(ClosedError):
         while True:
-            reply, deadline = port.receive()
+            try:
+                reply, deadline = port.receive(lookout.look_if_due())
+            except TimeoutError:
+                continue
             # Requests pile up while the process is frozen, and nobody waits for those any more.
             if time.monotonic() < deadline:
                 _answer(reply, thread)
@@ -42,7 +50,7 @@ def _answer(reply: Port, thread: LoopThread) -> None:
         # The size of the job goes first, so that a long one is not taken for a frozen process.
         with _frequent_thread_switches():
             reply.send(len(asyncio.all_tasks(thread.loop)))
-            reply.send(capture(thread.loop, thread.blocking_stack(), thread.ident))
+            reply.send(with_ractors(capture(thread.loop, thread.blocking_stack(), thread.ident)))
     except ClosedError:
         pass
     except Exception:

@@ -26,6 +26,10 @@ _CALLS = {
     ("socket.py", "accept"): "socket.accept",
     ("socket.py", "create_connection"): "socket.create_connection",
     ("ssl.py", "read"): "a socket read",
+    ("psycopg/connection.py", "wait"): "a PostgreSQL query",
+    ("psycopg/connection_async.py", "wait"): "a PostgreSQL query",
+    ("httpcore/_backends/sync.py", "read"): "a socket read",
+    ("httpcore/_backends/anyio.py", "read"): "a socket read",
     ("asyncio/locks.py", "wait"): "asyncio.Event.wait",
     ("asyncio/locks.py", "acquire"): "an asyncio lock",
     ("asyncio/queues.py", "get"): "asyncio.Queue.get",
@@ -36,6 +40,14 @@ _CALLS = {
     ("asyncio/taskgroups.py", "__aexit__"): "a task group",
     ("asyncio/streams.py", "_wait_for_data"): "a socket read",
 }
+_RACTOR_WAITS = ("receive", "join", "value", "take", "select", "yield_")
+# These are built on events, which would tell their caller nothing.
+MADE_OF_SIGNALS = frozenset(
+    {
+        *(THREAD_POOL, "a socket read", "a PostgreSQL query"),
+        *("futures.wait", "futures.as_completed", "Executor.map", "Executor.shutdown"),
+    }
+)
 # Event, Barrier and Condition all have a wait(). What it calls tells them apart.
 _THREADING_WAITS = {"wait": "Event.wait", "_wait": "Barrier.wait", None: "Condition.wait"}
 # Calls into C leave no frame, so only the calling line can name them.
@@ -55,9 +67,14 @@ def name_wait(stack: Stack) -> str | None:
         callee = calls[index + 1][1] if index + 1 < len(calls) else None
         if (file, function) in _CALLS:
             return _CALLS[file, function]
+        if file.startswith("ractor_core/") and function.removeprefix("a") in _RACTOR_WAITS:
+            return (
+                f"{'Port' if file.endswith('port.py') else 'Ractor'}.{function.removeprefix('a')}"
+            )
         if (file, function) == ("threading.py", "wait"):
             return _THREADING_WAITS.get(callee)
         if function == "run_sync_in_worker_thread" and callee == "__aenter__":
-            return THREAD_POOL
+            # anyio lets other tasks run first even when a thread is free.
+            return None if any("checkpoint" in name for _, name in calls[index:]) else THREAD_POOL
     last_line = stack[-1].source if stack and not stack[-1].edited else ""
     return next((name for pattern, name in _LINES if pattern.search(last_line)), None)
