@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest test-not-linux lint
 
 demo: $(VENV)/.demo
 	$(BIN)/shunter demo_app.main:app --reload --refresh --workers 2 $(ARGS)
@@ -15,6 +15,13 @@ test: $(VENV)/.test
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 2 --dist loadfile $(ARGS) \
 		tests/end_to_end/test_any_uvicorn.py tests/end_to_end/test_same_as_uvicorn.py
+
+# The ractors and the main end-to-end tests, with the branches for other systems forced on.
+test-not-linux: $(VENV)/.test
+	NOT_LINUX=1 $(BIN)/pytest -n 3 $(ARGS) tests/ractor_core \
+		tests/end_to_end/test_production_restart.py tests/end_to_end/test_reload_traffic.py \
+		-k "(ractor_core and not (examples or stress or nothing_grows or thousands)) \
+		or loses_no_request or under_load or crash or ctrl_c"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
