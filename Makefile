@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start hundreds of interpreters. Only the modules that they use are compiled, and once.
+export PYTHONDONTWRITEBYTECODE :=
 LOWEST := $(VENV)/lowest
 
 .PHONY: demo test test-lowest test-not-linux lint
@@ -9,7 +11,7 @@ demo: $(VENV)/.demo
 	$(BIN)/shunter demo_app.main:app --reload --refresh --workers 2 $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 4 $(ARGS)
 
 # A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed
@@ -38,5 +40,5 @@ $(LOWEST)/.installed: pyproject.toml | $(BIN)/pip
 
 # One stamp file for each extra of pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

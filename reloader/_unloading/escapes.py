@@ -16,7 +16,15 @@ import re
 import sys
 import weakref
 from collections.abc import Callable, Container, Iterator
-from types import CellType, CodeType, FrameType, MethodType, ModuleType, TracebackType
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FrameType,
+    MethodType,
+    ModuleType,
+    TracebackType,
+)
 from typing import Any
 
 from .._tapping import identity
@@ -29,7 +37,8 @@ _HARMLESS = (
     enum.Flag,
 )  # fmt: skip
 _PLAIN = (
-    dict, list, set, tuple, frozenset, CellType, MethodType, asyncio.Handle, contextvars.Context,
+    dict, list, set, tuple, frozenset, CellType, MethodType, BuiltinMethodType, asyncio.Handle,
+    contextvars.Context,
 )  # fmt: skip
 
 

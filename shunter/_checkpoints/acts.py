@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import threading
 from collections.abc import Callable
 from types import FrameType, ModuleType
 from typing import Any
@@ -28,7 +29,6 @@ _EVENTS = {
 }
 # Most libraries ask again each time, or in order to notice a fork. These make objects for one pid.
 _KEEP_THE_PID = ("multiprocessing.process", "psutil")
-_THREAD_EVENTS = ("_thread.start_new_thread", "_thread.start_joinable_thread")
 
 
 class Acts(hosting.Observer, hosting.Listener):
@@ -50,18 +50,24 @@ class Acts(hosting.Observer, hosting.Listener):
         self.commands = Commands(self._blame, on_command)
         self._handlers: dict[str, Callable[[FrameType, tuple[Any, ...]], None]] = {
             event: functools.partial(self._on_event, deed) for event, deed in _EVENTS.items()
-        } | dict.fromkeys(_THREAD_EVENTS, self._on_thread)
+        }
         for event, handler in self._handlers.items():
             hosting.subscribe(event, handler)
-        self._pid = hosting.Tap(os, "getpid", self._on_getpid)
-        self._pid.patch.open()
+        # Not every Python raises an audit event for a thread.
+        starters = ("_start_new_thread", "_start_joinable_thread")
+        self._taps = [hosting.Tap(os, "getpid", self._on_getpid)] + [
+            hosting.Tap(threading, it, self._on_thread) for it in starters if hasattr(threading, it)
+        ]
+        for tap in self._taps:
+            tap.patch.open()
         hosting.observe(self)
 
     def close(self) -> None:
         hosting.stop_observing(self)
         for event, handler in self._handlers.items():
             hosting.unsubscribe(event, handler)
-        self._pid.patch.close()
+        for tap in self._taps:
+            tap.patch.close()
         self.commands.close()
 
     @property

@@ -91,6 +91,7 @@ class Checkpoints(hosting.Listener):
         self._host, self._roots, self._importer = host, host.roots, host.project.importer
         self._wishes, self._on_taken, self._on_resumed = wishes, on_taken, on_resumed
         self._bodies = host.bodies
+        self._bodies.usage.begin()  # this may import, and no checkpoint can be resumed from in here
         self._forker = Forker(self._bodies.index)
         self._reads = Reads(host.roots)
         self._acts = Acts(host.roots, self._bodies.usage.has_run, self._reads.note_command)
@@ -107,7 +108,6 @@ class Checkpoints(hosting.Listener):
         # First, so that the others find the process as it is when the import goes on.
         self._listeners = [self, self._forker, self._acts]
         self._importer.listeners[:0] = self._listeners
-        self._bodies.usage.begin()
 
     def finish(self, has_loaded: bool) -> None:
         if has_loaded and not self._is_over:

@@ -122,7 +122,7 @@ class Launcher:
     def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
         refusal: Refusal | None = answer[1]
         if answer[0] == ENDED:
-            refusal = Refusal("a checkpoint had ended", checkpoint.position - 1)
+            refusal = Refusal(f"a checkpoint had ended ({answer[1]})", checkpoint.position - 1)
         if refusal is not None and not refusal.is_broken:
             self._chain.drop_after(refusal.position)
         return refusal

@@ -6,6 +6,7 @@ Every fork of one of those checkpoints is in the middle of the same `Load.run`.
 import asyncio
 import contextlib
 import gc
+import logging
 import os
 import sys
 import threading
@@ -124,9 +125,15 @@ class Load(hosting.Listener):
 
     def _stand_by(self, given: tuple[Port, int | None]) -> Wishes:
         """In a fork of a checkpoint. It goes on only if it can be brought up to date."""
-        checkpoints = self._checkpoints
-        assert checkpoints is not None
         self.main, serving = given
+        try:
+            if self._checkpoints and (wishes := self._catch_up(self._checkpoints, serving)):
+                return wishes
+        except Exception:
+            logging.getLogger("uvicorn.error").exception("Cannot resume from a checkpoint")
+        _leave()
+
+    def _catch_up(self, checkpoints: Checkpoints, serving: int | None) -> Wishes | None:
         self.tell(protocol.SIGHTINGS, [])
         if serving is not None:
             checkpoints.catch_up(None)
@@ -141,7 +148,7 @@ class Load(hosting.Listener):
                 self._send_sightings()
                 return start.wishes
             self.tell(protocol.CAUGHT_UP, refusal)
-        _leave()
+        return None
 
     def before_step(self, source: hosting.Source) -> None:
         if source.started:

@@ -34,6 +34,8 @@ class RelayedCall:
             Response(scope["method"] == "HEAD") if self._is_http else Conversation()
         )
         self._verdict: asyncio.Future[Message | None] | None = None
+        # Under uvicorn's name for it, by which /debug/locks tells a stream from a stuck request.
+        self.response_started = False
         self._is_complete = False
         self._has_closed = False
         self._taken = 0
@@ -114,6 +116,7 @@ class RelayedCall:
                 return await asyncio.sleep(0)
             raise ClientDisconnected
         message = plain_event(message)
+        self.response_started = True
         if self._course is None or not self._course.is_sure(message):
             return await self._ask(message)
         self._on_its_way += protocol.weight(message)

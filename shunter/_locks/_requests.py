@@ -56,8 +56,7 @@ def owes_a_response(frames: list[FrameType]) -> bool:
     if scope_in(frames).get("type") != "http":
         return False
     server = variable(frames[0], "self")
-    # uvicorn keeps the first, and the relay under --reload the others.
-    if any(peek(server, name) for name in ("response_started", "_is_complete", "_on_its_way")):
+    if peek(server, "response_started"):
         return False
     return not any(
         frame.f_code.co_name in ("send_response", "stream_response")

@@ -48,7 +48,7 @@ async def _confirm_stuck(worker: Worker, seconds: float) -> _locks.WorkerReport 
         return None
     report = await worker.report()
     if report.in_debugger:
-        logger.info("Worker %d is stopped in a debugger. Leaving it alone.", worker.pid)
+        logger.debug("Worker %d is stopped in a debugger. Leaving it alone.", worker.pid)
         while await _stands_still(worker, pulse, seconds):
             if not (await worker.report()).in_debugger:
                 break
