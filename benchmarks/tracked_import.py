@@ -11,7 +11,7 @@ import sys
 from benchmarks.pool_support import scratch_project
 from benchmarks.shop import shop
 
-ROUNDS = 11
+ROUNDS = 7
 SMALL_MODULE = """
     import dataclasses, logging
     from parts.m{earlier} import LIMIT as EARLIER

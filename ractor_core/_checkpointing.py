@@ -12,7 +12,7 @@ import _thread
 import contextlib
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from ._descendants import Sketch, descendants, end_descendants_with_me
@@ -66,9 +66,9 @@ class Resumed(NamedTuple):
     value: Any
 
 
-def leave_template() -> Left | Resumed:
+def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
     """Call this in a ractor that has one thread. It returns once here, and once in each ractor
-    that is started from the template."""
+    that is started from the template, which first calls `prepare`."""
     reap(wait=False)
     flush_output()
     left = Left(link.new_id())
@@ -84,7 +84,11 @@ def leave_template() -> Left | Resumed:
         with _or_exit(left):
             if os.fork():
                 os._exit(0)
-            fork = TemplateProcess(left.template, *_begin(left), {}).serve()
+            process = TemplateProcess(left.template, *_begin(left), {})
+            if prepare is not None:
+                prepare()
+            fork = process.serve()
+            del process
     except OSError:
         left.discard()
         raise

@@ -1,5 +1,7 @@
 """Start a server from Python."""
 
+import contextlib
+import importlib
 import logging
 import ssl
 import sys
@@ -59,6 +61,9 @@ def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
     else:
         from ._production import serve
 
+    if settings.uvicorn_options["loop"] in ("auto", "uvloop"):
+        with contextlib.suppress(ImportError):  # so that no worker waits for it
+            importlib.import_module("uvloop")
     template = fork_template() if is_own_process else worker_template()
     # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
     enter_project(settings.app_dir)

@@ -7,7 +7,7 @@ import sys
 
 def do_what_every_first_request_does() -> None:
     # The request meets the same error, and shows it.
-    if "anyio" in sys.modules:
+    if "starlette.routing" in sys.modules or "litestar" in sys.modules:
         with contextlib.suppress(ImportError):
             importlib.import_module("anyio._backends._asyncio")
     # Sentry reads the metadata of every installed library for its first event.

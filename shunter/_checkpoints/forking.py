@@ -14,8 +14,8 @@ from .obstacle import Obstacle
 from .true_copy import TrueCopy
 
 # A checkpoint costs the import about five forks, for it copies each page that it goes on to touch.
-# So each stretch between two is to be half as long as all before it, and they stay few.
-_STRETCH_TO_ALL_BEFORE = 0.5
+# So each stretch between two is to be nearly as long as all before it, and they stay few.
+_STRETCH_TO_ALL_BEFORE = 0.75
 _LEAST_SECONDS_APART = 0.1
 # Where a reload is likely to need one: after a library, and in a file that was edited lately.
 _LIBRARY_TO_ALL_BEFORE = 0.15
@@ -78,7 +78,7 @@ class Forker(hosting.Listener):
         return time.perf_counter() - self._last >= apart
 
     def is_heavy(self, library_seconds: float) -> bool:
-        return library_seconds > self.seconds * _LIBRARY_TO_ALL_BEFORE and self.is_due(True)
+        return library_seconds > max(self.seconds * _LIBRARY_TO_ALL_BEFORE, _LEAST_SECONDS_APART)
 
     def begin_process(self) -> None:
         """Call it in a resumed worker, once it has opened what the server needs."""
@@ -88,22 +88,27 @@ class Forker(hosting.Listener):
     def looks_unchanged(self) -> bool:
         return self._copy.looks_unchanged()
 
-    def fork(self) -> Left | Resumed | Obstacle:
+    def fork(self, is_last: bool = False) -> Left | Resumed | Obstacle:
         self._seconds_before = self.seconds
         try:
-            return self._copy.before_fork() or self._fork()
+            return self._copy.before_fork() or self._fork(is_last)
         finally:
             self._last = time.perf_counter()
 
-    def _fork(self) -> Left | Resumed | Obstacle:
+    def _settle(self) -> None:
         # A later collection would write to every object, and so copy every page.
         gc.collect()
         self._before_freeze()
         gc.freeze()
+
+    def _fork(self, is_last: bool) -> Left | Resumed | Obstacle:
+        """If no other will follow, the checkpoint can settle by itself while the worker goes on."""
+        if not is_last:
+            self._settle()
         self.dice.before_fork()
         began = time.perf_counter()
         try:
-            outcome = leave_template()
+            outcome = leave_template(self._settle if is_last else None)
         except OSError as error:
             return Obstacle("", f"could not be forked ({error})")
         if isinstance(outcome, Resumed):

@@ -184,7 +184,7 @@ class Checkpoints(hosting.Listener):
             self._folder = os.getcwd()
         self._acts.made[:] = filter(os.path.isdir, self._acts.made)
         seconds = self._forker.seconds
-        outcome = self._forker.fork()
+        outcome = self._forker.fork(is_last=place == THE_END)
         if isinstance(outcome, Obstacle):
             if outcome.deed == "started a thread":
                 outcome = outcome._replace(place=self._acts.place_of_thread)

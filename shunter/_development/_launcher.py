@@ -26,6 +26,8 @@ logger = logging.getLogger("uvicorn.error")
 
 _SLOW_LOAD_SECONDS = 2.0
 _STUCK_LOAD_SECONDS = 10.0
+# Comparing the files takes a core from the import.
+_LOOK_SECONDS = 0.5
 # The request that has waited for a reload comes first.
 _SPARE_AFTER_SECONDS = 0.1
 _MOST_LOST_TEMPLATES = 2
@@ -192,7 +194,7 @@ class Launcher:
         while True:
             with contextlib.suppress(TimeoutError):
                 return await asyncio.wait_for(worker.answer(), seconds)
-            seconds = 0.1
+            seconds = _LOOK_SECONDS
             if time.monotonic() > warn_at:
                 warn_at = math.inf
                 path = self._settings.debug_path

@@ -35,7 +35,7 @@ from . import _protocol as protocol
 # A spare looks at the serving worker again after these, by when that has had its first request.
 _SPARE_PAUSES = (0.3, 0.5, 1, 2)
 # Each checkpoint collects what the import has left, so the collector need seldom look meanwhile.
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 
 def report_to(main: Port, serving: int | None) -> tuple[Port, int | None]:

@@ -76,7 +76,9 @@ def test_the_watchdog_spares_a_worker_that_debugpy_has_paused(project):
     pytest.importorskip("debugpy")
     project.write({"main.py": DEBUGGED})
     port = free_port()
-    server = project.serve("--timeout-worker-healthcheck", "1", env={"DEBUG_PORT": str(port)})
+    server = project.serve(
+        "--timeout-worker-healthcheck", "1", "--log-level", "debug", env={"DEBUG_PORT": str(port)}
+    )
     pid = server.get("/").json()
     with contextlib.closing(Editor(port)) as editor, contextlib.closing(server.connect()) as client:
         editor.attach()
