@@ -37,6 +37,9 @@ class Births:
     def finish(self) -> dict[Hashable, list[object]]:
         gc.callbacks.remove(self._before_collection)
         self._harvest()
+        # Makes all objects old at once. Collecting would go through them once for each generation.
+        gc.freeze()
+        gc.unfreeze()
         if self._was_collecting:
             gc.enable()
         born, self._born = self._born, {}

@@ -76,12 +76,14 @@ class Caches:
     def holdings_of_tables(self) -> list[object]:
         return gc.get_referents(*self._tables.values())
 
-    def functions(self) -> list[Any]:
-        """Those that have held something of the project's come first."""
-        return list((self._fed | self._functions).values())
-
-    def note_fed(self, function: Any) -> None:
-        self._fed[identity(function)] = function
+    def holdings_of_functions(self, among: set[int]) -> list[object]:
+        """Of those that hold any of these objects, which it notes as fed."""
+        found = []
+        for key, function in self._functions.items():
+            if not among.isdisjoint(map(identity, held := _holdings(function))):
+                self._fed[key] = function
+                found += held
+        return found
 
     def clear_fed(self) -> None:
         """They would keep code that has been dropped alive until they are full."""
@@ -102,14 +104,13 @@ caches = Caches()
 
 def _is_harmless(thing: object) -> bool:
     """Whether holding it keeps none of the module's behaviour alive."""
-    kind = type(thing)
     # A class is weakly known to its bases, and to every abstract class it was tested against.
     if type(thing) is weakref.ref:
         return thing() is None or issubclass(type(thing()), type | CodeType)
-    if str(kind.__module__).startswith("reloader."):
-        return True  # our own notes on the import
+    kind = type(thing)
+    is_our_note = str(kind.__module__).startswith("reloader.")
     # Setting and resetting a context variable leaves the context a new table of the old values.
-    return issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
+    return is_our_note or issubclass(kind, _HARMLESS) or kind.__name__.startswith("hamt")
 
 
 def _carried_by(thing: object, born: Container[int]) -> Iterator[object]:
@@ -167,14 +168,17 @@ def _instance_dicts(things: list[object]) -> list[object]:
 def escaped(born: list[object], holders: list[object], project: Container[str]) -> list[object]:
     """Which of `born` are held by anything but each other, `holders` and caches. The list must be
     the caller's only reference to them."""
-    born_ids = set(map(identity, born))
     counts = _reference_counts(born)
-    inside = _references(born, lambda: gc.get_referents(*born, *holders, holders))
-    unexplained = [
-        (thing, extra - _OWN_REFERENCES)
-        for thing, extra in zip(born, map(operator.sub, counts, inside), strict=True)
-        if extra > _OWN_REFERENCES and any(True for _ in _carried_by(thing, born_ids))
+    inside = gc.get_referents(*born, *holders, holders)
+    # Each place in that list has raised a count by one. This is much faster than searching it.
+    extras = [
+        2 * a - b - _OWN_REFERENCES for a, b in zip(counts, _reference_counts(born), strict=True)
     ]
+    del inside
+    suspects = [(born[at], extra) for at, extra in enumerate(extras) if extra > 0]
+    suspects = [it for it in suspects if not _is_harmless(it[0])]
+    born_ids = set(map(identity, born)) if suspects else set()
+    unexplained = [it for it in suspects if any(True for _ in _carried_by(it[0], born_ids))]
 
     def explain(gather: Callable[[], list[object]]) -> bool:
         found = _references([thing for thing, _ in unexplained], gather)
@@ -190,9 +194,7 @@ def escaped(born: list[object], holders: list[object], project: Container[str]) 
         caches.find(project)
         unexplained[:] = [it for it in unexplained if not caches.is_table(it[0])]
         explain(caches.holdings_of_tables)
-    for function in caches.functions() if unexplained else ():
-        if explain(functools.partial(_holdings, function)):
-            caches.note_fed(function)
-            if not unexplained:
-                break
+        explain(
+            functools.partial(caches.holdings_of_functions, {identity(it) for it, _ in unexplained})
+        )
     return [it for thing, _ in unexplained for it in _carried_by(thing, born_ids)]

@@ -3,6 +3,7 @@
 import builtins
 import contextlib
 import importlib
+import itertools
 import os
 import sys
 import threading
@@ -213,7 +214,7 @@ class Modules(Listener):
     def _mark_escapes(self, births: dict[Hashable, list[object]]) -> None:
         makers = [it for it in births if type(it) is Record]
         # The one list must be our only reference to them.
-        born = [thing for things in births.values() for thing in things]
+        born = list(itertools.chain.from_iterable(births.values()))
         counts = {maker: len(things) for maker, things in births.items()}
         births.clear()
         holders: list[object] = [*self._callback_holders()]
@@ -223,7 +224,8 @@ class Modules(Listener):
             return
         start = 0
         for maker, count in counts.items():
-            own = [it for it in born[start : start + count] if identity(it) in escapees]
+            made = born[start : start + count]
+            own = list(itertools.compress(made, map(escapees.__contains__, map(identity, made))))
             if own and type(maker) is Record:
                 _mark(maker, own)
             start += count
