@@ -1,5 +1,6 @@
 """What workers are forked from: one state of the environment and the installed libraries."""
 
+import contextlib
 import logging
 import os
 
