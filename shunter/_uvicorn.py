@@ -87,7 +87,7 @@ _part(
 )
 
 # Those whose one use of call_later() is the keep-alive timeout, and that write a head by itself.
-_KNOWN_PROTOCOLS = ("uvicorn.protocols.http.httptools_impl", "uvicorn.protocols.http.h11_impl")
+_KNOWN_PROTOCOLS = tuple(f"uvicorn.protocols.http.{it}_impl" for it in ("httptools", "h11", "zttp"))
 
 
 def check_parts() -> None:

@@ -14,11 +14,11 @@ from .obstacle import Obstacle
 from .true_copy import TrueCopy
 
 # A checkpoint costs the import about five forks, for it copies each page that it goes on to touch.
-# So each stretch between two is to be nearly as long as all before it, and they stay few.
-_STRETCH_TO_ALL_BEFORE = 0.75
-_LEAST_SECONDS_APART = 0.1
+# So each stretch between two is to be as long as all before it, and they stay few.
+_LEAST_SECONDS_APART = 0.25
 # Where a reload is likely to need one: after a library, and in a file that was edited lately.
 _LIBRARY_TO_ALL_BEFORE = 0.15
+_LEAST_LIBRARY_SECONDS = 0.1
 _LEAST_FORKS_APART = 5
 
 
@@ -74,11 +74,11 @@ class Forker(hosting.Listener):
     def is_due(self, is_wanted: bool = False) -> bool:
         apart = self._fork_seconds * _LEAST_FORKS_APART
         if not is_wanted:
-            apart = max(apart, _LEAST_SECONDS_APART, self._seconds_before * _STRETCH_TO_ALL_BEFORE)
+            apart = max(apart, _LEAST_SECONDS_APART, self._seconds_before)
         return time.perf_counter() - self._last >= apart
 
     def is_heavy(self, library_seconds: float) -> bool:
-        return library_seconds > max(self.seconds * _LIBRARY_TO_ALL_BEFORE, _LEAST_SECONDS_APART)
+        return library_seconds > max(self.seconds * _LIBRARY_TO_ALL_BEFORE, _LEAST_LIBRARY_SECONDS)
 
     def begin_process(self) -> None:
         """Call it in a resumed worker, once it has opened what the server needs."""

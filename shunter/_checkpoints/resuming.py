@@ -96,6 +96,7 @@ class Checkpoints(hosting.Listener):
         self._reads = Reads(host.roots)
         self._acts = Acts(host.roots, self._bodies.usage.has_run, self._reads.note_command)
         self._is_over = not wishes.takes_checkpoints
+        self._spaces_by_time = True
         # For each source: the position of its reading, and then that of each step.
         self._positions: dict[hosting.Source, list[int]] = {}
         self._logs: dict[str, int] = {}
@@ -161,7 +162,7 @@ class Checkpoints(hosting.Listener):
         if self._acts.looks_unchanged and self._forker.looks_unchanged():
             self.account.last_chance = place
         is_wanted = is_wanted or place == wishes.last_chance or place in wishes.distrusted
-        if is_wanted or self._forker.is_due():
+        if is_wanted or (self._spaces_by_time and self._forker.is_due()):
             self._take(place, path)
 
     def _take(self, place: str, path: str | None) -> None:
@@ -194,6 +195,8 @@ class Checkpoints(hosting.Listener):
         if isinstance(outcome, Resumed):
             self._wishes = self._on_resumed(outcome.value)
             self._is_over = not self._wishes.takes_checkpoints
+            # A file that is saved again and again would only have them thrown away each time.
+            self._spaces_by_time = path not in self._wishes.edited_lately
             self._forker.begin_process()
             self.account = Account()
             self._resumed_at = time.perf_counter()

@@ -36,7 +36,7 @@ def test_preload_app_shares_the_whole_import_but_not_the_numbers_to_come(project
     "value", ["uuid.uuid4().hex", "secrets.token_hex()", "random.random()", "os.getpid()"]
 )
 def test_preload_app_stops_before_what_each_worker_needs_its_own_of(project, value):
-    above = f"import os, random, secrets, time, uuid\n{SAYS}time.sleep(0.2)\nimport own"
+    above = f"import os, random, secrets, time, uuid\n{SAYS}time.sleep(0.3)\nimport own"
     files = answering("own.VALUE", above) | {"own.py": f"from logic import *\nVALUE = {value}"}
     server = serve(project, files, "--preload-app")
     assert len(answers_of_both_workers(server)) == 2

@@ -23,7 +23,7 @@ FAILING_LIFESPAN = """
     app = Starlette(lifespan=lifespan)
 """
 # Stands for an installed library: it is outside the project, and knows who imported it.
-LIBRARY = "import os, time\ntime.sleep(0.2)  # worth sharing\nIMPORTED_BY = os.getpid()\n"
+LIBRARY = "import os, time\ntime.sleep(0.3)  # worth sharing\nIMPORTED_BY = os.getpid()\n"
 THREADED_LIBRARY = """
 import threading
 thread = threading.Thread(target=threading.Event().wait, daemon=True)
