@@ -17,7 +17,7 @@ from typing import Any
 
 from .._files.observing import Use, note
 from .._files.roots import Roots
-from .._files.stamps import signature
+from .._files.stamps import Signature, signature
 from .._tapping import Quiet, here, part_of_importlib
 
 Loader = importlib.machinery.SourceFileLoader
@@ -72,23 +72,26 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     if not here.is_quiet:  # it is not for an import of ours
         with Quiet():
             note(path, Use.READ, sys._getframe())
-    cached = _external.cache_from_source(path)
-    source, bytecode = signature(path), signature(cached)
-    # By the time of the last change, which unlike the modification time cannot be set.
-    if not (is_trusted := source and bytecode and bytecode[1] > source[1]):
-        _discard(cached)
+    source = signature(path)
+    is_trusted = _keeps_bytecode(path, source)
     code = _plain_get_code(loader, name)
     if not is_trusted and signature(path) != source:  # it was saved again while it compiled
-        _discard(cached)
+        _keeps_bytecode(path, None)
     for compiled in guards:
         if compiled is not None and code is not None:
             compiled[loader.name] = whole, code
     return code
 
 
-def _discard(path: str) -> None:
+def _keeps_bytecode(path: str, source: Signature | None) -> bool:
+    """Remove a .pyc that is not plainly newer than its source, for other processes' sake too."""
+    cached = _external.cache_from_source(path)
+    # By the time of the last change, which unlike the modification time cannot be set.
+    if source and (bytecode := signature(cached)) and bytecode[1] > source[1]:
+        return True
     with Quiet(), contextlib.suppress(OSError):
-        os.unlink(path)
+        os.unlink(cached)
+    return False
 
 
 def compile_whole(loader: Loader, name: str) -> CodeType:
@@ -103,6 +106,7 @@ def compile_whole(loader: Loader, name: str) -> CodeType:
 
 
 def parse(path: str) -> ast.Module:
+    _keeps_bytecode(path, signature(path))
     with Quiet(), open(path, "rb") as file:
         try:
             return ast.parse(file.read(), path)
