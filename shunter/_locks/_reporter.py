@@ -6,6 +6,7 @@ import logging
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Iterator
 
 from ractor_core import ClosedError, Port
@@ -17,7 +18,9 @@ from ._report import Stack, WorkerReport
 from ._threads import LoopThread
 
 # A worker with very many tasks gets longer to report, since late is better than never.
-_TIME_PER_TASK = 0.001
+_TIME_PER_TASK = 0.003
+# How many each had when it last said. Its thread may be as long over a look for deadlocks.
+_tasks: weakref.WeakKeyDictionary[Port, int] = weakref.WeakKeyDictionary()
 
 
 def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
@@ -73,12 +76,13 @@ async def ask(port: Port, pid: int, timeout: float = 0.7) -> WorkerReport:
 
     Silence is a report too, never an error.
     """
+    timeout += _tasks.get(port, 0) * _TIME_PER_TASK
     deadline = time.monotonic() + timeout
     stack: Stack = ()
     with contextlib.suppress(Exception), Port() as reply:
         port.send((reply, deadline))
         with contextlib.suppress(TimeoutError):
-            tasks = await reply.areceive(timeout / 2)
+            tasks = _tasks[port] = await reply.areceive(timeout / 2)
             return await _report(reply, deadline + tasks * _TIME_PER_TASK)
         stack = await _frozen.busiest_stack(pid)
         # A worker that was only slow may still make it.

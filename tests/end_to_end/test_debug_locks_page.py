@@ -115,7 +115,7 @@ def test_a_refresh_keeps_what_the_reader_opened_and_a_lost_server_is_noticed(pag
     assert page.get_by_text("await wait_for_stock()").is_visible()
     site.server.process.kill()
     page.wait_for_selector("#pulse.lost")
-    assert page.get_by_text("GET /wait/stock").is_visible()
+    assert page.locator(".name", has_text="GET /wait/stock").is_visible()
 
 
 def test_a_path_that_looks_like_markup_stays_text(page, site):
