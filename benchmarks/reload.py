@@ -23,16 +23,16 @@ SERVERS = {
 }
 
 
-def wait_for_answer(server, path, mark):
+def wait_for_answer(server, path, mark, *, limit=30, pause=0.01):
     """Seconds until an answer has the mark, and how many were stale or failed before."""
     began, wrong = time.perf_counter(), 0
-    while time.perf_counter() - began < 30:
+    while time.perf_counter() - began < limit:
         with contextlib.suppress(OSError, http.client.HTTPException):
             if mark in server.get(path).text:
                 return time.perf_counter() - began, wrong
         wrong += 1
-        time.sleep(0.01)
-    raise TimeoutError(f"no answer had {mark} within 30 s")
+        time.sleep(pause)
+    raise TimeoutError(f"no answer had {mark} within {limit} s:\n{server.log}")
 
 
 def save_and_wait(project, server, files, path, mark):

@@ -7,7 +7,6 @@ It needs Wagtail in the virtualenv, and fails if Shunter takes more than a tenth
 
 import argparse
 import contextlib
-import http.client
 import importlib.util
 import random
 import statistics
@@ -16,6 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.reload import wait_for_answer
 from tests.support import Project, free_port
 
 TARGET = 0.1
@@ -32,15 +32,8 @@ def run(project, *command):
 
 
 def seconds_until(server, text):
-    """And how many answers were stale or failed before."""
-    began, wrong = time.perf_counter(), 0
-    while time.perf_counter() - began < 120:
-        with contextlib.suppress(OSError, http.client.HTTPException):
-            if text in server.get(PAGE).text:
-                return time.perf_counter() - began, wrong
-        wrong += 1
-        time.sleep(0.05)  # asking more often would slow the restart that is being timed
-    raise TimeoutError(f"the page never showed {text}:\n{server.log}")
+    # Asking more often would slow the restart that is being timed.
+    return wait_for_answer(server, PAGE, text, limit=120, pause=0.05)
 
 
 def measure(project, name, saves):
