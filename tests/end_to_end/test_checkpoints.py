@@ -31,8 +31,12 @@ def test_an_edit_to_a_body_imports_nothing_again_and_forgets_what_requests_did(p
         assert server.get().text == f"[{number}]"
         assert last_reload(server) == THE_END
     assert server.log.count("importing logic") == 1
-    [worker] = server.get("/debug/locks?format=json").json()["workers"]
-    assert [it["way"] for it in worker["reloads"]] == ["replaced", "replaced"]
+
+    def workers():
+        return server.get("/debug/locks?format=json").json()["workers"]
+
+    eventually(lambda: len(workers()) == 1)  # The old one is listed until its process has ended.
+    assert [it["way"] for it in workers()[0]["reloads"]] == ["replaced", "replaced"]
 
 
 def test_an_edit_to_a_statement_resumes_ever_closer_to_it(project):
