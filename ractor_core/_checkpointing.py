@@ -1,5 +1,4 @@
-"""Templates that are forks of a running ractor. All that Shunter's servers use of this package
-beyond its public interface.
+"""Templates that are forks of a running ractor.
 
 A ractor that is started from one calls its function at the very place where the template was
 left, and then goes on from there with the work of the ractor that left it.
@@ -15,31 +14,14 @@ import signal
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ._descendants import Sketch, descendants, end_descendants_with_me
 from ._descriptors import spawn_with_a_fork
 from ._errors import RactorError
 from ._journal import Journal
 from ._link import link
-from ._preamble import before_each_start, set_preamble
-from ._ractor_process import flush_output, forget_exit_handlers, take_over
+from ._ractor_process import flush_output, take_over
 from ._template import Template, worker_template
 from ._template_process import TemplateProcess, serve_from_the_start
 from ._wire import GROUP_SIGNALS
-
-__all__ = [
-    "Left",
-    "Resumed",
-    "Sketch",
-    "before_each_start",
-    "descendants",
-    "end_descendants_with_me",
-    "forget_exit_handlers",
-    "fork_template",
-    "leave_template",
-    "reap",
-    "set_preamble",
-    "worker_template",
-]
 
 _go_betweens: list[int] = []
 

@@ -14,7 +14,7 @@ from types import CodeType
 from typing import Any
 
 from ractor_core import Port
-from ractor_core._checkpointing import before_each_start, set_preamble
+from ractor_core._internal_api import before_each_start, set_preamble
 
 
 def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:

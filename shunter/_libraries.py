@@ -108,7 +108,7 @@ with _ours_first():
     import executor
     import interlock
     import reloader
-    from reloader import _hosting as hosting
+    from reloader import _internal_api as hosting
 
 
 def _rebuild(kind: str, fields: tuple[object, ...]) -> object:

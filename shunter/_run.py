@@ -8,7 +8,7 @@ import sys
 from typing import Any
 
 from ractor_core import Ractor
-from ractor_core._checkpointing import fork_template, worker_template
+from ractor_core._internal_api import fork_template, worker_template
 
 from . import _uvicorn
 from ._app_search import FoundApp

@@ -1,6 +1,8 @@
 """Imports run only the way that docs/architecture.md says."""
 
 import ast
+import graphlib
+import importlib.util
 import subprocess
 import sys
 from pathlib import Path
@@ -57,3 +59,88 @@ def test_the_extras_cost_nothing_until_they_are_imported():
     program = "import sys, shunter; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert not {"sqlalchemy", "django", "celery", "jinja2"} & set(loaded)
+
+
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def files_of(package):
+    return {module_name(file): file for file in (ROOT / package).rglob("*.py")}
+
+
+def names_imported(file):
+    """Every dotted name that the file imports: in functions and for type checkers too."""
+    folder = ".".join(file.parent.relative_to(ROOT).parts)
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), folder)
+            yield from (f"{source}.{alias.name}" for alias in node.names)
+
+
+def circle_in(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return " imports ".join(reversed(error.args[1]))
+    return None
+
+
+def import_graph(package):
+    files = files_of(package)
+    return {
+        module: {
+            name if name in files else name.rpartition(".")[0] for name in names_imported(file)
+        }
+        & files.keys()
+        for module, file in files.items()
+    }
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_no_files_import_each_other_in_a_circle(package):
+    assert circle_in(import_graph(package)) is None
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_another_package_is_imported_by_its_public_names_or_its_internal_api(package):
+    others = MAY_IMPORT.keys() - {package}
+    reached = {
+        f"{module} imports {name}"
+        for module, file in files_of(package).items()
+        for name in names_imported(file)
+        if name.partition(".")[0] in others
+        and any(map(is_private, name.replace("._internal_api", "", 1).split(".")))
+    }
+    assert not reached
+
+
+def private_names(package):
+    """Those that the package defines, and those that it uses on objects other than self."""
+    defined, used = set(), set()
+    for module, file in files_of(package).items():
+        defined.update(module.split("."))
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            match node:
+                case ast.FunctionDef(name=name) | ast.AsyncFunctionDef(name=name):
+                    defined.add(name)
+                case ast.ClassDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                    defined.add(name)
+                case ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name, ctx=ast.Store()):
+                    defined.add(name)
+                case ast.Attribute(attr=name):
+                    used.add(name)
+    return set(filter(is_private, defined)), set(filter(is_private, used))
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_no_private_attribute_of_another_package_is_used(package):
+    own, used = private_names(package)
+    theirs = set().union(*(private_names(other)[0] for other in MAY_IMPORT[package]))
+    assert not (used - own) & theirs

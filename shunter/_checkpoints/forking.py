@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from types import ModuleType
 
-from ractor_core._checkpointing import Left, Resumed, leave_template
+from ractor_core._internal_api import Left, Resumed, leave_template
 
 from .._libraries import hosting
 from .dice import Dice

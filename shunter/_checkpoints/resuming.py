@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from ractor_core._checkpointing import Left, Resumed
+from ractor_core._internal_api import Left, Resumed
 
 from .._libraries import hosting
 from .acts import Acts

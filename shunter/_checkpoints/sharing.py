@@ -10,7 +10,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from ractor_core._checkpointing import Left, Resumed, forget_exit_handlers
+from ractor_core._internal_api import Left, Resumed, forget_exit_handlers
 
 from .._children import mind_children_at_exit
 from .._libraries import hosting

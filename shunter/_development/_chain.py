@@ -6,7 +6,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from ractor_core import Template
-from ractor_core._checkpointing import worker_template
+from ractor_core._internal_api import worker_template
 
 from .._checkpoints.resuming import Taken
 from .._libraries import hosting

@@ -13,7 +13,7 @@ import threading
 from typing import NoReturn
 
 from ractor_core import Port, Ractor
-from ractor_core._checkpointing import end_descendants_with_me
+from ractor_core._internal_api import end_descendants_with_me
 
 from .. import _barrier
 from .._app_ractors import report_imports

@@ -10,7 +10,7 @@ import signal
 import time
 
 from ractor_core import Port, Ractor
-from ractor_core._checkpointing import descendants, reap
+from ractor_core._internal_api import descendants, reap
 
 from .. import _barrier
 from .._checkpoints.true_copy import has_port_or_file

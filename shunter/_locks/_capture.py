@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from traceback import FrameSummary
 from typing import Any
 
-from ractor_core._checkpointing import descendants
+from ractor_core._internal_api import descendants
 
 from .. import _process
 from .._libraries import interlock as interlock_library

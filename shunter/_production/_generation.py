@@ -5,7 +5,7 @@ import logging
 import os
 
 from ractor_core import RactorError, Template
-from ractor_core._checkpointing import worker_template
+from ractor_core._internal_api import worker_template
 
 from .._checkpoints.sharing import Shared
 from .._env_file import read_env_file

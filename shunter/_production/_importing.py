@@ -9,7 +9,7 @@ from types import CodeType
 import uvicorn
 
 from ractor_core import Port
-from ractor_core._checkpointing import end_descendants_with_me, reap
+from ractor_core._internal_api import end_descendants_with_me, reap
 
 from .. import _barrier, _locks
 from .._app_ractors import pin_to

@@ -11,7 +11,7 @@ import threading
 import uvicorn
 
 from ractor_core import RactorError, Template
-from ractor_core._checkpointing import worker_template
+from ractor_core._internal_api import worker_template
 
 from .. import _locks
 from .._barrier import Coordinator

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from ractor_core import Port, Ractor, RemoteError, Template
-from ractor_core._checkpointing import (
+from ractor_core._internal_api import (
     Resumed,
     descendants,
     end_descendants_with_me,
@@ -148,7 +148,7 @@ def test_descendants_say_where_they_are_and_go_on():
 def test_asking_for_descendants_starts_no_keeper(script):
     done = script("""
         import psutil
-        from ractor_core._checkpointing import descendants, end_descendants_with_me
+        from ractor_core._internal_api import descendants, end_descendants_with_me
         end_descendants_with_me()
         print(descendants(1), psutil.Process().children())
     """)

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 from ractor_core import Pool, Port, Ractor, RemoteError
-from ractor_core._checkpointing import worker_template
+from ractor_core._internal_api import worker_template
 from tests.support import eventually
 
 log = logging.getLogger("shop.till")

@@ -1,0 +1,22 @@
+"""All that Shunter's servers use of this package beyond its public interface."""
+
+from ._checkpointing import Left, Resumed, fork_template, leave_template, reap
+from ._descendants import Sketch, descendants, end_descendants_with_me
+from ._preamble import before_each_start, set_preamble
+from ._ractor_process import forget_exit_handlers
+from ._template import worker_template
+
+__all__ = [
+    "Left",
+    "Resumed",
+    "Sketch",
+    "before_each_start",
+    "descendants",
+    "end_descendants_with_me",
+    "forget_exit_handlers",
+    "fork_template",
+    "leave_template",
+    "reap",
+    "set_preamble",
+    "worker_template",
+]
