@@ -1,12 +1,12 @@
 """An ASGI server whose reloads take milliseconds and answer as a cold start would."""
 
 from ._barrier import barrier
+from ._command.run import run
 from ._libraries import interlock as _interlock
-from ._live import ReloadingApp
 from ._locks import DebugLocksMiddleware
-from ._middleware import ExecutorMiddleware
+from ._middleware.executions import ExecutorMiddleware
 from ._process import executor, interlock, reloader
-from ._run import run
+from ._reloading.reloading_app import ReloadingApp
 
 Lock = _interlock.Lock
 DeadlockError = _interlock.DeadlockError

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ractor_core._internal_api import Left, Resumed, forget_exit_handlers
 
-from .._children import mind_children_at_exit
+from .._app.children import mind_children_at_exit
 from .._libraries import hosting
 from .acts import Acts
 from .draws import Draws

@@ -12,15 +12,14 @@ from ractor_core import Port, Ractor, Template
 
 from .._barrier import Mailbox
 from .._checkpoints.resuming import THE_END, Account, Refusal, Taken, Wishes
-from .._live._failure import Failure
-from .._live._gate import Outcome
-from .._settings import Settings
-from . import _protocol as protocol
-from . import _story
+from .._config.settings import Settings
+from .._reloading.admission import Outcome
+from .._reloading.failure import Failure
+from . import log_line, protocol
 from ._chain import Chain, Checkpoint
-from ._handle import ENDED, WorkerHandle
 from ._loading import report_to
-from ._worker import work
+from .worker import work
+from .worker_handle import ENDED, WorkerHandle
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -185,7 +184,7 @@ class Launcher:
         account: Account | None = None,
     ) -> Outcome:
         entry, taken = self._settings.app.partition(":")[0], worker.checkpoint.taken
-        story = _story.tell(taken, reason, None if failure else account, entry)
+        story = log_line.tell(taken, reason, None if failure else account, entry)
         return Outcome("replaced", reason or (story if taken else None), failure, story)
 
     async def await_load(self, worker: WorkerHandle) -> protocol.Event:

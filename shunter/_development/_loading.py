@@ -16,21 +16,21 @@ from ractor_core import Port, Ractor
 from ractor_core._internal_api import end_descendants_with_me
 
 from .. import _barrier
-from .._app_ractors import report_imports
+from .._app.loop import LoopOnDemand
+from .._app.ractors import report_imports
 from .._checkpoints.pages import touch_the_pages_of
 from .._checkpoints.resuming import Account, Checkpoints, Taken, Wishes
-from .._env_file import load_env_file
+from .._config.env_file import load_env_file
+from .._config.settings import Settings
 from .._errors import StartupError
 from .._libraries import enter_project, hosting
-from .._live._application import LiveApplication
-from .._live._error_page import show_source_to_bearers_of
-from .._live._failure import Failure
 from .._locks import reporting_while_importing
-from .._loop import LoopOnDemand
 from .._process import reloader
-from .._settings import Settings
+from .._reloading.error_page import show_source_to_bearers_of
+from .._reloading.failure import Failure
+from .._reloading.loaded_app import LoadedApp
 from .._uvicorn import loop_factory
-from . import _protocol as protocol
+from . import protocol
 
 # A spare looks at the serving worker again after these, by when that has had its first request.
 _SPARE_PAUSES = (0.3, 0.5, 1, 2)
@@ -58,7 +58,7 @@ class Load(hosting.Listener):
             kind = hosting.PatchingHost
         self.host = kind(reloader, folders, lambda: self.tell(protocol.RELOAD_WANTED))
         options = settings.uvicorn_options
-        self.live = LiveApplication(
+        self.loaded = LoadedApp(
             settings.app,
             self.host,
             factory=options["factory"],
@@ -85,10 +85,10 @@ class Load(hosting.Listener):
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if self._settings.preload:
             self._checkpoints = Checkpoints(
-                self.host, self.live.entry, self.start.wishes, self._on_taken, self._stand_by
+                self.host, self.loaded.entry, self.start.wishes, self._on_taken, self._stand_by
             )
         with reporting_while_importing(lambda report: self.tell(protocol.REPORT, report)):
-            failure = self._set_up() or self.live.load()
+            failure = self._set_up() or self.loaded.load()
             if self._checkpoints is not None:
                 self._checkpoints.finish(has_loaded=failure is None)
                 self.account = self._checkpoints.account

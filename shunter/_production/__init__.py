@@ -1,10 +1,10 @@
 """The server without --reload: workers accept from shared sockets, and the main process tends them.
 
-In the main process: _supervisor (signals), _pool (how many workers, of which _generation), _handle
-(one worker, seen from outside) and _watchdog. In a worker: _worker, _startup, _acceptor with
-its _share, and _drain. They talk through _messages and the _board.
+In the main process: `supervisor` (signals), `pool` (how many workers, of which `generation`),
+`worker_handle` and `watchdog`. In a worker: `worker`, `importing`, `startup`, `acceptor` with its
+`fair_share`, and `drain`. They talk through `messages` and the `scoreboard`.
 """
 
-from ._supervisor import serve
+from .supervisor import serve
 
 __all__ = ["serve"]

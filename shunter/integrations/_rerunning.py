@@ -6,8 +6,8 @@ import subprocess
 import sys
 from typing import NamedTuple, NoReturn
 
+from .._config.project import project_folders
 from .._libraries import enter_project
-from .._project import project_folders
 
 
 class Command(NamedTuple):

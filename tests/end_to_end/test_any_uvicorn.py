@@ -12,8 +12,8 @@ from click.testing import CliRunner
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from shunter._cli import main
-from shunter._options import make_settings
+from shunter._command.cli import main
+from shunter._command.options import make_settings
 from tests.support import eventually
 
 MAIN = """

@@ -8,8 +8,8 @@ from types import ModuleType
 import pytest
 from fastapi import FastAPI
 
-from shunter._app_import import import_app
-from shunter._app_search import search_app
+from shunter._app.importing import import_app
+from shunter._command.app_search import search_app
 from shunter._errors import OptionError
 from tests.support import free_port
 

@@ -10,11 +10,11 @@ from click.testing import CliRunner
 from uvicorn.main import main as uvicorn_command
 
 import shunter
-from shunter._cli import main
-from shunter._env_file import load_env_file, read_env_file
+from shunter._command.cli import main
+from shunter._command.options import make_settings
+from shunter._config.env_file import load_env_file, read_env_file
+from shunter._config.log_config import fault_of_ini, parse_ini, read_log_config
 from shunter._errors import StartupError
-from shunter._log_config import fault_of_ini, parse_ini, read_log_config
-from shunter._options import make_settings
 
 ENV_FILE = '# Greetings\nGREETING=grüß dich\nexport TWO_LINES="a\nb"\nLOUD=${GREETING}!\n'
 ENV_VALUES = {"GREETING": "grüß dich", "TWO_LINES": "a\nb", "LOUD": "grüß dich!"}

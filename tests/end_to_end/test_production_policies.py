@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from shunter._options import make_settings
-from shunter._production._back_off import BackOff
-from shunter._production._board import Board
-from shunter._production._recycling import Limits
-from shunter._production._share import Share
+from shunter._command.options import make_settings
+from shunter._production.back_off import BackOff
+from shunter._production.fair_share import FairShare
+from shunter._production.recycling import Limits
+from shunter._production.scoreboard import Scoreboard
 
 
 def death(age=0, returncode=1, died_with_clients=False):
@@ -43,10 +43,10 @@ def test_jitter_spreads_the_request_limit_upward_only():
 
 @pytest.fixture
 def shares():
-    with contextlib.closing(Board.create()) as board:
-        made = [Share(board, seat) for seat in range(2)]
+    with contextlib.closing(Scoreboard.create()) as scoreboard:
+        made = [FairShare(scoreboard, seat) for seat in range(2)]
         for seat, share in enumerate(made):
-            board.add_seat(seat)
+            scoreboard.add_seat(seat)
             share.is_accepting = True
             share.publish()
         yield made

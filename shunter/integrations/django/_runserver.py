@@ -15,8 +15,8 @@ from typing import Any, NoReturn
 from django.core.management import CommandError
 from django.core.management.commands import runserver
 
+from ..._config.project import project_folders
 from ..._libraries import HOME, hosting
-from ..._project import project_folders
 from .._rerunning import Command, become_python, command_of_this_process, environment_at_start
 
 COMMAND_VARIABLE = "SHUNTER_RUNSERVER_COMMAND"

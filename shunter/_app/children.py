@@ -1,0 +1,54 @@
+"""The processes that an application starts in a worker."""
+
+import atexit
+import os
+import signal
+import sys
+import threading
+
+from .._libraries import hosting
+
+_GRACE_SECONDS = 0.5
+
+
+def let_children_be_terminated() -> None:
+    """A worker has a handler for SIGTERM, which a process that the application forks must not."""
+
+    def after_fork() -> None:
+        if not hosting.is_quiet():  # as the fork of a checkpoint is
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    os.register_at_fork(after_in_child=after_fork)
+
+
+def mind_children_at_exit() -> None:
+    """A ractor does not inherit exit handlers, and the server has imported multiprocessing.
+
+    Call it before the import, so that the application's own handlers come first.
+    """
+    if util := sys.modules.get("multiprocessing.util"):
+        atexit.register(util._exit_function)
+
+
+def end_children_at_exit() -> None:
+    """Where an interpreter would wait for them, for a reload has made them obsolete."""
+    mind_children_at_exit()
+    atexit.register(_end_children)
+
+
+def _end_children() -> None:
+    def shut_executors_down() -> None:
+        for handler in reversed(threading._threading_atexits):  # type: ignore[attr-defined]
+            handler()
+
+    process = sys.modules.get("multiprocessing.process")
+    if process is None or not process.active_children():
+        return
+    ending = threading.Thread(target=shut_executors_down, daemon=True)
+    ending.start()
+    ending.join(_GRACE_SECONDS)
+    for child in process.active_children():
+        child.terminate()
+    for child in process.active_children():
+        child.join(_GRACE_SECONDS)
+        child.kill()

@@ -1,0 +1,79 @@
+"""A worker's event loop. It is made after the import, for a fork must not share its parent's."""
+
+import asyncio
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any
+
+from .._libraries import hosting
+
+Loop = asyncio.AbstractEventLoop
+
+
+@contextlib.contextmanager
+def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[None]:
+    """uvicorn imports with its loop running in some modes, and before it runs in others. Here no
+    loop runs, so an import may call asyncio.run(); but it may also make tasks for the one to come.
+    """
+    importer = threading.current_thread()
+
+    def is_lent() -> bool:
+        is_importing = bool(patches[0].users) and threading.current_thread() is importer
+        return is_importing and asyncio._get_running_loop() is None
+
+    def create_task(coro: Coroutine[Any, Any, Any], **options: Any) -> Any:
+        return (serving_loop().create_task if is_lent() else patches[0].plain)(coro, **options)
+
+    def get_running_loop() -> Any:
+        # A library asks in order to find out whether it may run a loop of its own.
+        if is_lent() and sys._getframe(1).f_code.co_filename in roots:
+            return serving_loop()
+        return patches[1].plain()
+
+    patches = [hosting.Patch(asyncio, it.__name__, it) for it in (create_task, get_running_loop)]
+    for patch in patches:
+        patch.open()
+    try:
+        yield
+    finally:
+        for patch in patches:
+            patch.close()
+
+
+class LoopOnDemand(asyncio.DefaultEventLoopPolicy):
+    """An import that asks for the event loop gets the one that will serve."""
+
+    def __init__(self, factory: Callable[[], Loop] | None, roots: hosting.Roots) -> None:
+        super().__init__()
+        self._factory = factory or super().new_event_loop
+        self._loop: Loop | None = None
+        self._set_by_the_app: Loop | None = None
+        asyncio.set_event_loop_policy(self)
+        self._lending = contextlib.ExitStack()
+        self._lending.enter_context(lending(self._serving_loop, roots))
+
+    def get_event_loop(self) -> Loop:
+        if threading.current_thread() is not threading.main_thread():
+            return super().get_event_loop()
+        return self._set_by_the_app or self._serving_loop()
+
+    def set_event_loop(self, loop: Loop | None) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._set_by_the_app = loop
+        super().set_event_loop(loop)
+
+    def take(self) -> Loop:
+        """Call it once the import is over."""
+        self._lending.close()
+        if asyncio.get_event_loop_policy() is self:
+            asyncio.set_event_loop_policy(None)
+        loop = self._serving_loop()
+        asyncio.set_event_loop(loop)
+        return loop
+
+    def _serving_loop(self) -> Loop:
+        if self._loop is None or self._loop.is_closed():
+            self._loop = self._factory()
+        return self._loop

@@ -1,0 +1,106 @@
+"""Where the app is, when APP is left out or is a path. No code of the project runs here."""
+
+import os
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .._errors import OptionError
+from .django_search import SETTINGS_VARIABLE, entry_point_of, settings_named_by
+
+_USUAL_FILES = ("main.py", "app.py", "api.py", "app/main.py", "app/app.py", "app/api.py")
+_ADVICE = "Give the app as module:attribute, such as main:app."
+
+
+@dataclass(frozen=True)
+class FoundApp:
+    # An import string, or only a module, in which each worker then looks for the app.
+    app: str
+    app_dir: str
+    story: str
+    is_wsgi: bool = False
+    # Variables that the app needs, unless the user has set them.
+    environment: dict[str, str] = field(default_factory=dict)
+
+
+def search_app(path: str | None, app_dir: str | None) -> FoundApp:
+    folder = Path(app_dir or ".")
+    if not folder.is_dir():
+        raise OptionError(f"--app-dir {app_dir} is not a folder.")
+    if path is None:
+        return _in_folder(folder)
+    target = folder / path
+    if target.is_dir():
+        has_init = (target / "__init__.py").is_file()
+        return _in_file(target / "__init__.py") if has_init else _in_folder(target)
+    if not target.is_file():
+        raise OptionError(f"There is no file {target}. {_ADVICE}")
+    return _through_manage(target) if target.name == "manage.py" else _in_file(target)
+
+
+def _in_folder(folder: Path) -> FoundApp:
+    project, manage = folder / "pyproject.toml", folder / "manage.py"
+    if (entry := _entrypoint(project)) is not None:
+        return FoundApp(entry, str(folder), f"Found {entry} in {project}")
+    for file in filter(Path.is_file, (folder / name for name in _USUAL_FILES)):
+        # In a Django project, an api.py is usually a part of the site.
+        if not manage.is_file() or b"fastapi" in _read(file).lower():
+            return _in_file(file)
+    if manage.is_file():
+        return _through_manage(manage)
+    raise OptionError(
+        f"Found no app in {folder.resolve()}. Tried the entrypoint under [tool.fastapi] in"
+        f" pyproject.toml, {', '.join(_USUAL_FILES)} and manage.py. {_ADVICE}"
+    )
+
+
+def _read(file: Path) -> bytes:
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise OptionError(f"Cannot read {file}: {error.strerror}.") from None
+
+
+def _entrypoint(project: Path) -> str | None:
+    if not project.is_file():
+        return None
+    try:
+        entry: object = tomllib.loads(_read(project).decode("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise OptionError(f"Cannot read {project}: {error}.") from None
+    for key in ("tool", "fastapi", "entrypoint"):
+        if not isinstance(entry, dict) or key not in entry:
+            return None
+        entry = entry[key]
+    if not isinstance(entry, str) or not all(entry.partition(":")):
+        raise OptionError(
+            f"The entrypoint under [tool.fastapi] in {project} must have the form"
+            f" module:attribute, unlike {entry!r}."
+        )
+    return entry
+
+
+def _in_file(file: Path) -> FoundApp:
+    """The module's name starts at the outermost of the packages around it."""
+    if file.suffix != ".py":
+        raise OptionError(f"{file} is not a Python file. {_ADVICE}")
+    real = file.resolve()
+    root, names = real.parent, [] if real.stem == "__init__" else [real.stem]
+    while (root / "__init__.py").is_file() and root != root.parent:
+        root, names = root.parent, [root.name, *names]
+    if dotted := [name for name in names if "." in name]:
+        raise OptionError(f"{file} cannot be imported, for the dot in {dotted[0]!r}.")
+    module = ".".join(names)
+    return FoundApp(module, str(root), f"Found {file}, which is the module {module}")
+
+
+def _through_manage(manage: Path) -> FoundApp:
+    settings = os.environ.get(SETTINGS_VARIABLE) or settings_named_by(manage)
+    if not settings:
+        raise OptionError(
+            f"Cannot tell the settings module from {manage}. Set {SETTINGS_VARIABLE}. {_ADVICE}"
+        )
+    app, is_wsgi = entry_point_of(settings, manage.parent)
+    story = f"Found {app} through {manage} and {settings}"
+    # An asgi.py may default to other settings than manage.py does.
+    return FoundApp(app, str(manage.parent), story, is_wsgi, {SETTINGS_VARIABLE: settings})

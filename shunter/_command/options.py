@@ -1,0 +1,193 @@
+"""Check the options of the command line or of run(), and turn them into Settings."""
+
+import dataclasses
+import math
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from .. import _uvicorn
+from .._config.env_file import load_env_file, read_env_file
+from .._config.log_config import parse_ini
+from .._config.settings import Settings
+from .._errors import OptionError
+from .app_search import FoundApp
+
+_OURS = {field.name for field in dataclasses.fields(Settings)} - {"app", "uvicorn_options"}
+_UVICORN_DEFAULTS = {
+    name: default
+    for name, default in (_uvicorn.OWN_DEFAULTS | _uvicorn.CONFIG_DEFAULTS).items()
+    if name not in _OURS
+}
+
+_NEED_RELOAD = (
+    "refresh",
+    "keep_state",
+    "reload_dirs",
+    "reload_includes",
+    "reload_excludes",
+    "reload_delay",
+)
+_NEED_PRODUCTION = {
+    "preload_app": "every worker starts from the latest checkpoint that is up to date",
+    "limit_max_memory": "workers are not recycled by memory",
+    "timeout_worker_healthcheck": "a stuck worker is left for you to look at",
+}
+_FILES = ("ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
+_ABOVE_ZERO = ("workers", "timeout_request", "limit_max_memory", "limit_max_requests")
+_NOT_BELOW_ZERO = (
+    "fd",
+    "limit_max_requests_jitter",
+    "reload_delay",
+    "timeout_graceful_shutdown",
+    "timeout_keep_alive",
+    "timeout_lame_duck",
+    "timeout_worker_healthcheck",
+)
+# A readiness path that fails is of use only if the balancer has time to see it.
+_LAME_DUCK_WITH_READINESS = 5
+
+
+def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
+    """`options` holds only what the user gave, under the names of uvicorn.run()."""
+    if unknown := options.keys() - _OURS - _UVICORN_DEFAULTS.keys() - _uvicorn.UNAVAILABLE:
+        raise TypeError(f"run() got an unexpected keyword argument {min(unknown)!r}")
+    # Where None is not a value of its own, as it is for log_config, it stands for the default.
+    given = {
+        name: value
+        for name, value in options.items()
+        if value is not None or _UVICORN_DEFAULTS.get(name) is not None
+    }
+    _check_installed_uvicorn(given)
+    _add_environment(given)
+    name = _adopt(app, given) if isinstance(app, FoundApp) else _import_string(app)
+    _check_mode(given)
+    _check_values(given)
+
+    if "readiness_path" in given and not given.get("reload"):
+        given.setdefault("timeout_lame_duck", _LAME_DUCK_WITH_READINESS)
+    if isinstance(given.get("log_level"), str):  # An older uvicorn knows lower case only.
+        given["log_level"] = given["log_level"].lower()
+    log_config: Any = given.get("log_config")
+    if hasattr(log_config, "readline"):  # An open file could be read by one worker only.
+        given["log_config"] = parse_ini(log_config.read(), "log_config")
+    ours = {name: given.pop(name) for name in _OURS & given.keys()}
+    ours["app_dir"] = os.fspath(ours.get("app_dir", ""))
+    return Settings(name, uvicorn_options=_UVICORN_DEFAULTS | given, **ours)
+
+
+def _flag(name: str) -> str:
+    repeatable = name in ("reload_dirs", "reload_includes", "reload_excludes")
+    return "--" + (name[:-1] if repeatable else name).replace("_", "-")
+
+
+def _import_string(app: object) -> str:
+    if not isinstance(app, str):
+        raise OptionError(
+            "Pass the application as an import string, such as 'main:app': each worker is a"
+            " process that imports it for itself."
+        )
+    module, _, attribute = app.partition(":")
+    if not module or not attribute:
+        raise OptionError(f"APP must have the form module:attribute, as main:app has, not {app!r}.")
+    if module == "__main__":  # A worker's __main__ is not the user's script.
+        script = sys.modules["__main__"]
+        if spec := getattr(script, "__spec__", None):
+            module = spec.name
+        elif file := getattr(script, "__file__", None):
+            module = os.path.splitext(os.path.basename(file))[0]
+    return f"{module}:{attribute}"
+
+
+def _adopt(found: FoundApp, given: dict[str, Any]) -> str:
+    if given.get("factory") and ":" not in found.app:
+        raise OptionError("--factory needs APP in the form module:attribute.")
+    given["app_dir"] = found.app_dir
+    if found.is_wsgi:
+        given.setdefault("interface", "wsgi")
+    from_file = read_env_file(given["env_file"]) if "env_file" in given else {}
+    for name in found.environment.keys() - from_file.keys():
+        os.environ.setdefault(name, found.environment[name])
+    return found.app
+
+
+def _check_installed_uvicorn(given: dict[str, Any]) -> None:
+    lacking = set(_uvicorn.UNAVAILABLE)
+    # With --reload the connections are in the hands of uvicorn's server, and so is the lame duck.
+    if given.get("reload") and "timeout_lame_duck" not in _uvicorn.CONFIG_DEFAULTS:
+        lacking.add("timeout_lame_duck")
+    for name in sorted(lacking & given.keys()):
+        if given.pop(name):
+            shown = name if name == "ssl_context_factory" else _flag(name)
+            mode = " with --reload" if name in _uvicorn.OWN_DEFAULTS else ""
+            raise OptionError(
+                f"{shown}{mode} needs a later uvicorn than the installed {_uvicorn.VERSION}."
+            )
+
+
+def _add_environment(given: dict[str, Any]) -> None:
+    if "env_file" in given and not os.path.isfile(given["env_file"]):
+        load_env_file(given.pop("env_file"))  # A pipe can be read only once.
+    environment = dict(os.environ)
+    if "env_file" in given:
+        environment |= read_env_file(given["env_file"])
+
+    if "workers" not in given and (workers := environment.get("WEB_CONCURRENCY", "").strip()):
+        if not workers.isdecimal() or int(workers) < 1:
+            raise OptionError(f"WEB_CONCURRENCY must be a whole number above 0, not {workers!r}.")
+        given["workers"] = int(workers)
+    if token := environment.get("SHUNTER_DEBUG_TOKEN"):
+        given.setdefault("debug_token", token)
+    # Production workers read this one from their own environment, so that SIGHUP renews it.
+    if given.get("reload") and "FORWARDED_ALLOW_IPS" in environment:
+        given.setdefault("forwarded_allow_ips", environment["FORWARDED_ALLOW_IPS"])
+
+
+def _check_mode(given: Mapping[str, Any]) -> None:
+    if given.get("reload"):
+        for name, reason in _NEED_PRODUCTION.items():
+            if given.get(name, False) is not False:
+                raise OptionError(f"{_flag(name)} cannot apply with --reload, where {reason}.")
+        return
+    for name in _NEED_RELOAD:
+        if given.get(name):
+            raise OptionError(f"{_flag(name)} cannot apply without --reload.")
+    if given.get("preload_app") and not given.get("preload", True):
+        raise OptionError("--preload-app cannot apply together with --no-preload.")
+    if "debug_path" in given and "debug_token" not in given:
+        raise OptionError("--debug-path cannot apply without --debug-token or --reload.")
+
+
+def _check_values(given: Mapping[str, Any]) -> None:
+    for name in (*_ABOVE_ZERO, *_NOT_BELOW_ZERO):
+        value = given.get(name, 1)
+        in_range = isinstance(value, int | float) and 0 <= value < math.inf
+        if not in_range or (value == 0 and name in _ABOVE_ZERO):
+            least = "above 0" if name in _ABOVE_ZERO else "that is 0 or more"
+            raise OptionError(f"{_flag(name)} must be a number {least}, not {value!r}.")
+    if not 0 <= int(given.get("port", 0)) <= 65535:
+        raise OptionError(f"--port must be from 0 to 65535, not {given['port']}.")
+    if "uds" in given and "fd" in given:
+        raise OptionError("--uds cannot apply together with --fd.")
+
+    for name in ("debug_path", "readiness_path"):
+        if not given.get(name, "/").startswith("/"):
+            raise OptionError(f"{_flag(name)} must start with a slash, unlike {given[name]!r}.")
+    if not given.get("debug_token", "unset").strip():
+        raise OptionError("--debug-token must not be empty.")
+    level = given.get("log_level")
+    if isinstance(level, str) and level.lower() not in _uvicorn.LOG_LEVELS:
+        levels = ", ".join(_uvicorn.LOG_LEVELS)
+        raise OptionError(f"--log-level must be one of {levels}, not {level!r}.")
+
+    if not os.path.isdir(given.get("app_dir") or "."):
+        raise OptionError(f"--app-dir {given['app_dir']} is not a folder.")
+    for name in _FILES:
+        if given.get(name) and not os.path.exists(given[name]):
+            raise OptionError(f"{_flag(name)} {given[name]} does not exist.")
+    has_certificate = given.get("ssl_certfile") or given.get("ssl_context_factory")
+    if given.get("ssl_keyfile") and not has_certificate:
+        raise OptionError("--ssl-keyfile cannot apply without --ssl-certfile.")
+    if given.get("http2") and given.get("http") != "zttp":
+        raise OptionError("--http2 cannot apply without --http zttp.")

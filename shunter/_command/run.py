@@ -1,0 +1,99 @@
+"""Start a server from Python."""
+
+import contextlib
+import importlib
+import logging
+import ssl
+import sys
+from typing import Any
+
+from ractor_core import Ractor
+from ractor_core._internal_api import fork_template, worker_template
+
+from .. import _uvicorn
+from .._config.settings import Settings
+from .._errors import StartupError
+from .._libraries import enter_project
+from .app_search import FoundApp
+from .options import make_settings
+
+logger = logging.getLogger("uvicorn.error")
+
+_STARTUP_FAILURE = 3  # As uvicorn's.
+
+
+def run(app: str, **options: Any) -> None:
+    """Serve `app`, an import string such as "main:app", until a signal stops the server.
+
+    Takes the keywords of uvicorn.run(), and Shunter's own flags with underscores for dashes.
+    Raises ValueError for a wrong option, and SystemExit if the server cannot start.
+    """
+    serve_or_exit(app, options, is_own_process=False)
+
+
+def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: bool) -> None:
+    """`is_own_process` says that no code of the user's has run in this one."""
+    try:
+        _uvicorn.check_parts()
+        story = app.story if isinstance(app, FoundApp) else None
+        status = _serve(make_settings(app, options), is_own_process, story)
+    except StartupError as error:
+        if logger.isEnabledFor(logging.ERROR):
+            logger.error("%s", error)
+        else:  # A logging configuration that forgets uvicorn's loggers turns them off.
+            print(error, file=sys.stderr)
+        status = _STARTUP_FAILURE
+    except KeyboardInterrupt:  # It came before the server had handlers of its own.
+        status = 0
+    if status:
+        sys.exit(status)
+
+
+def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
+    if Ractor.current() != Ractor.main():
+        raise StartupError(
+            "shunter.run() was called in a worker, as it imported the app. Put the call under"
+            ' `if __name__ == "__main__":`.'
+        )
+    # Every worker imports this module, and needs only one of the two modes.
+    if settings.reload:
+        from .._development import serve
+    else:
+        from .._production import serve
+
+    if settings.uvicorn_options["loop"] in ("auto", "uvloop"):
+        with contextlib.suppress(ImportError):  # so that no worker waits for it
+            importlib.import_module("uvloop")
+    template = fork_template() if is_own_process else worker_template()
+    # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
+    enter_project(settings.app_dir)
+    _rehearse(settings)
+    if story:
+        logger.info("%s", story)
+    return serve(settings, template)
+
+
+def _rehearse(settings: Settings) -> None:
+    """Let uvicorn load all but the app, so that a wrong option is reported once, and by name."""
+
+    async def no_app(scope: Any, receive: Any, send: Any) -> None: ...
+
+    config = settings.uvicorn_config(no_app, factory=False, interface="asgi3")
+    chosen = {name: getattr(config, name) for name in ("http", "ws", "loop")}
+    if not config.is_ssl and not config.headers and set(chosen.values()) == {"auto"}:
+        return  # Nothing can be wrong, and the protocols would take time and memory to import.
+    try:
+        _uvicorn.load(config)
+        _uvicorn.loop_factory(config)
+    except (ssl.SSLError, OSError) as error:
+        raise StartupError(
+            f"Cannot set up TLS: {error}. Check that --ssl-certfile and --ssl-keyfile are readable"
+            " PEM files that belong together, and the other --ssl options."
+        ) from None
+    except (ImportError, _uvicorn.ImportFromStringError, KeyError) as error:
+        flags = " ".join(f"--{name} {value}" for name, value in chosen.items() if value != "auto")
+        # An older uvicorn looks the name up in a table, and takes no import string.
+        cause = f"uvicorn {_uvicorn.VERSION} has no " if isinstance(error, KeyError) else ""
+        raise StartupError(f"Cannot load {flags}: {cause}{error}") from None
+    except UnicodeEncodeError as error:
+        raise StartupError(f"--header must be Latin-1 text, unlike {error.object!r}.") from None

@@ -1,0 +1,296 @@
+"""The workers: replacing them at a reload, or having them reload in place where that is wanted."""
+
+import asyncio
+import contextlib
+import dataclasses
+import functools
+import logging
+import os
+import random
+import time
+from collections import deque
+
+from starlette.types import Receive, Scope, Send
+
+from ractor_core import Template
+
+from .._barrier import Coordinator
+from .._config.settings import Settings
+from .._libraries import hosting
+from .._locks import ReloadRecord, WorkerReport
+from .._reloading.admission import Admission, Outcome
+from .._reloading.error_page import show_source_to_bearers_of
+from .._reloading.failure import Failure
+from . import protocol
+from ._launcher import Candidate, Launcher
+from .watch_rules import WatchRules
+from .worker_handle import ENDED, WorkerHandle
+
+logger = logging.getLogger("uvicorn.error")
+
+# A loop that has not turned in this time is blocked.
+_HEARING_SECONDS = 0.3
+# How long a worker gets to shut down, and give up its ports and locks, before its successor starts.
+_SHUTDOWN_SECONDS = 3.0
+_ABANDONED_SECONDS = 5.0
+# To give up on a patch is to lose the state.
+_PATCH_HEARING_SECONDS = 2.0
+_SHUTTING_DOWN = "the application is still shutting down"
+_BLOCKED = "the worker's loop is blocked"
+
+
+class Pool(Admission):
+    def __init__(self, settings: Settings, template: Template, coordinator: Coordinator) -> None:
+        self._rules = rules = WatchRules(settings)
+        super().__init__(self._dispatch, hosting.Stamps(), rules.roots, settings.refresh)
+        self._settings = settings
+        self._coordinator = coordinator
+        show_source_to_bearers_of(settings.debug_token)
+        self._launcher = Launcher(
+            settings,
+            template,
+            list(rules.roots.folders),
+            coordinator.port,
+            self._on_news,
+            lambda: bool(self._changed()),
+        )
+        # One for each of --workers. None until it is started, and after it has ended.
+        self._serving: list[WorkerHandle | None] = [None] * settings.workers
+        self._leaving: dict[WorkerHandle, asyncio.Task[None]] = {}
+        self._quotas: dict[WorkerHandle, int] = {}
+        self._spent: set[WorkerHandle] = set()
+        self._history: deque[ReloadRecord] = deque(maxlen=10)
+        self._folders_with_includes: set[str] = set()
+        self._is_closing = False
+
+    async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
+        serving = filter(None, self._serving)
+        worker = min(serving, key=lambda it: (len(it.relays), it.requests))
+        if worker.requests + 1 == self._quotas.get(worker):
+            logger.info("Replacing a worker that has reached --limit-max-requests.")
+            self._spent.add(worker)
+            self.hold_for_repair()
+        if not await worker.serve(scope, receive, send):
+            await self(scope, receive, send)
+        elif worker.has_answered:
+            self._launcher.note_answer()
+
+    async def _repair(self) -> Failure | None:
+        failure = self.failure
+        for slot, worker in enumerate(self._serving):
+            if worker is not None and worker in self._spent:
+                self._retire(slot, is_reload=False)
+                failure = (await self._start(slot, set(), is_reload=False)).failure or failure
+        self._spent.intersection_update(self._serving)
+        return failure
+
+    def _changed(self) -> set[str]:
+        if not (changed := super()._changed()):
+            return changed
+        # A worker disowns a file before it writes to it, but we may not have heard of that yet.
+        for worker in [*filter(None, self._serving), *self._leaving]:
+            worker.read_now()
+        still = {it for it in changed if self.stamps.knows(it) or self.stamps.has_listing(it)}
+        return changed if still == changed else super()._changed()
+
+    def _matters(self, path: str) -> bool:
+        return self._rules.matters(path)
+
+    def watched_folders(self) -> set[str]:
+        return (
+            set(filter(self.roots.has_folder, self.stamps.folders())) | self._folders_with_includes
+        )
+
+    def _heard_of(self, paths: set[str]) -> None:
+        if not self._folders_with_includes or not paths:
+            return
+        self._folders_with_includes = self._rules.folders_to_watch()
+        new = [path for path in self._rules.named_files() if not self.stamps.knows(path)]
+        if self._reloading is None:
+            self.stamps.add(hosting.FileSeen(path, None, None) for path in new)
+
+    def _stamp_named_files(self) -> None:
+        self._folders_with_includes = self._rules.folders_to_watch()
+        self.stamps.add(map(hosting.see_file, self._rules.named_files()))
+
+    async def _load(self) -> Failure | None:
+        self._stamp_named_files()
+        starts = (self._start(slot, set(), is_reload=False) for slot in range(len(self._serving)))
+        return _worst(await asyncio.gather(*starts)).failure
+
+    async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+        with contextlib.suppress(OSError):  # the folder may have been removed and made again
+            os.chdir(self.roots.folders[0])
+        self._stamp_named_files()
+        self._launcher.forgotten |= changed
+        # A worker tells of these only after it has loaded, which it may never do.
+        self.stamps.add(hosting.see_file(path) for path in changed if path.endswith(".py"))
+        if named := [path for path in changed if self._rules.needs_new_process(path)]:
+            demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
+        if demand:
+            self._launcher.drop_checkpoints()
+        slots = range(len(self._serving))
+        return _worst(await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots)))
+
+    async def _renew_one(self, slot: int, changed: set[str], demand: str | None) -> Outcome:
+        worker = self._serving[slot]
+        if worker is None or demand or not self._settings.keep_state:
+            return await self._unload_or_replace(slot, changed, demand)
+        self._streams.end_event_streams()
+        answer: protocol.Event = protocol.DECLINED, _BLOCKED
+        order = protocol.PATCH, changed, bool(changed & worker.read_by_ractors)
+        if await worker.order(*order, patience=_PATCH_HEARING_SECONDS):
+            answer = await self._launcher.await_load(worker)
+        if answer[0] == protocol.LOADED:
+            worker.generation = self.generation + 1
+            return Outcome("patched", None, answer[1])
+        if answer[1] is _BLOCKED:  # it may yet get to the order
+            self._retire(slot)
+        return (await self._unload_or_replace(slot, changed, None)).with_state_lost(answer[1])
+
+    async def _unload_or_replace(self, slot: int, changed: set[str], demand: str | None) -> Outcome:
+        self._streams.end_all()
+        worker, candidate, why_not = self._serving[slot], None, None
+        if worker is not None and worker.can_unload and not demand:
+            if not self._settings.keep_state:
+                candidate = await self._launcher.find(changed)
+            answer = await self._unload(worker, changed, candidate.kept if candidate else None)
+            if answer[0] == protocol.LOADED:
+                if candidate is not None:
+                    candidate.worker.kill()
+                worker.generation = self.generation + 1
+                return Outcome("unloaded", None, answer[1])
+            why_not = answer[1]
+        self._retire(slot)
+        # The successor catches up with the files while the old worker shuts down.
+        candidate = candidate or await self._launcher.find(changed, demand)
+        has_made_way = worker is None or await worker.has_made_way(_SHUTDOWN_SECONDS)
+        outcome = await self._start(slot, changed, is_reload=True, candidate=candidate)
+        if why_not is not None:
+            story = f"{outcome.how}. It was not unloaded, because {why_not}"
+            return outcome._replace(reason=why_not, story=story)
+        if not has_made_way:
+            story = f"{outcome.how}. It waited, and {_SHUTTING_DOWN} in the old worker"
+            return outcome._replace(story=story)
+        return outcome
+
+    async def _unload(
+        self, worker: WorkerHandle, changed: set[str], kept_in_checkpoint: int | None
+    ) -> protocol.Event:
+        order = protocol.UNLOAD, changed, kept_in_checkpoint
+        if not await worker.order(*order, patience=_HEARING_SECONDS):
+            return protocol.DECLINED, _BLOCKED
+        try:
+            answer = await asyncio.wait_for(worker.answer(), _SHUTDOWN_SECONDS)
+        except TimeoutError:
+            worker.made_way.set()
+            return protocol.DECLINED, _SHUTTING_DOWN
+        if answer[0] == protocol.SHUT_DOWN:
+            return await self._launcher.await_load(worker)
+        return answer
+
+    async def _start(
+        self, slot: int, changed: set[str], is_reload: bool, candidate: Candidate | None = None
+    ) -> Outcome:
+        candidate = candidate or await self._launcher.find(changed)
+        generation, seat = self.generation + is_reload, functools.partial(self._seat, slot)
+        return await self._launcher.start(candidate, changed, generation, is_reload, seat)
+
+    def _seat(self, slot: int, worker: WorkerHandle) -> None:
+        self._retire(slot)
+        self._serving[slot] = worker
+        options = self._settings.uvicorn_options
+        if limit := options["limit_max_requests"]:
+            self._quotas[worker] = limit + random.randint(0, options["limit_max_requests_jitter"])
+
+    def _on_news(self, worker: WorkerHandle, event: protocol.Event) -> None:
+        kind = event[0]
+        if kind == ENDED:
+            self._mourn(worker, event[1])
+        elif kind == protocol.SIGHTINGS:
+            disowned = [it for it in event[1] if type(it) is hosting.Disowned]
+            self.stamps.add(event[1] if worker in self._serving else disowned)
+            self._launcher.forgotten.update(it.path for it in disowned if it.path.endswith(".py"))
+        elif kind == protocol.READ_BY_A_RACTOR and event[1] in self.roots:
+            worker.read_by_ractors.add(event[1])
+            if worker in self._serving:
+                self.stamps.note(hosting.FileSeen(event[1], event[2], None))
+        elif kind == protocol.CHECKPOINT:
+            self._launcher.note_checkpoint(worker, event[1])
+        elif kind == protocol.HAS_KEPT:
+            self._launcher.enable_unloading()
+        elif kind == protocol.RELOAD_WANTED and worker in self._serving:
+            self.demand_reload("reload() was called")
+
+    def _mourn(self, worker: WorkerHandle, how: str) -> None:
+        self._quotas.pop(worker, None)
+        if worker.ractor.pid is not None:
+            self._coordinator.forget(worker.ractor.pid)
+        if worker not in self._serving or self._is_closing:
+            return
+        if worker.is_ready:
+            logger.error("A worker ended unexpectedly: %s", how)
+            if worker.is_suspect:
+                self._launcher.note_crash(worker)
+            self._spent.add(worker)
+            self.hold_for_repair()
+
+    def _retire(self, slot: int, is_reload: bool = True) -> None:
+        worker, self._serving[slot] = self._serving[slot], None
+        if worker is not None:
+            task = self._leaving[worker] = asyncio.create_task(self._see_off(worker, is_reload))
+            task.add_done_callback(lambda _: self._leaving.pop(worker))
+
+    async def _see_off(self, worker: WorkerHandle, is_reload: bool) -> None:
+        """A worker leaves when its requests are done, however long they take. It is killed only
+        if its loop is blocked, no client waits for it, and nobody is debugging it."""
+        if not await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
+            worker.made_way.set()
+        while not await worker.has_ended(_ABANDONED_SECONDS):
+            if await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
+                continue
+            is_awaited = any(relay.has_client for relay in worker.relays.values())
+            if not is_awaited and not await worker.is_in_debugger():
+                worker.kill()
+
+    def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
+        super()._note_reload(files, outcome, seconds)
+        record = ReloadRecord(time.time(), tuple(files), outcome.way, seconds, outcome.reason)
+        self._history.append(record)
+
+    async def reports(self) -> list[WorkerReport]:
+        workers = [*filter(None, self._serving), *self._leaving]
+        reports = await asyncio.gather(*(worker.report() for worker in workers))
+        return [
+            dataclasses.replace(
+                report,
+                generation=worker.generation,
+                state="serving" if worker in self._serving else "draining",
+                reloads=tuple(self._history),
+            )
+            for worker, report in zip(workers, reports, strict=True)
+            if report is not None
+        ]
+
+    async def stop(self) -> None:
+        """Have the workers shut down. Those whose loops are blocked cannot, and are killed."""
+        self._is_closing = True
+        if self._reloading is not None:
+            self._reloading.cancel()
+
+        async def stop(worker: WorkerHandle) -> None:
+            try:
+                if await worker.order(protocol.STOP, False, patience=_HEARING_SECONDS):
+                    await worker.ended.wait()
+            finally:
+                worker.kill()
+
+        try:
+            await asyncio.gather(*map(stop, [*filter(None, self._serving), *self._leaving]))
+        finally:
+            self._launcher.close()
+
+
+def _worst(outcomes: list[Outcome]) -> Outcome:
+    failure = next(filter(None, (outcome.failure for outcome in outcomes)), None)
+    return max(outcomes, key=lambda it: it.severity)._replace(failure=failure)

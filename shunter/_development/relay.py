@@ -1,0 +1,170 @@
+"""The main ractor's end of one request or WebSocket, between uvicorn and a worker."""
+
+import asyncio
+import contextlib
+from collections import deque
+
+from starlette.types import Message, Receive, Scope, Send
+
+from .._middleware.plain_reply import send_plain_reply
+from . import protocol
+from .plain_events import QUESTION, VERDICT, pack_error
+
+# Most requests without a body are answered before this, and never need a task to listen for them.
+_LISTEN_AFTER_SECONDS = 0.01
+_INTERNAL_ERROR = 1011
+# The apology for an application that has raised. Any other is for a worker that has ended.
+APP_RAISED = "Internal Server Error"
+
+
+class BrokenOff(Exception):
+    """Has uvicorn end a connection as it does when an application raises."""
+
+
+class Relay:
+    def __init__(
+        self, number: int, scope: Scope, receive: Receive, outbox: protocol.Outbox
+    ) -> None:
+        self._number = number
+        self._scope = scope
+        self._receive = receive
+        self._outbox = outbox
+        self._bell = protocol.Bell()
+        self._inbox: deque[Message] = deque()
+        self._on_its_way = 0
+        self._listener: asyncio.Task[None] | None = None
+        self._has_ended = False
+        self._apology: str | None = None
+        self._may_hand_back = False
+        self._awaits_trailers = False
+        self.is_handed_back = False
+        self.has_client = True
+
+    def deliver(self, message: Message) -> None:
+        self._inbox.append(message)
+        self._bell.wake()
+
+    def note_taken(self, weight: int) -> None:
+        self._on_its_way -= weight
+        self._listen()
+        self._bell.wake()
+
+    def end(self, apology: str | None, may_hand_back: bool = False) -> None:
+        """No more will come from the worker. The apology is for a client that has no answer,
+        unless its request `may_hand_back` and is one that can safely be made again."""
+        self._has_ended, self._apology, self._may_hand_back = True, apology, may_hand_back
+        self._bell.wake()
+
+    async def run(self, send: Send) -> None:
+        scope = self._scope
+        self._outbox.put(protocol.OPEN, self._number, scope)
+        timer = None
+        if protocol.has_no_body(scope):
+            timer = asyncio.get_running_loop().call_later(_LISTEN_AFTER_SECONDS, self._listen)
+        elif not any(name == b"expect" for name, _ in scope["headers"]):
+            self._listen()
+        try:
+            await self._pass_on(send)
+        except BaseException:
+            self._outbox.put(protocol.ABANDON, self._number)
+            raise
+        finally:
+            if timer is not None:
+                timer.cancel()
+            if self._listener is not None:
+                self._listener.cancel()
+
+    async def _pass_on(self, send: Send) -> None:
+        taken = 0
+        last = error = None
+        while self._inbox or not self._has_ended:
+            if not self._inbox:
+                await self._bell.wait()
+                continue
+            message = self._inbox.popleft()
+            if message["type"] == QUESTION:
+                event = message["event"]
+                error, is_complete = await self._try(event, send)
+                verdict = {"type": VERDICT, "error": error, "is_complete": is_complete}
+                self._outbox.put(protocol.MESSAGE, self._number, verdict)
+                if is_complete:
+                    return
+                last = last if error else event.get("type")
+                continue
+            last = message["type"]
+            try:
+                await send(message)
+            except OSError:  # a WebSocket's client has left, as the listener is about to say
+                last = "websocket.close"
+            except RuntimeError:  # which is how an older uvicorn says that, once it has told us
+                if self.has_client:
+                    raise
+            if last == "http.response.body" and not message.get("more_body"):
+                return
+            taken += protocol.weight(message)
+            if taken >= protocol.WINDOW // 4:
+                self._outbox.put(protocol.TAKEN, self._number, taken)
+                taken = 0
+        # After an event that it has refused, uvicorn may report a disconnect that did not happen.
+        if self._apology is None or not (self.has_client or error):
+            return
+        is_safe = self._scope.get("method") in ("GET", "HEAD") and protocol.has_no_body(self._scope)
+        if last is None and is_safe and self._may_hand_back:
+            self.is_handed_back = True
+        elif self._scope["type"] == "http":
+            try:
+                if self._apology == APP_RAISED:
+                    await _answer_as_uvicorn(send)
+                else:
+                    await send_plain_reply(send, 500, self._apology)
+            except RuntimeError:  # the response has begun
+                raise BrokenOff from None
+        elif self._apology != APP_RAISED and last in ("websocket.accept", "websocket.send"):
+            with contextlib.suppress(OSError):
+                await send({"type": "websocket.close", "code": _INTERNAL_ERROR})
+        elif last != "websocket.close":
+            raise BrokenOff
+
+    async def _try(self, event: Message, send: Send) -> tuple[bytes | None, bool]:
+        """Return what uvicorn raises for the event, and whether it completes an HTTP response."""
+        try:
+            await send(event)
+        except Exception as error:
+            return pack_error(error), False
+        kind = event.get("type")
+        if kind == "http.response.start" and event.get("trailers"):
+            self._awaits_trailers = "http.response.trailers" in self._scope.get("extensions", ())
+        if self._awaits_trailers:
+            return None, kind == "http.response.trailers" and not event.get("more_trailers")
+        return None, kind == "http.response.body" and not event.get("more_body")
+
+    def _listen(self) -> None:
+        if self._listener is None:
+            self._listener = asyncio.create_task(self._forward())
+
+    async def _forward(self) -> None:
+        is_known = protocol.has_no_body(self._scope)
+        while self.has_client:
+            while self._on_its_way >= protocol.WINDOW:
+                await self._bell.wait()
+            message = await self._receive()
+            self.has_client = not message["type"].endswith(".disconnect")
+            if not (is_known and self.has_client):
+                self._on_its_way += protocol.weight(message) if _has_more(message) else 0
+                self._outbox.put(protocol.MESSAGE, self._number, message)
+
+
+async def _answer_as_uvicorn(send: Send) -> None:
+    body = APP_RAISED.encode()
+    headers = [
+        (b"content-type", b"text/plain; charset=utf-8"),
+        (b"content-length", b"%d" % len(body)),
+        (b"connection", b"close"),
+    ]
+    await send({"type": "http.response.start", "status": 500, "headers": headers})
+    await send({"type": "http.response.body", "body": body})
+
+
+def _has_more(message: Message) -> bool:
+    """The end of a body must not fill the window: after it we listen for the client's leaving."""
+    return message["type"] != "http.request" or bool(message.get("more_body"))

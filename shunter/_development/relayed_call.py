@@ -1,0 +1,155 @@
+"""The worker's end of one request or WebSocket: the `receive` and `send` that the app is given."""
+
+import asyncio
+import logging
+from collections import deque
+
+from starlette.types import ASGIApp, Message, Scope
+
+from .._uvicorn import ClientDisconnected
+from . import protocol
+from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
+from .valid_events import Conversation, Response
+
+logger = logging.getLogger("uvicorn.error")
+
+# These travel with their body. An older uvicorn drops the body of a denial that comes any later.
+_STARTS = ("http.response.start", "websocket.http.response.start")
+_DISCONNECTS = ("http.disconnect", "websocket.disconnect")
+
+
+class RelayedCall:
+    def __init__(self, number: int, scope: Scope, outbox: protocol.Outbox) -> None:
+        self._number = number
+        self._scope = scope
+        self._outbox = outbox
+        self._is_http = scope["type"] == "http"
+        self._bell = protocol.Bell()
+        self._inbox: deque[Message] = deque()
+        self._disconnect: Message | None = None
+        self._has_asked = False
+        self._has_seen_disconnect = False
+        # None once an event was in doubt: from then on only uvicorn knows how things stand.
+        self._course: Response | Conversation | None = (
+            Response(scope["method"] == "HEAD") if self._is_http else Conversation()
+        )
+        self._verdict: asyncio.Future[Message | None] | None = None
+        # Under uvicorn's name for it, by which /debug/locks tells a stream from a stuck request.
+        self.response_started = False
+        self._is_complete = False
+        self._has_closed = False
+        self._taken = 0
+        self._on_its_way = 0
+        self.task: asyncio.Task[None] | None = None
+        if protocol.has_no_body(scope):
+            self._inbox.append({"type": "http.request", "body": b"", "more_body": False})
+            self._has_asked = True
+
+    async def run(self, app: ASGIApp) -> None:
+        has_raised = True
+        try:
+            await app(self._scope, self._receive, self._send)
+            has_raised = False
+        except (ClientDisconnected, asyncio.CancelledError):
+            pass
+        except BaseException as error:
+            logger.error("Exception in ASGI application\n", exc_info=error)
+        if not self._is_complete:
+            self._outbox.put(protocol.RETURNED, self._number, has_raised)
+
+    def deliver(self, message: Message) -> None:
+        if message["type"] == VERDICT:
+            self._is_complete = message["is_complete"]
+            if self._is_complete:
+                self.deliver({"type": "http.disconnect"})
+            self._settle(message)
+        elif message["type"] in _DISCONNECTS:
+            self._disconnect = self._disconnect or message
+        else:
+            self._inbox.append(message)
+        self._bell.wake()
+
+    def note_taken(self, weight: int) -> None:
+        self._on_its_way -= weight
+        self._bell.wake()
+
+    def abandon(self) -> None:
+        self.deliver({"type": f"{self._scope['type']}.disconnect", "code": 1012})
+        self._settle(None)
+        # A WebSocket's handler that knows of the close is left to clean up.
+        if self.task is not None and (self._is_http or not self._has_seen_disconnect):
+            self.task.cancel()
+
+    async def _receive(self) -> Message:
+        if not self._has_asked:
+            self._has_asked = True
+            self._outbox.put(protocol.TAKEN, self._number, 0)  # which answers "100 Continue"
+        while not self._inbox and self._disconnect is None:
+            await self._bell.wait()
+        # As in uvicorn, an HTTP client's leaving overtakes what is left of its body.
+        if self._disconnect is not None and (self._is_http or not self._inbox):
+            self._has_seen_disconnect = True
+            return self._disconnect
+        message = self._inbox.popleft()
+        self._taken += protocol.weight(message)
+        if self._taken >= protocol.WINDOW // 4:
+            self._outbox.put(protocol.TAKEN, self._number, self._taken)
+            self._taken = 0
+        return message
+
+    async def _send(self, message: Message) -> None:
+        while self._verdict is not None or (
+            self._on_its_way >= protocol.WINDOW and self._disconnect is None
+        ):
+            await self._bell.wait()
+        if self._is_complete or self._has_closed:
+            kind = message["type"]
+            if self._is_http:
+                raise RuntimeError(
+                    f"Unexpected ASGI message '{kind}' sent, after response already completed."
+                )
+            raise RuntimeError(
+                f"Unexpected ASGI message '{kind}', after sending 'websocket.close'."
+            )
+        if self._disconnect is not None:
+            if self._is_http:
+                return await asyncio.sleep(0)
+            raise ClientDisconnected
+        message = plain_event(message)
+        self.response_started = True
+        if self._course is None or not self._course.is_sure(message):
+            return await self._ask(message)
+        self._on_its_way += protocol.weight(message)
+        kind = message["type"]
+        if kind in _STARTS:
+            return self._outbox.put(protocol.MESSAGE, self._number, message)
+        self._outbox.put_now(protocol.MESSAGE, self._number, message)
+        if kind == "http.response.body" and not message.get("more_body"):
+            self._is_complete = True
+            self.deliver({"type": "http.disconnect"})
+        elif not self._is_http and _closes(message):
+            self._has_closed = True
+        return None
+
+    async def _ask(self, event: Message) -> None:
+        """Have uvicorn try the event, and raise what it raises."""
+        self._course = None
+        self._verdict = asyncio.get_running_loop().create_future()
+        self._outbox.put_now(protocol.MESSAGE, self._number, {"type": QUESTION, "event": event})
+        # Even if this sender is cancelled, the next must wait for the verdict, and not take it.
+        verdict = await asyncio.shield(self._verdict)
+        if verdict is not None and verdict["error"] is not None:
+            raise unpack_error(verdict["error"])
+        self._has_closed |= not self._is_http and _closes(event)
+
+    def _settle(self, verdict: Message | None) -> None:
+        if self._verdict is not None:
+            self._verdict.set_result(verdict)
+            self._verdict = None
+            self._bell.wake()
+
+
+def _closes(event: Message) -> bool:
+    if event.get("type") == "websocket.http.response.body":
+        return not event.get("more_body")
+    return event.get("type") == "websocket.close"

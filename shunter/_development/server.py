@@ -1,0 +1,154 @@
+"""The main ractor: uvicorn's server, in front of the pool."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import socket
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from ractor_core import Template
+
+from .. import _uvicorn
+from .._barrier import Coordinator
+from .._config.settings import Settings
+from .._errors import StartupError
+from .._locks import LocksEndpoint, render_text
+from .._middleware.plain_reply import send_plain_reply
+from .._middleware.readiness import ReadinessMiddleware
+from .._sockets.joined_writes import join_writes
+from .._sockets.listeners import describe, listeners, start_listening
+from .pool import Pool
+from .relay import BrokenOff
+
+logger = logging.getLogger("uvicorn.error")
+
+_CTRL_C_SECONDS = 0.2
+
+
+class _OwnRequests(logging.Filter):
+    """Leaves the questions of open pages out of the access log."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        arguments = record.args if isinstance(record.args, tuple) else ()
+        return not (len(arguments) > 2 and "/__shunter__/" in str(arguments[2]))
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Why a response was broken off is in the log already."""
+    return not (record.exc_info and record.exc_info[0] is BrokenOff)
+
+
+def serve(settings: Settings, template: Template) -> int:
+    front = _Front(settings, template)
+    config = settings.uvicorn_config(
+        front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
+    )
+    logging.getLogger("uvicorn.access").addFilter(_OwnRequests())
+    logger.addFilter(_is_news)
+    logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
+    with (
+        listeners(config) as sockets,
+        Coordinator() as coordinator,
+        asyncio.Runner(loop_factory=_uvicorn.loop_factory(config)) as runner,
+    ):
+        start_listening(sockets, config)
+        runner.run(front.serve(config, sockets, coordinator))
+    return 0
+
+
+class _Front:
+    def __init__(self, settings: Settings, template: Template) -> None:
+        self._settings = settings
+        self._template = template
+        self._inner: ASGIApp
+        self._errands: set[asyncio.Task[Any]] = set()
+        self._stopping = asyncio.Event()
+        self._hurry = asyncio.Event()
+        self._forced = asyncio.Event()
+
+    async def app(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await self._inner(scope, receive, send)
+        except asyncio.CancelledError:
+            if not self._stopping.is_set():
+                raise
+            with contextlib.suppress(RuntimeError):  # its response has begun, or it is a WebSocket
+                await send_plain_reply(send, 503, "The server is stopping.")
+
+    async def serve(
+        self, config: uvicorn.Config, sockets: list[socket.socket], coordinator: Coordinator
+    ) -> None:
+        settings = self._settings
+        pool = Pool(settings, self._template, coordinator)
+        pool.open()
+        await asyncio.sleep(0.001)  # so that the workers import while we do
+        try:
+            _uvicorn.load(config)
+        except StartupError:
+            await pool.stop()
+            raise
+        join_writes(config)
+        server = _uvicorn.ServerWithoutSignals(config)
+        self._inner = LocksEndpoint(
+            pool,
+            pool.reports,
+            path=settings.debug_path,
+            token=settings.debug_token,
+            trust_loopback=True,
+        )
+        if settings.readiness_path:
+            self._inner = ReadinessMiddleware(
+                self._inner,
+                settings.readiness_path,
+                lambda: not server.should_exit and pool.failure is None,
+            )
+        self._handle_signals(pool)
+        logger.info("Shunter running on %s (Press CTRL+C to quit)", describe(sockets, config))
+        delay = settings.uvicorn_options["reload_delay"]
+        watcher = asyncio.create_task(pool.watch(delay, pool.watched_folders))
+        serving = asyncio.create_task(server.serve(sockets))
+        try:
+            await _first(serving, self._stopping)
+            server.should_exit = True
+            watcher.cancel()
+            await pool.close()
+            if not pool.is_loading:  # else requests wait for a load that may never end
+                await _first(serving, self._hurry)
+            await asyncio.wait([serving], timeout=_CTRL_C_SECONDS)
+            server.cancel_requests()
+        finally:
+            stopping = asyncio.create_task(pool.stop())
+            await _first(stopping, self._forced)
+            stopping.cancel()
+        if serving.done():
+            serving.result()
+
+    def _handle_signals(self, pool: Pool) -> None:
+        async def log_report() -> None:
+            logger.warning("%s", render_text(await pool.reports()))
+
+        def report() -> None:
+            errand = asyncio.create_task(log_report())
+            self._errands.add(errand)
+            errand.add_done_callback(self._errands.discard)
+
+        def interrupt() -> None:
+            (self._forced if self._hurry.is_set() else self._hurry).set()
+            self._stopping.set()
+
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGINT, interrupt)
+        loop.add_signal_handler(signal.SIGTERM, self._stopping.set)
+        loop.add_signal_handler(signal.SIGHUP, pool.demand_reload, "SIGHUP was received")
+        loop.add_signal_handler(signal.SIGUSR1, report)
+
+
+async def _first(task: asyncio.Task[None], event: asyncio.Event) -> None:
+    waiter = asyncio.create_task(event.wait())
+    either: list[asyncio.Task[Any]] = [task, waiter]
+    await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+    waiter.cancel()

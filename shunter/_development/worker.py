@@ -1,0 +1,207 @@
+"""A worker ractor: loads the application, answers relayed calls, and leaves or reloads in place."""
+
+import asyncio
+import atexit
+import contextlib
+import contextvars
+import logging
+import os
+import signal
+import time
+
+from ractor_core import Port, Ractor
+from ractor_core._internal_api import descendants, reap
+
+from .. import _barrier
+from .._app.children import end_children_at_exit, let_children_be_terminated
+from .._checkpoints.true_copy import has_port_or_file
+from .._config.settings import Settings
+from .._libraries import hosting
+from .._locks import start_reporter
+from .._middleware.time_limit import TimeLimitMiddleware
+from .._reloading.failure import Failure
+from .._reloading.in_place import InPlace, NotPatched
+from . import protocol
+from ._loading import Load
+from .kept_objects import KeptObjects
+from .relayed_call import RelayedCall
+
+logger = logging.getLogger("uvicorn.error")
+
+# Waiting longer than this for running work would be slower than starting another worker.
+_GRACE_SECONDS = 0.1
+_SHUTDOWN_SECONDS = 10.0
+_SURVEY_SECONDS = 1.0
+# Chores wait until the request that has waited for this load has its answer.
+_CHORES_AFTER_SECONDS = 0.25
+
+
+def work(
+    settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
+) -> None:
+    # A supervisor may signal the whole group. The main ractor says when to stop.
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    let_children_be_terminated()
+    end_children_at_exit()
+    with contextlib.suppress(OSError):  # the folder may have been removed and made again
+        os.chdir(folders[0])
+    load = Load(settings, folders, main, barrier, can_unload)
+    failure, loop = load.run()
+
+    async def serve() -> None:
+        await _Worker(settings, load).serve(failure)
+
+    with contextlib.closing(loop):
+        loop.run_until_complete(serve())
+    atexit._run_exitfuncs()
+    # A port or a lock that the application still has would be in its successor's way.
+    if not has_port_or_file():
+        load.tell(protocol.MADE_WAY)
+
+
+class _Worker:
+    def __init__(self, settings: Settings, load: Load) -> None:
+        self._options = settings.uvicorn_options
+        self._load, self._loaded, self._host = load, load.loaded, load.host
+        self._outbox = protocol.Outbox(load.main.send)
+        host = load.host
+        self._in_place = (
+            InPlace(load.loaded, host) if isinstance(host, hosting.UnloadingHost) else None
+        )
+        self._kept = KeptObjects(host.kept)
+        limit = settings.timeout_request
+        self._app = TimeLimitMiddleware(self._loaded, limit) if limit else self._loaded
+        self._calls: dict[int, RelayedCall] = {}
+        self._orders: asyncio.Queue[protocol.Event] = asyncio.Queue()
+        self._has_announced = False
+        # What the application set as it was imported, such as a decimal context.
+        self._context = contextvars.copy_context()
+
+    async def serve(self, failure: Failure | None) -> None:
+        loop, account = asyncio.get_running_loop(), self._load.account
+        self._outbox.put_now(protocol.HELLO, start_reporter(loop), self._in_place is not None)
+        _barrier.own_gate()
+        listener = asyncio.create_task(self._listen())
+        began = time.perf_counter()
+        failure = failure or await self._loaded.start(self._load.start.is_reload)
+        account.startup_seconds = time.perf_counter() - began
+        self._report_loaded(failure, account)
+        loop.call_later(_CHORES_AFTER_SECONDS, self._do_chores)
+        while (order := await self._orders.get())[0] != protocol.STOP:
+            if order[0] == protocol.PATCH:
+                await self._patch(*order[1:])
+            else:
+                await self._reload(*order[1:])
+        if self._host.kept and self._in_place is None:
+            self._outbox.put_now(protocol.HAS_KEPT)
+        if not await self._loaded.drain(_GRACE_SECONDS):
+            self._outbox.put_now(protocol.MADE_WAY)
+            await self._loaded.drain(None)
+        await self._shut_down()
+        if order[1]:
+            await self._announce_unload()
+        listener.cancel()
+        self._outbox.flush()
+
+    def _do_chores(self) -> None:
+        self._load.collect_as_usual()
+        reap(wait=True)
+
+    async def _listen(self) -> None:
+        while True:
+            for event in await Ractor.areceive():
+                kind = event[0]
+                if kind == protocol.OPEN:
+                    self._open(event[1], event[2])
+                elif kind in (protocol.PATCH, protocol.UNLOAD, protocol.STOP):
+                    self._outbox.put_now(protocol.HEARD)
+                    self._orders.put_nowait(event)
+                elif (call := self._calls.get(event[1])) is None:
+                    continue
+                elif kind == protocol.MESSAGE:
+                    call.deliver(event[2])
+                elif kind == protocol.TAKEN:
+                    call.note_taken(event[2])
+                else:
+                    call.abandon()
+
+    def _open(self, number: int, scope: dict[str, object]) -> None:
+        call = self._calls[number] = RelayedCall(number, scope, self._outbox)
+        is_reset = self._options["reset_contextvars"] and scope["type"] == "http"
+        context = contextvars.Context() if is_reset else self._context.copy()
+        call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
+        call.task.add_done_callback(lambda _: self._calls.pop(number))
+
+    async def _patch(self, changed: set[str], is_read_by_ractors: bool) -> None:
+        assert self._in_place is not None
+        if is_read_by_ractors and descendants(_SURVEY_SECONDS):
+            return self._outbox.put_now(protocol.DECLINED, "a ractor may have the old code")
+        outcome = await self._in_place.patch(changed)
+        if isinstance(outcome, NotPatched):
+            return self._outbox.put_now(protocol.DECLINED, outcome.reason)
+        return self._outbox.put_now(protocol.LOADED, outcome, None)
+
+    async def _reload(self, changed: set[str], kept_in_checkpoint: int | None) -> None:
+        in_place, reason = self._in_place, None
+        assert in_place is not None
+        if kept_in_checkpoint is None or self._kept.would_be_lost(kept_in_checkpoint):
+            reason = await self._unload(in_place, changed) or await self._load_again(in_place)
+            if reason is None:
+                return
+        self._outbox.put_now(protocol.DECLINED, reason)
+
+    async def _unload(self, in_place: InPlace, changed: set[str]) -> str | None:
+        """Return why that cannot be done, if it cannot."""
+        if not await self._loaded.drain(_GRACE_SECONDS):
+            return "a request is still running"
+        if not await self._shut_down():
+            return "the application did not shut down cleanly"
+        if not self._orders.empty():
+            return "it took so long that another worker has taken over"
+        self._outbox.put_now(protocol.SHUT_DOWN)
+        if living := descendants(_SURVEY_SECONDS):
+            return f"the application left {living[0].label} running"
+        plan = await in_place.plan(changed)
+        if plan.doubt:
+            return plan.doubt
+        try:
+            await in_place.unload(plan, _GRACE_SECONDS)
+        except TimeoutError:
+            return "an execution is still running"
+        except Exception:
+            logger.exception("A callback of the reloader failed")
+            self._has_announced = True
+            return "a callback of the reloader failed"
+        self._has_announced = True
+        return None
+
+    async def _load_again(self, in_place: InPlace) -> str | None:
+        """Return why the result cannot be trusted, if it cannot."""
+        loaded = self._loaded
+        failure = in_place.load() or await loaded.start(True, expects_lifespan=loaded.has_lifespan)
+        if failure is not None and not failure.is_certain:
+            return "an error is confirmed in a new process"
+        self._has_announced = False
+        self._report_loaded(failure, None)
+        return None
+
+    async def _announce_unload(self) -> None:
+        if not self._has_announced:
+            self._has_announced = True
+            try:
+                await self._host.announce_unload()
+            except Exception:
+                logger.exception("A callback of the reloader failed")
+
+    async def _shut_down(self) -> bool:
+        seconds = self._options["timeout_graceful_shutdown"] or _SHUTDOWN_SECONDS
+        try:
+            async with asyncio.timeout(seconds):
+                return await self._loaded.stop()
+        except TimeoutError:
+            logger.error("Application shutdown took more than %g s, and was cut short.", seconds)
+            return False
+
+    def _report_loaded(self, failure: Failure | None, account: object) -> None:
+        self._context = contextvars.copy_context()
+        self._outbox.put_now(protocol.LOADED, failure, account)

@@ -1,0 +1,187 @@
+"""The main ractor's hold on one worker."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from starlette.types import Receive, Scope, Send
+
+from ractor_core import ClosedError, Port, Ractor, RemoteError
+
+from .._locks import ImportReports, WorkerReport, ask
+from . import protocol
+from ._chain import Checkpoint
+from .relay import APP_RAISED, Relay
+
+# Made up here, when the worker's process ends. The second item says how.
+ENDED = -1
+
+logger = logging.getLogger("uvicorn.error")
+
+_CRASH_APOLOGY = "The worker that had this request ended unexpectedly. See the server's log."
+_ANSWERS = (
+    protocol.CAUGHT_UP, protocol.USES_KEEP, protocol.LOADED, protocol.SHUT_DOWN, protocol.DECLINED,
+)  # fmt: skip
+_MOST_READ_AT_ONCE = 1000
+_numbers = itertools.count()
+
+
+class WorkerHandle:
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        start: Callable[[Port], Ractor],
+        on_news: Callable[["WorkerHandle", protocol.Event], None],
+    ) -> None:
+        """`on_news` gets the events that need no answer and are not about a call, and ENDED."""
+        self.checkpoint = checkpoint
+        self._port = Port()
+        self.ractor = start(self._port)
+        self._outbox = protocol.Outbox(self.ractor.send)
+        self._on_news = on_news
+        self._reporter: Port | None = None
+        self._import_reports = ImportReports()
+        self._was_killed = False
+        self._heard = asyncio.Event()
+        self._answers: asyncio.Queue[protocol.Event] = asyncio.Queue()
+        self.relays: dict[int, Relay] = {}
+        self.requests = 0
+        self.generation = 0
+        # False while it loads, and if that failed.
+        self.is_ready = False
+        self.has_answered = False
+        # Whether a signal that we did not send has ended it.
+        self.has_crashed = False
+        self.can_unload = False
+        self.read_by_ractors: set[str] = set()
+        self.made_way = asyncio.Event()
+        self.ended = asyncio.Event()
+        self._reader = asyncio.create_task(self._read())
+        self._mourner = asyncio.create_task(self._await_end())
+
+    async def serve(self, scope: Scope, receive: Receive, send: Send) -> bool:
+        """False if the request is still to be answered, by another worker."""
+        number = next(_numbers)
+        relay = self.relays[number] = Relay(number, scope, receive, self._outbox)
+        self.requests += 1
+        try:
+            await relay.run(send)
+        finally:
+            del self.relays[number]
+        self.has_answered |= not self.ended.is_set()
+        return not relay.is_handed_back
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether it has crashed at its first request, which may be the fault of its checkpoint."""
+        return self.has_crashed and self.requests > 0 and not self.has_answered
+
+    def start(self, start: protocol.Start) -> None:
+        self.generation = start.generation
+        self.tell(protocol.START, start)
+
+    def tell(self, *event: Any) -> None:
+        self._outbox.put_now(*event)
+
+    def kill(self) -> None:
+        self._was_killed = True
+        self.ractor.kill()
+
+    async def order(self, *event: Any, patience: float) -> bool:
+        """Send a PATCH, an UNLOAD or a STOP, and return whether the worker's loop hears it."""
+        self.is_ready = False
+        self._heard.clear()
+        self._outbox.put_now(*event)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._heard.wait(), patience)
+        return self._heard.is_set()
+
+    async def answer(self) -> protocol.Event:
+        """The next answer to an order, or ENDED."""
+        return await self._answers.get()
+
+    async def has_ended(self, seconds: float) -> bool:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.ended.wait(), seconds)
+        return self.ended.is_set()
+
+    async def has_made_way(self, seconds: float) -> bool:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.made_way.wait(), seconds)
+        return self.made_way.is_set()
+
+    async def report(self) -> WorkerReport | None:
+        if self.ractor.pid is None or self.ended.is_set():
+            return None
+        if self._reporter is None:
+            return await self._import_reports.ask(self.ractor.pid)
+        return await ask(self._reporter, self.ractor.pid)
+
+    async def is_in_debugger(self) -> bool:
+        report = await self.report()
+        return report is not None and report.in_debugger
+
+    async def _await_end(self) -> str:
+        try:
+            await self.ractor.ajoin()
+        except RemoteError as error:
+            self.has_crashed = (error.returncode or 0) < 0 and not self._was_killed
+            return str(error)
+        finally:
+            self._port.close()
+        return "it returned"
+
+    async def _read(self) -> None:
+        with contextlib.suppress(ClosedError):
+            while True:
+                self._handle_all(await self._port.areceive())
+        ending = (ENDED, await self._mourner)
+        tries_again = self.is_suspect and self.checkpoint.taken is not None
+        for relay in self.relays.values():
+            relay.end(_CRASH_APOLOGY, may_hand_back=tries_again)
+        self.ended.set()
+        self.made_way.set()
+        self._heard.set()
+        self._answers.put_nowait(ending)
+        self._on_news(self, ending)
+
+    def read_now(self) -> None:
+        """Handle what it has sent so far, without waiting for the loop to get to it."""
+        with contextlib.suppress(ClosedError, TimeoutError):
+            for _ in range(_MOST_READ_AT_ONCE):
+                self._handle_all(self._port.receive(timeout=0))
+
+    def _handle_all(self, events: list[protocol.Event]) -> None:
+        for event in events:
+            try:
+                self._handle(event)
+            except Exception:  # the other calls of this worker must not hang for it
+                logger.exception("Cannot handle an event from a worker")
+
+    def _handle(self, event: protocol.Event) -> None:
+        kind = event[0]
+        if kind in (protocol.MESSAGE, protocol.TAKEN, protocol.RETURNED):
+            if (relay := self.relays.get(event[1])) is None:
+                return
+            if kind == protocol.MESSAGE:
+                relay.deliver(event[2])
+            elif kind == protocol.TAKEN:
+                relay.note_taken(event[2])
+            else:
+                relay.end(APP_RAISED if event[2] else None)
+        elif kind == protocol.HELLO:
+            _, self._reporter, self.can_unload = event
+        elif kind == protocol.REPORT:
+            self._import_reports.deliver(event[1])
+        elif kind == protocol.MADE_WAY:
+            self.made_way.set()
+        elif kind == protocol.HEARD:
+            self._heard.set()
+        elif kind in _ANSWERS:
+            self.is_ready = event[:2] == (protocol.LOADED, None)
+            self._answers.put_nowait(event)
+        else:
+            self._on_news(self, event)

@@ -1,0 +1,114 @@
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING
+
+from .._libraries import executor as executor_library
+
+if TYPE_CHECKING:
+    from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+    from executor import Executor
+    from executor._series import Series
+    from interlock._interlock import Kinship
+
+await_all = executor_library._awaiting.await_all
+begin_bare = executor_library._execution.begin_bare
+new_execution = executor_library._execution.new_execution
+
+# In a scope: the id of the scope that an execution was begun for, of which it may be a copy.
+_REQUEST = "shunter.request"
+
+
+class ExecutorMiddleware:
+    """Gives an execution to each request, and to each WebSocket's connection and messages."""
+
+    def __init__(self, app: ASGIApp, executor: Executor | None = None) -> None:
+        if executor is None:
+            from .. import _process
+
+            executor = _process.executor
+        self.app = app
+        self.executor = executor
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # Every request of every server comes through here, so it spells out `async with`.
+        executor = self.executor
+        kind = scope["type"]
+        kinship: Kinship = "child"
+        inherited = executor._context.get()
+        around = None if inherited is None else inherited._nearest_running()
+        if around is not None:
+            earlier = around._nearest_request()
+            if (earlier is None or scope.get(_REQUEST) == id(earlier)) and executor.active:
+                return await self.app(scope, receive, send)
+            # A server may start a connection's next request in the context of the last, which
+            # may still be finishing. A request that the app makes in-process is a true child.
+            if earlier is not None and earlier.get("server") == scope.get("server"):
+                kinship = "stranger"
+        if kind != "http":
+            if kind == "websocket":
+                return await self._serve_socket(kinship, scope, receive, send)
+            return await self.app(scope, receive, send)
+
+        scope[_REQUEST] = id(scope)
+        execution = begin_bare(executor, scope) if around is None else None
+        if execution is None:
+            label = f"{scope.get('method')} {scope.get('path')}"
+            execution = new_execution(executor, kinship, label, None)
+            execution._prepare()
+            execution._request = scope
+            await execution._astart()
+        try:
+            await self.app(scope, receive, send)
+        except BaseException as error:
+            await execution.acomplete(error)
+            raise
+        if (steps := execution._finish(None)) is not None:
+            await await_all(steps)
+
+    async def _serve_socket(
+        self, kinship: Kinship, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        series = self.executor._series(f"WEBSOCKET {scope.get('path')}")
+        await series.begin(stranger=kinship == "stranger")
+        try:
+            await self.app(scope, _Messages(series, receive).receive, send)
+        except BaseException as error:
+            await series.close(error)
+            raise
+        await series.close()
+
+
+class _Messages:
+    """A message's execution lasts from its arrival until the app asks for the next."""
+
+    def __init__(self, series: Series, receive: Receive) -> None:
+        self._series = series
+        self._receive = receive
+        self._connected = False
+        self._undelivered: list[Message] = []
+
+    async def receive(self) -> Message:
+        if not self._connected:
+            # The first is websocket.connect, which belongs to the execution that began the app.
+            self._connected = True
+            return await self._receive()
+        await self._series.end()
+        if not self._undelivered:
+            try:
+                self._undelivered.append(await self._receive())
+            except GeneratorExit:
+                raise
+            except BaseException:
+                # The app may go on, as after a timeout; but no unload may hold a cancellation up.
+                with contextlib.suppress(TimeoutError):
+                    await self._series.begin(timeout=0)
+                raise
+        message = self._undelivered.pop(0)
+        try:
+            await self._series.begin()
+        except BaseException:
+            self._undelivered.insert(0, message)
+            raise
+        return message

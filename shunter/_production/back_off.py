@@ -1,0 +1,40 @@
+"""How long to wait before replacing a worker, when workers keep dying."""
+
+import signal
+import time
+
+from .worker_handle import WorkerHandle
+
+_FIRST_DELAY = 0.1
+# A worker that lasts this long shows that workers can live.
+_HEALTHY_SECONDS = 3
+
+
+class BackOff:
+    def __init__(self) -> None:
+        self._next_delay = 0.0
+        self._until = 0.0
+
+    @property
+    def waiting(self) -> bool:
+        return time.monotonic() < self._until
+
+    def reset(self) -> None:
+        self._next_delay = self._until = 0
+
+    def note_death(self, worker: WorkerHandle) -> float:
+        """Returns the seconds to wait. A single death is made good at once."""
+        now = time.monotonic()
+        if worker.ready_at is not None and now - worker.ready_at >= _HEALTHY_SECONDS:
+            self.reset()
+        delay = min(self._next_delay, _longest_delay(worker))
+        self._next_delay = max(delay * 2, _FIRST_DELAY)
+        self._until = now + delay
+        return delay
+
+
+def _longest_delay(worker: WorkerHandle) -> float:
+    """Every wait may be an outage, so it grows long only if the code has failed all by itself."""
+    if worker.returncode == -signal.SIGKILL:
+        return 0.4
+    return 1 if worker.died_with_clients else 5

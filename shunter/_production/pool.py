@@ -1,0 +1,182 @@
+"""Keeps the right number of workers serving, all of the newest generation that has started."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+from collections.abc import Callable
+
+from ractor_core import ClosedError, Template
+
+from .. import _locks
+from .._barrier import Coordinator
+from .._errors import StartupError
+from . import watchdog
+from .back_off import BackOff
+from .generation import Generation
+from .messages import Drain, ReportsWanted
+from .worker import Commons
+from .worker_handle import Stage, WorkerHandle
+
+logger = logging.getLogger("uvicorn.error")
+
+_TICK_SECONDS = 0.05
+
+
+class Pool:
+    """Crashes, recycling, restarts and resizing only change what is wanted. _adjust() alone starts
+    and dismisses workers to match, and it dismisses none but those that are one too many.
+    """
+
+    def __init__(
+        self, commons: Commons, barriers: Coordinator, retirement: Drain, tasks: asyncio.TaskGroup
+    ) -> None:
+        self.size = commons.settings.workers
+        self._commons = commons
+        self._barriers = barriers
+        self._retirement = retirement
+        self._tasks = tasks
+        self._generation: Generation | None = None
+        self._workers: list[WorkerHandle] = []
+        self._back_off = BackOff()
+        self._changed = asyncio.Event()
+
+    async def start_generation(self, template: Template, scouts: int) -> None:
+        """Adopt the code and libraries on disk, if `scouts` workers can start with them."""
+        settings = self._commons.settings
+        generation = Generation(settings, template)
+        workers: list[WorkerHandle] = []
+        try:
+            await generation.prepare()
+            shares = settings.preload_app or (settings.preload and self.size > 1)
+            workers = [first := self._spawn(generation, shares)]
+            await self._until(lambda: not first.is_sharing)
+            if not first.failure:
+                workers += [self._spawn(generation) for _ in range(scouts - 1)]
+            await self._until(
+                lambda: (
+                    any(worker.failure for worker in workers)
+                    or all(worker.stage is Stage.READY for worker in workers)
+                )
+            )
+            if failure := next((worker.failure for worker in workers if worker.failure), None):
+                raise StartupError(failure)
+        except BaseException:
+            for worker in workers:
+                worker.drain(self._retirement)
+            generation.close()
+            raise
+
+        for worker in self._workers:
+            if worker.stage in (Stage.STARTING, Stage.READY) and worker not in workers:
+                worker.drain(self._retirement)
+        if self._generation:
+            self._generation.close()
+        self._generation = generation
+        self._back_off.reset()
+        self._notify()
+
+    async def keep(self) -> None:
+        """Tend the pool until cancelled."""
+        while True:
+            self._adjust()
+            await self._next_change()
+
+    async def until_renewed(self) -> None:
+        await self._until(lambda: all(map(self._is_current, self._at(Stage.SERVING))))
+
+    def drain(self, order: Drain) -> None:
+        for worker in self._workers:
+            worker.drain(order)
+
+    def kill(self) -> None:
+        for worker in self._workers:
+            worker.kill()
+
+    async def close(self) -> None:
+        """Wait for the workers, which have all been told to leave."""
+        await self._until(lambda: not self._workers)
+        if self._generation:
+            self._generation.close()
+
+    async def reports(self) -> list[_locks.WorkerReport]:
+        return await asyncio.gather(*(worker.report() for worker in self._workers if worker.pid))
+
+    def _adjust(self) -> None:
+        assert self._generation is not None
+        for worker in filter(self._is_current, self._at(Stage.READY)):
+            worker.accept()
+
+        # The least wanted come first: the unfit, then the outdated, then the oldest.
+        serving = sorted(self._at(Stage.SERVING), key=lambda w: (not w.unfit, self._is_current(w)))
+        while len(serving) > self.size:
+            serving.pop(0).drain(self._retirement)
+
+        starting = list(filter(self._is_current, self._at(Stage.STARTING)))
+        missing = self.size - len(starting) - sum(not worker.unfit for worker in serving)
+        # The outdated are replaced one at a time, to need little spare memory.
+        if not missing and not starting and not all(map(self._is_current, serving)):
+            missing = 1
+        if self._generation.is_usable and not self._back_off.waiting:
+            for _ in range(missing):
+                self._spawn(self._generation)
+
+    def _at(self, stage: Stage) -> list[WorkerHandle]:
+        return [worker for worker in self._workers if worker.stage is stage]
+
+    def _is_current(self, worker: WorkerHandle) -> bool:
+        return worker.generation is self._generation
+
+    def _spawn(self, generation: Generation, shares: bool = False) -> WorkerHandle:
+        taken = {worker.seat for worker in self._workers}
+        seat = next(seat for seat in itertools.count() if seat not in taken)
+        worker = WorkerHandle(generation, self._commons, seat, shares)
+        self._workers.append(worker)
+        self._tasks.create_task(self._attend(worker))
+        return worker
+
+    async def _attend(self, worker: WorkerHandle) -> None:
+        limit = self._commons.settings.uvicorn_options["timeout_worker_healthcheck"]
+        watching = self._tasks.create_task(watchdog.watch(worker, limit))
+        while worker.stage is not Stage.ENDED:
+            event = await worker.next_event()
+            if isinstance(event, ReportsWanted):
+                self._tasks.create_task(self._send_reports(event))
+            self._notify()
+        watching.cancel()
+        self._workers.remove(worker)
+        self._barriers.forget(worker.pid)
+        # The failure of a scout is for start_generation() to tell.
+        if worker.failure and (self._is_current(worker) or worker.has_served):
+            delay = self._back_off.note_death(worker)
+            logger.error("%s", worker.failure)
+            if delay:
+                logger.warning("Workers keep dying. The next one starts in %g s.", delay)
+            if not worker.pid:
+                await self._mend(worker.generation)
+
+    async def _mend(self, generation: Generation) -> None:
+        try:
+            await generation.mend()
+        except StartupError as failure:
+            logger.error("%s", failure)
+
+    async def _send_reports(self, request: ReportsWanted) -> None:
+        with contextlib.suppress(ClosedError):
+            request.reply.send(await self.reports())
+
+    def _notify(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    async def _next_change(self) -> None:
+        """Returns on a tick too, for what changes by itself: deadlines pass, workers get stuck."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TICK_SECONDS):
+                await self._changed.wait()
+        for worker in self._workers:
+            worker.kill_if_overdue()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            await self._next_change()

@@ -1,0 +1,171 @@
+"""The main process: it owns the sockets, and turns signals into orders for the pool."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import os
+import signal
+import threading
+
+import uvicorn
+
+from ractor_core import RactorError, Template
+from ractor_core._internal_api import worker_template
+
+from .. import _locks
+from .._barrier import Coordinator
+from .._config.settings import Settings
+from .._errors import StartupError
+from .._sockets.listeners import describe, listeners, start_listening
+from .messages import Drain
+from .pool import Pool
+from .scoreboard import Scoreboard
+from .worker import Commons
+
+logger = logging.getLogger("uvicorn.error")
+
+_CTRL_C = Drain(lame_duck=0, idle=0, timeout=0.2, last=True)
+# When the whole server stops, an idle client has no successor to be sent to: only one that is
+# about to send is worth waiting for.
+_IDLE_SECONDS_AT_STOP = 1
+
+
+def serve(settings: Settings, template: Template) -> int:
+    config = settings.uvicorn_config(settings.app)
+    with (
+        listeners(config) as sockets,
+        contextlib.closing(Scoreboard.create()) as scoreboard,
+        Coordinator() as barriers,
+    ):
+        commons = Commons(settings, sockets, scoreboard, barriers.port)
+        asyncio.run(_run(commons, template, config, barriers))
+    return 0
+
+
+async def _run(
+    commons: Commons, template: Template, config: uvicorn.Config, barriers: Coordinator
+) -> None:
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            failure = await _Supervisor(commons, template, config, barriers, tasks).run()
+    except* RactorError as errors:
+        failure = StartupError(f"Cannot run workers any more: {errors.exceptions[0]}")
+    if failure:
+        raise failure
+
+
+class _Supervisor:
+    def __init__(
+        self,
+        commons: Commons,
+        template: Template,
+        config: uvicorn.Config,
+        barriers: Coordinator,
+        tasks: asyncio.TaskGroup,
+    ) -> None:
+        self._sockets = commons.listeners
+        self._config = config
+        self._tasks = tasks
+        graceful = config.timeout_graceful_shutdown
+        timeout = math.inf if graceful is None else graceful
+        lame_duck = commons.settings.uvicorn_options["timeout_lame_duck"]
+        self._shutdown = Drain(lame_duck, _IDLE_SECONDS_AT_STOP, timeout, last=True)
+        # Clients already expect an idle connection to close after the keep-alive timeout.
+        retirement = Drain(0, max(config.timeout_keep_alive, 1), timeout)
+        self._pool = Pool(commons, barriers, retirement, tasks)
+        self._started = asyncio.Event()
+        self._stop_order: Drain | None = None
+        self._restarting: asyncio.Task[None] | None = None
+        self._serving = tasks.create_task(self._serve(template))
+
+    async def run(self) -> StartupError | None:
+        self._handle_signals()
+        await asyncio.wait([self._serving])
+        await self._pool.close()
+        if not self._serving.cancelled():
+            return self._serving.result()
+        logger.info("Stopping parent process [%d]", os.getpid())
+        return None
+
+    async def _serve(self, template: Template) -> StartupError | None:
+        logger.info("Started parent process [%d]", os.getpid())
+        try:
+            # The port opens once all workers are ready, or the first would keep every early client.
+            await self._pool.start_generation(template, scouts=self._pool.size)
+            start_listening(self._sockets, self._config)
+        except StartupError as failure:
+            self._stop(_CTRL_C)
+            return failure
+        logger.info(
+            "Shunter running on %s (Press CTRL+C to quit)", describe(self._sockets, self._config)
+        )
+        self._started.set()
+        await self._pool.keep()
+        return None
+
+    def _handle_signals(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            return
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGINT, self._on_interrupt)
+        loop.add_signal_handler(signal.SIGTERM, self._on_terminate)
+        loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
+        loop.add_signal_handler(signal.SIGTTIN, self._resize, +1)
+        loop.add_signal_handler(signal.SIGTTOU, self._resize, -1)
+        loop.add_signal_handler(signal.SIGUSR1, self._on_report_request)
+
+    def _on_interrupt(self) -> None:
+        if self._stop_order is _CTRL_C:
+            self._pool.kill()
+        else:
+            logger.info("Shutting down (press CTRL+C again to force quit)")
+            self._stop(_CTRL_C)
+
+    def _on_terminate(self) -> None:
+        if self._stop_order is None:
+            logger.info("Received SIGTERM, draining.")
+            self._stop(self._shutdown if self._started.is_set() else _CTRL_C)
+
+    def _stop(self, order: Drain) -> None:
+        self._stop_order = order
+        for task in (self._serving, self._restarting):
+            if task and task is not asyncio.current_task():
+                task.cancel()
+        # The workers' copies must be the last, for they empty the backlog before they close.
+        for listener in self._sockets:
+            listener.close()
+        self._pool.drain(order)
+
+    def _on_hangup(self) -> None:
+        if self._stop_order is None:
+            logger.info("Received SIGHUP, restarting the workers.")
+            # An earlier attempt has stale code at best, and may hang in it.
+            if self._restarting:
+                self._restarting.cancel()
+            self._restarting = self._tasks.create_task(self._restart())
+
+    async def _restart(self) -> None:
+        await self._started.wait()
+        try:
+            await self._pool.start_generation(worker_template(), scouts=1)
+        except StartupError as failure:
+            logger.error("The restart failed, so the old workers keep serving. %s", failure)
+        else:
+            await self._pool.until_renewed()
+            logger.info("Restart complete.")
+
+    def _resize(self, change: int) -> None:
+        if self._pool.size + change < 1:
+            logger.info("The last worker cannot be removed.")
+        else:
+            self._pool.size += change
+            logger.info("Resizing the pool to %d worker(s).", self._pool.size)
+
+    def _on_report_request(self) -> None:
+        self._tasks.create_task(self._log_reports())
+
+    async def _log_reports(self) -> None:
+        # Whoever asks wants to see it, whatever the log level.
+        level = max(logger.getEffectiveLevel(), logging.WARNING)
+        logger.log(level, "%s", _locks.render_text(await self._pool.reports()).rstrip())

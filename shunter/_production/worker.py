@@ -1,0 +1,198 @@
+"""The life of a worker ractor: start the app, serve, drain, shut the app down."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import socket
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from ractor_core import Port, Ractor
+
+from .. import _barrier, _locks, _process, _uvicorn
+from .._config.settings import Settings
+from .._middleware.executions import ExecutorMiddleware
+from .._middleware.fresh_context import FreshContextMiddleware
+from .._middleware.readiness import ReadinessMiddleware
+from .._middleware.time_limit import TimeLimitMiddleware
+from .._sockets.joined_writes import join_writes
+from . import startup
+from .acceptor import Acceptor
+from .drain import Drainer
+from .drain_middleware import DrainMiddleware
+from .fair_share import FairShare
+from .importing import Import
+from .keep_alive import KeepAliveTimers
+from .messages import (
+    Accept,
+    Drain,
+    Drained,
+    Failed,
+    Finished,
+    Hello,
+    Imported,
+    Ready,
+    ReportsWanted,
+    Unfit,
+)
+from .recycling import Limits
+from .scoreboard import Scoreboard
+
+logger = logging.getLogger("uvicorn.error")
+
+_TICK_SECONDS = 0.1  # What Connections.tick() expects.
+_PULSE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Commons:
+    """What all the workers of a server have in common."""
+
+    settings: Settings
+    listeners: list[socket.socket]
+    scoreboard: Scoreboard
+    barriers: Any
+
+
+def work(settings: Settings, events: Port, barriers: Port, shares: bool) -> None:
+    _process.executor.interlock = None
+    importing = Import(settings, events, barriers)
+    try:
+        config, loop = importing.run(shares)
+    except BaseException as error:
+        importing.events.send(Failed(startup.describe_failure(error, settings.app)))
+        return
+    # Not before now: a checkpoint that had the sockets would keep them open when the workers leave.
+    commons, seat = Ractor.receive()
+    _barrier.own_gate()
+    with asyncio.Runner(loop_factory=lambda: loop) as runner:
+        worker = _Worker(commons, seat, importing, config, runner.get_loop())
+        runner.run(worker.run())
+    # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
+    if worker.has_started:
+        threading._shutdown()  # type: ignore[attr-defined]
+
+
+class _Worker:
+    def __init__(
+        self,
+        commons: Commons,
+        seat: int,
+        importing: Import,
+        config: uvicorn.Config,
+        loop: asyncio.AbstractEventLoop,
+    ) -> None:
+        self.has_started = False
+        self._commons = commons
+        self._settings = commons.settings
+        self._seat = seat
+        self._importing = importing
+        self._events = importing.events
+        self._config = config
+        self._share = FairShare(commons.scoreboard, seat)
+        self._connections = _uvicorn.Connections(config, self._share)
+        self._keep_alive = KeepAliveTimers()
+        self._ticks = 0
+        self._orders = Port()
+        self._events.send(Hello(_locks.start_reporter(loop)))
+
+    async def run(self) -> None:
+        self._events.send(Imported(self._orders))
+        logger.info("Started server process [%d]", os.getpid())
+        try:
+            startup.load_config(self._config, self._settings.app)
+            await _process.reloader.aprepare()
+            _uvicorn.wrap_loaded_app(self._config, self._wrap)
+            lifespan = await startup.start_lifespan(self._config)
+        except BaseException as error:
+            self._events.send(Failed(startup.describe_failure(error, self._settings.app)))
+            return
+
+        self.has_started = True
+        join_writes(self._config)
+        make_protocol = self._connections.protocol_factory(lifespan, self._keep_alive.stand_in_for)
+        self._acceptor = Acceptor(
+            self._commons.listeners, make_protocol, self._config.ssl, self._share
+        )
+        self._drainer = Drainer(self._connections, self._acceptor, self._draining_app)
+        await self._connections.tick(0)
+        threading.Thread(target=self._show_pulse, name="shunter-pulse", daemon=True).start()
+        async with asyncio.TaskGroup() as group:
+            chores = [group.create_task(self._follow_orders()), group.create_task(self._tick())]
+            self._events.send(Ready())
+            await self._drainer.drain_when_ordered()
+            self._events.send(Drained())
+            await lifespan.shutdown()
+            for chore in chores:
+                chore.cancel()
+        logger.info("Finished server process [%d]", os.getpid())
+        self._events.send(Finished())
+
+    def _wrap(self, app: ASGIApp) -> ASGIApp:
+        settings = self._settings
+        app = ExecutorMiddleware(app)
+        if settings.timeout_request:
+            app = TimeLimitMiddleware(app, settings.timeout_request)
+        if settings.debug_token:
+            app = _locks.LocksEndpoint(
+                app,
+                self._collect_reports,
+                path=settings.debug_path,
+                token=settings.debug_token,
+                trust_loopback=False,
+            )
+        if settings.readiness_path:
+            # A worker that only makes way for its successor must not put the server out of service.
+            app = ReadinessMiddleware(
+                app, settings.readiness_path, lambda: not self._drainer.server_is_stopping
+            )
+        app = self._draining_app = DrainMiddleware(app)
+        is_ours_to_do = "reset_contextvars" not in _uvicorn.CONFIG_DEFAULTS
+        if settings.uvicorn_options["reset_contextvars"] and is_ours_to_do:
+            app = FreshContextMiddleware(app)
+        return app
+
+    async def _follow_orders(self) -> None:
+        while True:
+            match await self._orders.areceive():
+                case Accept():
+                    self._acceptor.start()
+                case Drain() as drain:
+                    self._drainer.order(drain)
+
+    async def _tick(self) -> None:
+        limits = Limits(self._settings)
+        reason = None
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            self._ticks += 1
+            self._keep_alive.fire_those_due()
+            if self._ticks % 10 == 0:
+                self._share.forget_old()
+            await self._connections.tick(self._ticks)
+            if reason is None:
+                exceeded = limits.exceeded(self._connections.total_requests)
+                if reason := "got SIGTERM" if self._importing.is_terminated else exceeded:
+                    self._events.send(Unfit(reason))
+
+    def _show_pulse(self) -> None:
+        """Replies count as progress too: an overloaded loop can take seconds for one turn."""
+        excused = 0
+        while True:
+            # A schema change may well block the loop, and must not be killed halfway.
+            excused += _barrier.is_standing_still()
+            pulse = self._ticks + self._connections.total_requests + excused
+            self._commons.scoreboard.set_pulse(self._seat, pulse)
+            time.sleep(_PULSE_SECONDS)
+
+    async def _collect_reports(self) -> list[_locks.WorkerReport]:
+        with contextlib.closing(Port()) as reply:
+            self._events.send(ReportsWanted(reply))
+            reports: list[_locks.WorkerReport] = await reply.areceive()
+            return reports

@@ -1,0 +1,174 @@
+"""One worker, as the main process sees it."""
+
+import contextlib
+import enum
+import logging
+import math
+import time
+import traceback
+from typing import Any
+
+from ractor_core import ClosedError, Port, Ractor, RemoteError
+
+from .. import _locks
+from .._checkpoints.sharing import NoMoreShared, Shared
+from .generation import Generation
+from .importing import report_to
+from .messages import Accept, Drain, Drained, Failed, Finished, Hello, Imported, Ready, Unfit
+from .worker import Commons, work
+
+logger = logging.getLogger("uvicorn.error")
+
+# How long a worker that is told to leave may take to finish starting, so as to shut down properly.
+_SECONDS_TO_FINISH_STARTING = 3
+# For the app's threads and exit handlers, where there is no graceful timeout.
+_SECONDS_TO_EXIT = 30
+# Added to each deadline that a worker keeps by itself, for the news to get here.
+_SECONDS_OF_SLACK = 0.2
+
+
+class Stage(enum.Enum):
+    STARTING = enum.auto()
+    READY = enum.auto()
+    SERVING = enum.auto()
+    LEAVING = enum.auto()
+    ENDED = enum.auto()
+
+
+class WorkerHandle:
+    def __init__(self, generation: Generation, commons: Commons, seat: int, shares: bool) -> None:
+        self.generation = generation
+        self.seat = seat
+        self.stage = Stage.STARTING
+        # An unfit worker serves only until a successor is ready.
+        self.unfit = False
+        self.ready_at: float | None = None
+        # Why it ended, if it was not told to.
+        self.failure: str | None = None
+        self.returncode: int | None = None
+        self.died_with_clients = False
+        self.has_served = False
+        self.has_finished = False
+        self._scoreboard = commons.scoreboard
+        self._scoreboard.add_seat(seat)
+        self._events = Port()
+        # True for as long as it may leave another checkpoint for its peers.
+        self.is_sharing = shares
+        template, self.is_resumed = generation.template()
+        task: tuple[Any, ...] = (work, commons.settings, self._events, commons.barriers, shares)
+        if self.is_resumed:
+            task = (report_to, self._events)
+        self._ractor = Ractor(*task, name="worker", template=template)
+        with contextlib.suppress(ClosedError):
+            self._ractor.send((commons, seat))
+        self._import_reports = _locks.ImportReports()
+        self._reporter: Port | None = None
+        self._orders: Port | None = None
+        self._kill_at = math.inf
+        self._killed = self._shutting_app_down = False
+
+    @property
+    def pid(self) -> int:
+        return self._ractor.pid or 0
+
+    @property
+    def pulse(self) -> int:
+        return self._scoreboard.pulse(self.seat)
+
+    def accept(self) -> None:
+        self.stage, self.has_served = Stage.SERVING, True
+        # Its peers must leave it a share of the very first connections.
+        self._scoreboard.set_connections(self.seat, 0)
+        self._order(Accept())
+
+    def drain(self, order: Drain) -> None:
+        if self.stage is Stage.ENDED:
+            return
+        if self._orders is None:
+            self.kill()
+            return
+        seconds = order.lame_duck + order.timeout + order.unwind + _SECONDS_OF_SLACK
+        if self.ready_at is None:
+            seconds = min(seconds, _SECONDS_TO_FINISH_STARTING)
+        self._kill_at = min(self._kill_at, time.monotonic() + seconds)
+        self.stage = Stage.LEAVING
+        self._order(order)
+
+    def kill(self) -> None:
+        if self.stage is not Stage.ENDED:
+            self.stage, self._killed = Stage.LEAVING, True
+            self._kill_at = math.inf
+            self._ractor.kill()
+
+    def kill_if_overdue(self) -> None:
+        """As in uvicorn, the time limit is for requests: lifespan shutdown is not cut short."""
+        if time.monotonic() >= self._kill_at and not self._shutting_app_down:
+            logger.warning("Worker %d has not stopped in time. Killing it.", self.pid)
+            self.kill()
+
+    async def report(self) -> _locks.WorkerReport:
+        if self._reporter is None:
+            return await self._import_reports.ask(self.pid)
+        return await _locks.ask(self._reporter, self.pid)
+
+    async def next_event(self) -> object:
+        """Wait for the worker to say something or to end, and take note of it."""
+        try:
+            source, event = await Ractor.aselect(self._events, self._ractor)
+        except RemoteError as error:
+            self._note_end(error)
+            return None
+        if source is self._ractor:
+            self._note_end(None)
+        else:
+            self._note(event)
+        return event
+
+    def _note(self, event: object) -> None:
+        match event:
+            case Hello(reporter):
+                self._reporter = reporter
+            case _locks.WorkerReport():
+                self._import_reports.deliver(event)
+            case Shared() if self.stage is Stage.STARTING:
+                self.generation.share(event)
+            case NoMoreShared(obstacle):
+                self.is_sharing = False
+                if obstacle is not None:
+                    logger.info("The workers share no more of the import, as %s.", obstacle)
+            case Imported(orders):
+                self._orders = orders
+            case Ready():
+                self.ready_at = time.monotonic()
+                if self.stage is Stage.STARTING:
+                    self.stage = Stage.READY
+            case Failed(message) if self.stage is Stage.STARTING:
+                self.failure = message
+                self._kill_at = time.monotonic() + _SECONDS_TO_FINISH_STARTING
+            case Unfit(reason) if self.stage is Stage.SERVING and not self.unfit:
+                logger.info("Worker %d %s. Starting its successor.", self.pid, reason)
+                self.unfit = True
+            case Drained():
+                self._shutting_app_down = True
+            case Finished():
+                self._shutting_app_down, self.has_finished = False, True
+                if self._kill_at == math.inf:
+                    self._kill_at = time.monotonic() + _SECONDS_TO_EXIT
+                self._kill_at = max(self._kill_at, time.monotonic() + _SECONDS_OF_SLACK)
+
+    def _note_end(self, error: RemoteError | None) -> None:
+        self._events.close()
+        self.is_sharing = False
+        self.died_with_clients = self._scoreboard.has_connections(self.seat)
+        self._scoreboard.stop_accepting(self.seat)
+        if error and not self._killed and self.failure is None:
+            self.returncode = error.returncode
+            self.failure = f"Worker {self.pid} died: {error}" if self.pid else f"The {error}"
+            if error.__cause__:
+                self.failure += "\n" + "".join(traceback.format_exception(error.__cause__)).rstrip()
+        self.stage = Stage.ENDED
+
+    def _order(self, order: Accept | Drain) -> None:
+        assert self._orders is not None
+        with contextlib.suppress(ClosedError):
+            self._orders.send(order)

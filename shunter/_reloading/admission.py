@@ -1,0 +1,248 @@
+"""Admission: no request goes in while the files differ from the code that is loaded."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Coroutine, Iterable
+from typing import NamedTuple
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from .._libraries import hosting
+from .ending_streams import EndStreamsMiddleware
+from .error_page import send_failure
+from .failure import Failure
+from .refresh import SCRIPT_URL, Refresher
+
+logger = logging.getLogger("uvicorn.error")
+
+# A file that fails to load this soon after a write may be only half written.
+_HALF_WRITTEN_SECONDS = 0.3
+# A failure may have its cause outside the files, such as a database that was not up yet.
+_RETRY_SECONDS = 2.0
+_RETRY = "the last start failed"
+_MOST_FILES_NAMED = 3
+_MOST_LOADS_FOR_ONE_FILE = 3
+
+
+class Outcome(NamedTuple):
+    # "replaced", "unloaded" or "patched".
+    way: str
+    reason: str | None = None
+    failure: Failure | None = None
+    # For the log, in place of the way and the reason.
+    story: str | None = None
+
+    @property
+    def how(self) -> str:
+        return self.story or (f"{self.way} because {self.reason}" if self.reason else self.way)
+
+    @property
+    def severity(self) -> int:
+        """How much of the state it has lost."""
+        return ("patched", "unloaded", "replaced").index(self.way)
+
+    def with_state_lost(self, why_not_patched: str) -> "Outcome":
+        story = f"{self.how}. State was lost, as it could not be patched: {why_not_patched}"
+        return self._replace(reason=self.reason or why_not_patched, story=story)
+
+
+class Admission(ABC):
+    """An ASGI application that lets a request through to `app` once the code is fresh."""
+
+    def __init__(
+        self, app: ASGIApp, stamps: hosting.Stamps, roots: hosting.Roots, refresh: bool
+    ) -> None:
+        self.stamps = stamps
+        self.roots = roots
+        self.failure: Failure | None = None
+        self.generation = 1
+        self._streams = EndStreamsMiddleware(app)
+        self._refresher = Refresher()
+        self._adds_script = refresh
+        self._reloading: asyncio.Task[None] | None = None
+        self._demand: str | None = None
+        self._restless: set[str] = set()
+        self._needs_repair = False
+        self._is_checked = False
+        # Whether a request is waiting that came after the last check.
+        self._has_latecomers = False
+        self._retry_at = 0.0
+
+    @abstractmethod
+    async def _load(self) -> Failure | None:
+        """Load the application for the first time."""
+
+    @abstractmethod
+    async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+        """Bring the code up to date, and end the lasting calls that are in its way. A demand is a
+        reason to start from nothing."""
+
+    async def _repair(self) -> Failure | None:
+        """Do what `hold_for_repair` was called for."""
+        return self.failure
+
+    def _matters(self, path: str) -> bool:
+        return True
+
+    def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
+        more = len(files) - _MOST_FILES_NAMED
+        names = ", ".join(files[:_MOST_FILES_NAMED]) + (f" and {more} more" if more > 0 else "")
+        line = f"Reloaded {names or 'the application'} in {seconds * 1000:.0f} ms: {outcome.how}"
+        logger.info("%s", line if line.isprintable() else ascii(line)[1:-1])
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._refresher.is_for_us(scope):
+            return await self._refresher.answer(scope, receive, send)
+        if self.failure and not self.failure.is_certain and time.monotonic() > self._retry_at:
+            self._retry_at = float("inf")
+            self.demand_reload(_RETRY)
+        await self.admit()
+        scope[SCRIPT_URL] = self._refresher.script_url(scope)
+        if self.failure is not None:
+            return await send_failure(self.failure, scope, receive, send)
+        if self._adds_script:
+            return await self._refresher.call_with_script(self._streams, scope, receive, send)
+        return await self._streams(scope, receive, send)
+
+    @property
+    def is_loading(self) -> bool:
+        return self._reloading is not None
+
+    def open(self) -> None:
+        self._hold(self._load_first())
+
+    async def close(self) -> None:
+        self._streams.end_all()
+        self._refresher.hang_up()
+
+    async def _load_first(self) -> None:
+        self._set_failure(await self._load())
+        await self._reload(self._changed())
+
+    def _hold(self, work: Coroutine[None, None, None]) -> None:
+        """Keep requests out until this work is done, and all that is asked for meanwhile.
+
+        It ends with `_reload`, and so with a check that holds for all who have waited.
+        """
+
+        async def hold() -> None:
+            try:
+                await work
+                while self._demand or self._needs_repair:
+                    if not self._demand:
+                        self._needs_repair = False
+                        self._set_failure(await self._repair())
+                    await self._reload(self._changed())
+            finally:
+                self._reloading = None
+
+        self._reloading = asyncio.create_task(hold())
+
+    async def admit(self) -> None:
+        """Return when the code is at least as new as the files were at the call."""
+        self._has_latecomers |= self._reloading is not None and not self._is_checked
+        self.check()
+        while self._reloading is not None:
+            await asyncio.shield(self._reloading)
+
+    def check(self) -> None:
+        if self._is_checked or self._reloading is not None:
+            return
+        # Every request that runs before this callback had arrived before the check below.
+        self._is_checked = True
+        asyncio.get_running_loop().call_soon(setattr, self, "_is_checked", False)
+        if changed := self._changed():
+            self._hold(self._reload(changed))
+
+    def demand_reload(self, reason: str) -> None:
+        if self._demand in (None, _RETRY):
+            self._demand = reason
+        if self._reloading is None:
+            self._hold(asyncio.sleep(0))
+
+    def hold_for_repair(self) -> None:
+        self._needs_repair = True
+        if self._reloading is None:
+            self._hold(asyncio.sleep(0))
+
+    def _changed(self) -> set[str]:
+        changed = self.stamps.changed() - self._restless
+        if changed and any(map(self._matters, changed)):
+            return changed
+        self._has_latecomers = False
+        return set()
+
+    async def _reload(self, changed: set[str]) -> None:
+        began = time.perf_counter()
+        files: set[str] = set()
+        streaks: dict[str, int] = {}
+        outcome = None
+        while changed or self._demand:
+            for pause in hosting.settle(self.stamps, changed):
+                await asyncio.sleep(pause)
+            demand, self._demand = self._demand, None
+            if not changed and demand is None:
+                break
+            files |= changed
+            self.stamps.forget(changed)
+            latest = await self._renew(changed, None if demand is _RETRY else demand)
+            if outcome is not None and outcome.severity > latest.severity:
+                latest = outcome._replace(failure=latest.failure)
+            outcome = latest
+            changed = await self._changes_since(changed, outcome)
+            streaks = {path: streaks.get(path, 0) + 1 for path in changed}
+            changed -= self._ignore_restless(streaks)
+        if outcome is not None:
+            self._finish(files, outcome, time.perf_counter() - began)
+
+    def _ignore_restless(self, streaks: dict[str, int]) -> set[str]:
+        """C code or a child process of the application may change a file at every load."""
+        for path, loads in streaks.items():
+            if loads >= _MOST_LOADS_FOR_ONE_FILE and not path.endswith(".py"):
+                self._restless.add(path)
+                logger.warning(
+                    "Ignoring %r, which changes at every load.", self.roots.shorten(path)
+                )
+        return self._restless
+
+    async def _changes_since(self, loaded: Iterable[str], outcome: Outcome) -> set[str]:
+        patience = 0.0
+        if outcome.failure is None:
+            # Looking again takes milliseconds. Only other files than modules can be restless.
+            if not self._has_latecomers and all(it.endswith(".py") for it in loaded):
+                return set()
+        else:
+            written = [seen[1] / 1e9 for seen in map(hosting.signature, loaded) if seen]
+            age = max(time.time() - max(written, default=0), 0)
+            patience = _HALF_WRITTEN_SECONDS - age
+        deadline = time.monotonic() + patience
+        while not (changed := self._changed()) and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        return changed
+
+    def _finish(self, files: set[str], outcome: Outcome, seconds: float) -> None:
+        if files or outcome.failure is None or outcome.failure != self.failure:
+            self.generation += 1
+            self._note_reload(sorted(map(self.roots.shorten, files)), outcome, seconds)
+            self._refresher.refresh_pages()
+            self.failure = None
+        self._set_failure(outcome.failure)
+
+    def _set_failure(self, failure: Failure | None) -> None:
+        if failure is not None and failure != self.failure:
+            logger.error("The application did not load. %s", failure.text)
+        self.failure = failure
+        self._retry_at = time.monotonic() + _RETRY_SECONDS
+
+    async def watch(self, delay: float, folders: Callable[[], set[str]] | None = None) -> None:
+        """Reload without waiting for a request. With no folders to listen to, it only polls."""
+        async with contextlib.aclosing(hosting.prompts(folders, delay)) as prompts:
+            async for paths in prompts:
+                self._heard_of(paths)
+                self.check()
+
+    def _heard_of(self, paths: set[str]) -> None:
+        return

@@ -1,0 +1,101 @@
+"""WebSockets and event streams never end by themselves, so a reload ends them."""
+
+import asyncio
+import contextlib
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from .._middleware.event_streams import starts_event_stream
+
+_SERVICE_RESTART = 1012
+# How long the application has to notice that its client is gone before it is cancelled.
+_NOTICE_SECONDS = 0.05
+
+
+class _Call:
+    def __init__(self, scope: Scope, send: Send, deadline: asyncio.Timeout) -> None:
+        self.is_socket = scope["type"] == "websocket"
+        self._scope = scope
+        self._send = send
+        self._deadline = deadline
+        self._is_lasting = False
+        self._is_open = False
+        self._is_outdated = False
+        self.closing: asyncio.Task[None] | None = None
+
+    async def send(self, message: Message) -> None:
+        if self.closing is not None:
+            await asyncio.sleep(0)  # so that a tight loop of sends can be cancelled
+            return
+        kind = message["type"]
+        was_open = self._is_open
+        if kind == "http.response.body":
+            self._is_open = message.get("more_body", False)
+        elif kind == "websocket.close":
+            self._is_open = False
+        try:
+            await self._send(message)
+        except Exception:  # an event that is refused changes nothing
+            self._is_open = was_open
+            raise
+        if kind in ("websocket.accept", "http.response.start"):
+            self._is_open = True
+            self._is_lasting = kind == "websocket.accept" or starts_event_stream(
+                self._scope, message
+            )
+            if self._is_outdated:
+                self.end()
+
+    def end(self) -> None:
+        self._is_outdated = True
+        if self._is_lasting and self._is_open and self.closing is None:
+            self.closing = asyncio.create_task(self._close())
+            self._deadline.reschedule(asyncio.get_running_loop().time() + _NOTICE_SECONDS)
+
+    def cut_if_streaming(self) -> None:
+        if self._is_open and not self._deadline.expired():
+            self._deadline.reschedule(0)
+
+    async def _close(self) -> None:
+        farewell: Message = {"type": "http.response.body", "body": b""}
+        if self.is_socket:
+            farewell = {"type": "websocket.close", "code": _SERVICE_RESTART}
+        with contextlib.suppress(OSError, RuntimeError):  # the client has left already
+            await self._send(farewell)
+
+
+class EndStreamsMiddleware:
+    def __init__(self, app: ASGIApp) -> None:
+        self.app = app
+        self._calls: set[_Call] = set()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        deadline = asyncio.timeout(None)
+        call = _Call(scope, send, deadline)
+        self._calls.add(call)
+        try:
+            async with deadline:
+                await self.app(scope, receive, call.send)
+        except TimeoutError:
+            if not deadline.expired():
+                raise
+        finally:
+            self._calls.discard(call)
+        if call.closing is not None and not call.closing.done():
+            await asyncio.wait([call.closing], timeout=1)
+            call.closing.cancel()
+
+    def end_all(self) -> None:
+        """End those that are open, and those that the calls now in flight go on to open."""
+        for call in self._calls:
+            call.end()
+
+    def end_event_streams(self) -> None:
+        for call in self._calls:
+            if not call.is_socket:
+                call.end()
+
+    def cut_streams(self) -> None:
+        """Cancel the calls that are part way through a response of any other kind."""
+        for call in self._calls:
+            call.cut_if_streaming()

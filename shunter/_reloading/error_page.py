@@ -1,0 +1,50 @@
+"""The answer to every request while the application does not load."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from starlette.types import Receive, Scope, Send
+
+from .._locks._access import bears_token, is_local
+from .failure import Failure
+from .refresh import SCRIPT_URL
+
+_FOR_STRANGERS = Failure("The application did not load", "See the server's log.")
+_token: str | None = None
+
+
+def show_source_to_bearers_of(token: str | None) -> None:
+    """As well as to local requests: the rule is that of /debug/locks."""
+    global _token
+    _token = token
+
+
+@functools.cache
+def _template() -> Any:
+    import jinja2
+
+    source = (Path(__file__).with_name("templates") / "error.html").read_text(encoding="utf-8")
+    return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+
+
+async def send_failure(failure: Failure, scope: Scope, receive: Receive, send: Send) -> None:
+    if scope["type"] == "websocket":
+        await receive()
+        await send({"type": "websocket.close", "code": 1011})
+        return
+    if not (is_local(scope) or (_token and bears_token(scope, _token))):
+        failure = _FOR_STRANGERS
+    if any(name == b"accept" and b"text/html" in value for name, value in scope["headers"]):
+        kind, text = b"text/html", _template().render(failure=failure, script_url=scope[SCRIPT_URL])
+    else:
+        kind, text = b"text/plain", f"{failure.text}\n"
+    body = text.encode(errors="backslashreplace")
+    headers = [
+        (b"content-type", kind + b"; charset=utf-8"),
+        (b"content-length", b"%d" % len(body)),
+        (b"cache-control", b"no-store"),
+        (b"x-content-type-options", b"nosniff"),
+    ]
+    await send({"type": "http.response.start", "status": 500, "headers": headers})
+    await send({"type": "http.response.body", "body": body})

@@ -1,0 +1,90 @@
+"""Reloading an application in the process that serves it: by patching it, or by unloading it."""
+
+import asyncio
+import contextlib
+import gc
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._app.loop import lending
+from .._libraries import hosting
+from .failure import Failure, describe
+from .loaded_app import LoadedApp
+
+# Unloaded modules are cycles, and reloads make too few objects to prompt a full collection.
+_COLLECT_AFTER_MODULES = 40
+_COLLECT_DELAY_SECONDS = 0.05
+# A patch waits this long for running work, for the next way would lose the state.
+_PATCH_SECONDS = 2.0
+_LASTING_SECONDS = 1.0
+
+
+class NotPatched(NamedTuple):
+    reason: str
+
+
+def _is_lasting(label: str | None, seconds: float) -> bool:
+    """A WebSocket's handler that only sends is one execution for as long as it is open."""
+    return str(label).startswith("WEBSOCKET ") and seconds > _LASTING_SECONDS
+
+
+class InPlace:
+    def __init__(self, loaded: LoadedApp, host: hosting.UnloadingHost) -> None:
+        self._loaded = loaded
+        self._host = host
+        # What has changed since the last save that was not broken.
+        self._pending: set[str] = set()
+        self._garbage = 0
+
+    async def patch(self, changed: set[str]) -> NotPatched | Failure | None:
+        """After a failure the old code and its state are still there, for the fix."""
+        assert isinstance(self._host, hosting.PatchingHost)
+        self._pending |= changed
+        if not self._loaded.is_started:
+            return NotPatched("the application had not started")
+        try:
+            await self._host.patch(self._pending, _PATCH_SECONDS, _is_lasting)
+        except hosting.Unswappable as error:
+            return NotPatched(str(error))
+        except (Exception, SystemExit) as error:
+            return describe(error, self._host.roots)
+        self._pending.clear()
+        self._loaded.owes_run_callbacks = True
+        return None
+
+    async def plan(self, changed: set[str]) -> hosting.Plan:
+        """Call this once the application has shut down."""
+        self._pending |= changed
+        return await self._host.plan(self._pending, self._loaded.entry)
+
+    async def unload(self, plan: hosting.Plan, seconds: float | None) -> None:
+        """Raises TimeoutError if other executions do not end in time, and what callbacks do."""
+        await self._host.unload(plan, self._pending, seconds)
+        self._pending.clear()
+        self._garbage += len(plan.drop)
+        if self._garbage > _COLLECT_AFTER_MODULES:
+            self._garbage = 0
+            # Later, so that the request that waits for this reload does not wait for that too.
+            asyncio.get_running_loop().call_later(_COLLECT_DELAY_SECONDS, self._collect)
+
+    def load(self) -> Failure | None:
+        loop = asyncio.get_running_loop()
+        with _as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
+            return self._loaded.load()
+
+    def _collect(self) -> None:
+        self._host.release_dropped_code()
+        gc.unfreeze()  # what a checkpoint has frozen may be among it
+        gc.collect()
+
+
+@contextlib.contextmanager
+def _as_if_no_loop_ran() -> Iterator[None]:
+    """A cold start imports before its loop runs, so a module may call asyncio.run()."""
+    loop = asyncio.get_running_loop()
+    asyncio._set_running_loop(None)
+    try:
+        yield
+    finally:
+        asyncio._set_running_loop(loop)
+        asyncio.set_event_loop(loop)

@@ -1,0 +1,1 @@
+"""The listening sockets of both servers, and how replies are written to their connections."""
