@@ -16,12 +16,12 @@ test: $(VENV)/.test
 # A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 2 --dist loadfile $(ARGS) \
-		tests/end_to_end/test_any_uvicorn.py tests/end_to_end/test_same_as_uvicorn.py
+		tests/shunter/like_uvicorn/test_any_uvicorn.py tests/shunter/like_uvicorn/test_same_as_uvicorn.py
 
 # The ractors and the main end-to-end tests, with the branches for other systems forced on.
 test-not-linux: $(VENV)/.test
 	NOT_LINUX=1 $(BIN)/pytest -n 3 $(ARGS) tests/ractor_core \
-		tests/end_to_end/test_production_restart.py tests/end_to_end/test_reload_traffic.py \
+		tests/shunter/production/test_restart.py tests/shunter/development/test_traffic.py \
 		-k "(ractor_core and not (examples or stress or nothing_grows or thousands)) \
 		or loses_no_request or under_load or crash or ctrl_c"
 

@@ -9,7 +9,7 @@ import time
 
 from benchmarks.pool_support import scratch_project
 from tests import postgres
-from tests.end_to_end import database_load as load
+from tests.shunter.integrations.sqlalchemy import database_load as load
 
 DRIVERS = ("psycopg", "asyncpg")
 

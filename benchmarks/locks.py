@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.end_to_end.stuck_app import sites
+from tests.shunter.locks.stuck_app import sites
 from tests.support import Project
 
 TARGET_SECONDS = 0.5

@@ -14,7 +14,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.pool_support import family, scratch_project
-from tests.end_to_end.pool_support import APP, fetch, workers
+from tests.shunter.pool_support import APP, fetch, workers
 from tests.support import eventually
 
 WORKERS = 3

@@ -1,0 +1,208 @@
+"""The query cache, and what goes on beside the statements that a session is asked to run."""
+
+import asyncio
+import contextlib
+
+import pytest
+from sqlalchemy import event, text, update
+from sqlalchemy.orm import Session, sessionmaker
+
+from shunter import executor
+from shunter.integrations.sqlalchemy import local_session
+from tests.shunter.integrations.sqlalchemy.support import NAMES, Train
+
+pytest_plugins = ["tests.postgres", "tests.shunter.integrations.sqlalchemy.support"]
+
+only_postgres = pytest.mark.parametrize("yard", ["postgresql"], indirect=True)
+only_sqlite = pytest.mark.parametrize("yard", ["sqlite"], indirect=True)
+
+RENAME = "UPDATE trains SET name = 'post' WHERE id = 1"
+BEFORE, AFTER = ["mail", "night"], ["post", "night"]
+
+
+@contextlib.contextmanager
+def cached(source):
+    local = local_session(source, query_cache=True)
+    with executor.wrap():
+        yield local.get()
+
+
+def names(session):
+    return session.scalars(NAMES).all()
+
+
+@only_sqlite
+@pytest.mark.parametrize("target", ["engine", "parent", "connection", "dialect"])
+def test_sql_that_a_listener_rewrites_is_not_cached(yard, target):
+    engine, tenant = yard.engine(), 1
+    query = text("SELECT name FROM trains WHERE id = 1 + 0")
+
+    def rewrite(connection, cursor, sql, parameters, *_):
+        return sql.replace("1 + 0", str(tenant)), parameters
+
+    def send(cursor, sql, parameters, context):
+        cursor.execute(*rewrite(None, cursor, sql, parameters))
+        return True
+
+    with cached(engine.execution_options(logging_token="child")) as session:
+        assert session.scalar(query) == "mail"
+        if target == "dialect":
+            event.listen(engine, "do_execute", send)
+        else:
+            targets = {"engine": session.bind, "parent": engine, "connection": session.connection()}
+            event.listen(targets[target], "before_cursor_execute", rewrite, retval=True)
+        tenant = 2
+        assert session.scalar(query) == "night"
+        tenant = 1
+        assert session.scalar(query) == "mail"
+
+
+@only_postgres
+@pytest.mark.parametrize("way", ["cursor", "connection", "parameters", "seldom"])
+def test_a_listener_that_chooses_the_tenant_without_rewriting_stops_the_cache(yard, way):
+    engine, tenant = yard.engine(), 1
+    query = text(
+        "SELECT name FROM public.trains WHERE id = :id AND current_schema = 'public'"
+        " OR id = 2 AND current_schema = 'pg_catalog'"
+    )
+
+    def choose(connection, cursor, parameters):
+        switch = f"SET search_path = {'public' if tenant == 1 else 'pg_catalog'}"
+        if way == "parameters":
+            parameters["id"] = tenant
+        elif way == "cursor":
+            cursor.execute(switch)
+        else:
+            connection.exec_driver_sql(switch)
+
+    def always(connection, cursor, sql, parameters, *_):
+        if sql.startswith("SELECT name"):
+            choose(connection, cursor, parameters)
+
+    def seldom(connection, cursor, *_):
+        if tenant == 2:
+            cursor.execute("SET search_path = pg_catalog")
+
+    event.listen(engine, "before_cursor_execute", seldom if way == "seldom" else always)
+    with cached(engine) as session:
+        assert session.scalar(query, {"id": 1}) == "mail"
+        tenant = 2
+        assert session.scalar(query, {"id": 1}) == "night"
+
+
+@only_sqlite
+@pytest.mark.parametrize("binding", ["configure", "options", "get_bind", "another engine"])
+def test_a_write_is_seen_however_the_session_came_by_its_engine(yard, binding):
+    engine = yard.engine()
+
+    class Routing(Session):
+        def get_bind(self, *args, **kwargs):
+            return engine
+
+    maker = {
+        "configure": sessionmaker(),
+        "options": sessionmaker(engine.execution_options(logging_token="child")),
+        "get_bind": sessionmaker(class_=Routing),
+        "another engine": sessionmaker(yard.engine()),
+    }[binding]
+    local = local_session(maker, query_cache=True)
+    if binding == "configure":
+        maker.configure(bind=engine)
+    with executor.wrap():
+        assert names(local.get()) == names(local.get()) == BEFORE
+        assert len(yard.selects) == 1
+        with engine.begin() as other:
+            other.execute(text(RENAME))
+        assert names(local.get()) == AFTER
+
+
+@only_postgres
+def test_a_read_made_while_another_connection_commits_is_not_kept(yard):
+    engine, seen = yard.engine(), []
+    with cached(engine) as session:
+        with engine.begin() as other:
+            other.execute(update(Train).filter_by(id=1).values(name="post"))
+            event.listen(engine, "commit", lambda _: seen.extend(names(session)))
+        assert (seen, names(session)) == (BEFORE, AFTER)
+
+
+@pytest.mark.parametrize("way", ["raw_connection", "pool", "session", "other connection"])
+def test_a_write_through_the_driver_is_seen(yard, way):
+    engine = yard.engine()
+    with cached(engine) as session, contextlib.ExitStack() as stack:
+        assert names(session) == BEFORE
+        raw = {
+            "raw_connection": lambda: stack.enter_context(
+                contextlib.closing(engine.raw_connection())
+            ),
+            "pool": lambda: stack.enter_context(contextlib.closing(engine.pool.connect())),
+            "session": lambda: session.connection().connection,
+            "other connection": lambda: stack.enter_context(engine.connect()).connection,
+        }[way]()
+        assert names(session) == BEFORE
+        raw.cursor().execute(RENAME)
+        raw.commit()
+        stack.close()
+        assert names(session) == AFTER
+
+
+@only_sqlite
+@pytest.mark.parametrize("taken_in", [contextlib.nullcontext, executor.wrap])
+def test_nothing_is_cached_while_a_drivers_connection_is_open_to_all(yard, taken_in):
+    engine = yard.engine()
+    local = local_session(engine, query_cache=True)
+    with taken_in():
+        raw = engine.raw_connection()
+    with executor.wrap(), contextlib.closing(raw):
+        assert names(local.get()) == BEFORE
+        raw.cursor().execute(RENAME)
+        raw.commit()
+        assert names(local.get()) == AFTER
+    with executor.wrap():
+        assert names(local.get()) == names(local.get()) == AFTER
+    assert len(yard.selects) == 3
+
+
+@only_postgres
+def test_rows_that_psycopg_copies_in_are_seen(yard):
+    with cached(yard.engine()) as session:
+        cursor = session.connection().connection.driver_connection.cursor()
+        assert names(session) == BEFORE
+        with cursor.copy("COPY trains (name, stops) FROM STDIN") as copy:
+            copy.write_row(("goods", "[]"))
+        assert names(session) == [*BEFORE, "goods"]
+
+
+@only_postgres
+@pytest.mark.parametrize("way", ["session", "engine"])
+def test_rows_that_asyncpg_copies_in_are_seen(yard, way):
+    engine = yard.async_engine()
+    local = local_session(engine, query_cache=True)
+
+    async def main():
+        async with executor.wrap():
+            session = local.get()
+            if way == "session":
+                raw = await (await session.connection()).get_raw_connection()
+            else:
+                raw = await engine.raw_connection()
+            assert (await session.scalars(NAMES)).all() == BEFORE
+            await raw.driver_connection.copy_records_to_table(
+                "trains", records=[("goods", "[]")], columns=["name", "stops"]
+            )
+            assert (await session.scalars(NAMES)).all() == [*BEFORE, "goods"]
+            if way == "engine":
+                await session.run_sync(lambda _: raw.close())
+        await engine.dispose()
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("query", [text("SELECT name FROM trains"), NAMES], ids=["text", "core"])
+def test_a_hit_has_the_rowcount_that_the_driver_gave(yard, query):
+    with yard.outsider.connect() as plain:
+        expected = plain.execute(query).rowcount
+    assert expected == {"sqlite": -1, "postgresql": 2}[yard.outsider.name]
+    with cached(yard.engine()) as session:
+        assert [session.connection().execute(query).rowcount for _ in range(3)] == [expected] * 3
+    assert len(yard.selects) == 1

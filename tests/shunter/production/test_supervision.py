@@ -1,0 +1,186 @@
+"""Workers that die, get stuck or grow old are replaced."""
+
+import contextlib
+import http.client
+import os
+import re
+import signal
+
+import psutil
+import pytest
+
+from tests.shunter.pool_support import (
+    Load,
+    fetch,
+    in_background,
+    is_running,
+    journal,
+    serve_pool,
+    workers,
+)
+from tests.support import eventually
+
+
+def test_a_dead_worker_is_replaced_and_leaves_nothing_behind(project):
+    server = serve_pool(project)
+    main = psutil.Process(server.process.pid)
+
+    def footprint():
+        processes = [main, *main.children(recursive=True)]
+        return len(processes), main.num_threads(), sum(each.num_fds() for each in processes[:2])
+
+    def crash():
+        before = server.get("/pid").json()
+        with pytest.raises((OSError, http.client.HTTPException)):
+            server.get("/crash")
+        assert server.get("/pid").json() != before
+
+    crash()
+    after_first = footprint()
+    crash()
+    crash()
+    eventually(lambda: all(now <= then for now, then in zip(footprint(), after_first, strict=True)))
+    assert len(re.findall(r"Worker \d+ died.* 7", server.log)) == 3
+
+
+def test_workers_that_keep_dying_are_started_ever_more_slowly_until_one_lives(project):
+    server = serve_pool(project)
+    project.write({"word.py": "raise RuntimeError('broken')"})
+    os.kill(server.get("/pid").json(), signal.SIGKILL)
+    server.wait_for_log("starts in 0.4 s")
+    project.write({"word.py": "WORD = 'mended'"})
+    assert server.get("/word").json() == "mended"
+    assert re.findall(r"starts in (\S+) s", server.log)[:3] == ["0.1", "0.2", "0.4"]
+
+
+def test_workers_are_still_replaced_after_their_template_has_died(project):
+    server = serve_pool(project)
+    worker = psutil.Process(server.get("/pid").json())
+    assert worker.ppid() != server.process.pid
+    worker.parent().kill()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        worker.kill()
+    eventually(lambda: len(journal(project, "startup")) == 2)
+    assert server.get("/pid").json() != worker.pid
+
+
+def test_a_stuck_worker_is_logged_replaced_and_killed_but_one_in_a_debugger_is_not(project):
+    word = """
+        import os, pdb, shunter, sys
+        WORD = "v0"
+
+        @shunter.executor.to_run
+        def stop_once():
+            if not os.path.exists("stopped"):
+                open("stopped", "w").close()
+                pdb.Pdb(stdin=open("commands"), stdout=sys.stdout, nosigint=True).set_trace()
+                pass
+    """
+    os.mkfifo(project.root / "commands")
+    server = serve_pool(project, "--workers", 2, "--timeout-worker-healthcheck", 1, word=word)
+    with (
+        in_background(server.get, "/pid") as paused,
+        open(project.root / "commands", "w") as debugger,
+        in_background(server.get, "/block") as blocked,
+    ):
+        (stuck,) = eventually(lambda: journal(project, "block"))
+        assert server.get("/pid").json() == journal(project, "startup")[2]
+        assert "# the blocking line" in server.log
+        eventually(lambda: not is_running(stuck))
+        assert isinstance(blocked.exception(30), OSError)
+
+        debugger.write("continue\n")
+        debugger.flush()
+        assert f"orker {paused.result(30).json()} " not in server.log
+
+
+def test_the_watchdog_spares_a_barrier_that_blocks_its_loop(project):
+    word = """
+        import shunter, time
+        WORD = "v0"
+
+        @shunter.executor.to_run
+        async def migrate():
+            async with shunter.barrier():
+                time.sleep(2)
+    """
+    server = serve_pool(project, "--timeout-worker-healthcheck", 1, word=word)
+    assert server.get("/word").json() == "v0"
+    assert "stuck" not in server.log
+
+
+def test_workers_are_recycled_by_request_count_without_losing_a_request(project):
+    server = serve_pool(project, "--limit-max-requests", 20, "--limit-max-requests-jitter", 10)
+    with Load(server, "/pid").losing_nothing() as load:
+        eventually(lambda: len(set(load.bodies)) >= 4)
+    limits = [int(limit) for limit in re.findall(r"limit of (\d+) requests", server.log)]
+    assert len(limits) >= 3
+    assert all(20 <= limit <= 30 for limit in limits)
+
+
+def test_a_worker_is_recycled_when_it_outgrows_the_memory_limit(project):
+    server = serve_pool(project, "--limit-max-memory", 150)
+    first = server.get("/pid").json()
+    assert server.get("/grow").status == 200
+    eventually(lambda: journal(project, "shutdown") == [first])
+    assert server.get("/pid").json() != first
+    assert "above its limit of 150" in server.log
+
+
+def test_a_memory_limit_that_no_worker_can_meet_recycles_none(project):
+    server = serve_pool(project, "--limit-max-memory", 1)
+    server.wait_for_log("ignores --limit-max-memory 1")
+    assert "successor." not in server.log
+
+
+def test_sigttin_and_sigttou_resize_the_pool_but_never_to_nothing(project):
+    server = serve_pool(project)
+    with Load(server).losing_nothing():
+        server.process.send_signal(signal.SIGTTIN)
+        eventually(lambda: len(workers(project)) == 2)
+        server.process.send_signal(signal.SIGTTOU)
+        eventually(lambda: len(workers(project)) == 1)
+        server.process.send_signal(signal.SIGTTOU)
+        server.wait_for_log("The last worker cannot be removed")
+
+
+def test_a_worker_that_gets_sigterm_makes_way_for_a_successor(project):
+    server = serve_pool(project)
+    first = server.get("/pid").json()
+    with Load(server).losing_nothing():
+        os.kill(first, signal.SIGTERM)
+        eventually(lambda: journal(project, "shutdown") == [first])
+
+
+def test_the_locks_page_needs_the_token_and_sigusr1_logs_it_for_all_workers(project):
+    server = serve_pool(project, "--workers", 2, env={"SHUNTER_DEBUG_TOKEN": "sesame"})
+    assert server.get("/debug/locks").status == 404
+    with in_background(server.get, "/block") as blocked:
+        eventually(lambda: journal(project, "block"))
+        page = server.get("/debug/locks", {"Authorization": "Bearer sesame"}).text
+        assert "# the blocking line" in page
+        assert all(str(pid) in page for pid in workers(project))
+        server.process.send_signal(signal.SIGUSR1)
+        server.wait_for_log("# the blocking line")
+        project.write({"finish": ""})
+        assert blocked.result(30).status == 200
+
+
+def test_no_process_outlives_a_killed_server(project):
+    server = serve_pool(project, "--workers", 2)
+    with contextlib.closing(server.connect()) as connection:
+        fetch(connection, "/pid")
+        family = [child.pid for child in psutil.Process(server.process.pid).children(True)]
+        assert set(workers(project)) <= set(family)
+        server.process.kill()
+        eventually(lambda: not any(map(is_running, family)))
+
+
+def test_losing_the_keeper_of_the_workers_ends_the_server_with_one_message(project):
+    server = serve_pool(project)
+    (keeper,) = psutil.Process(server.process.pid).children()
+    keeper.kill()
+    assert server.process.wait(30) == 3
+    assert server.log.count("Cannot run workers any more") == 1
+    assert "Traceback" not in server.log
+    eventually(lambda: not workers(project))

@@ -1,0 +1,83 @@
+"""ReloadingApp under servers that are not ours."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import connect
+
+from tests.shunter.reload_app import MAIN, MARK, slow_request, word
+from tests.support import free_port
+
+SERVERS = {
+    "uvicorn": "uvicorn dev:app --port {port}",
+    "hypercorn": "hypercorn dev:app --bind 127.0.0.1:{port}",
+    "granian": "granian dev:app --port {port} --interface asgi",
+}
+
+
+def serve(project, name="uvicorn", **files):
+    dev = "import shunter\napp = shunter.ReloadingApp('main:app')"
+    project.write({"main.py": MAIN, "dev.py": dev, **word("v0")})
+    project.write({f"{module}.py": text for module, text in files.items()})
+    port = free_port()
+    server = project.start(*SERVERS[name].format(port=port).split(), port=port)
+    server.wait_until_listening()
+    assert server.get().text == "v0"
+    return server
+
+
+@pytest.mark.parametrize("name", SERVERS)
+def test_it_reloads_shows_errors_and_ends_lasting_work(project, name):
+    server = serve(project, name)
+    with (
+        contextlib.closing(server.connect()) as stream,
+        connect(f"ws://127.0.0.1:{server.port}/socket") as websocket,
+    ):
+        stream.request("GET", "/events")
+        events = stream.getresponse()
+        events.readline()
+        project.write(word("v1"))
+        assert server.get("/state").text == "v1"
+        assert events.read() == b"\n"
+        with pytest.raises(ConnectionClosed):
+            websocket.recv()
+        assert websocket.close_code == 1012
+    project.write({"word.py": "WORD = ("})
+    assert "SyntaxError" in server.get().text
+    project.write(word("v2"))
+    assert server.get().text == "v2"
+    assert "Reloaded word.py" in server.log
+    assert "restart" not in server.log
+
+
+def test_a_reload_waits_for_a_request_in_flight(project):
+    server = serve(project)
+    with slow_request(server) as finish, ThreadPoolExecutor(1) as pool:
+        project.write(word("v1"))
+        waiting = pool.submit(server.get)
+        assert finish() == "v0 v0"
+        assert waiting.result().text == "v1"
+
+
+def test_a_module_that_another_has_written_to_goes_with_it(project):
+    source = "import names\nnames.ALL.append(lambda: 'v0')\nWORD = ''.join(f() for f in names.ALL)"
+    server = serve(project, names="ALL = []", word=source)
+    project.write({"word.py": source.replace("v0", "v1")})
+    assert server.get().text == "v1"
+    assert "restart" not in server.log
+
+
+def test_it_says_when_a_restart_is_needed(project):
+    server = serve(project, word=word("v0", MARK)["word.py"])
+    project.write(word("v1"))
+    assert server.get().text == "v1"
+    assert "A restart is needed" in server.log
+    assert "word stored into os.environ" in server.log
+
+
+def test_the_project_keeps_its_own_executor_module(project):
+    server = serve(project, executor="WORD = 'v0'", word="from executor import WORD")
+    project.write({"executor.py": "WORD = 'v1'"})
+    assert server.get().text == "v1"
