@@ -38,6 +38,10 @@ def reloads(server):
     return [line for line in server.log.splitlines() if "Reloaded " in line]
 
 
+def last_reload(server):
+    return reloads(server)[-1].partition(" ms: ")[2]
+
+
 def answering(value, above=""):
     return {"logic.py": f"{above}\ndef answer():\n    return {value}\n"}
 

@@ -6,9 +6,7 @@ import http.client
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import psutil
-
-from tests.support import eventually
+from tests.support import eventually, is_gone
 
 # The start of an app whose routes are one function each, and that tests steer through files.
 PRELUDE = """
@@ -133,15 +131,8 @@ def journal(project, event):
     return [int(pid) for name, pid in lines if name == event]
 
 
-def is_running(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
 def workers(project):
-    return [pid for pid in journal(project, "startup") if is_running(pid)]
+    return [pid for pid in journal(project, "startup") if not is_gone(pid)]
 
 
 def fetch(connection, path, method="GET"):

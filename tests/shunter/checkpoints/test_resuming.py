@@ -7,14 +7,10 @@ import signal
 import psutil
 import pytest
 
-from tests.shunter.cold_start import MAIN, answering, cold_answer, reloads, serve_logic
+from tests.shunter.cold_start import MAIN, answering, cold_answer, last_reload, reloads, serve_logic
 from tests.support import Project, eventually, is_gone
 
 THE_END = "resumed at the end of the import"
-
-
-def last_reload(server):
-    return reloads(server)[-1].partition(" ms: ")[2]
 
 
 def with_library(project, **modules):
@@ -289,34 +285,3 @@ def test_the_locks_page_shows_where_an_import_is_stuck(project):
     server = project.serve("--reload")
     server.wait_for_log("stuck")
     eventually(lambda: "logic.py:3" in server.get("/debug/locks").text)
-
-
-KEEPING = """
-import os, shunter
-def make():
-    open('downloaded', 'w').close()
-    return {'id': os.urandom(8).hex()}
-MODEL = shunter.reloader.keep('model', make)
-"""
-
-
-def test_an_object_that_a_checkpoint_has_kept_needs_no_unloading(project):
-    server = serve_logic(project, answering("MODEL", KEEPING))
-    first = server.get().text
-    project.write(answering("MODEL ", KEEPING))
-    assert (server.get().text, last_reload(server)) == (first, THE_END)
-    project.write(answering("MODEL", f"EARLIER = 1{KEEPING}"))
-    assert (server.get().text, last_reload(server)) == (first, "unloaded")
-    server.process.send_signal(signal.SIGHUP)
-    server.wait_for_log("replaced because SIGHUP was received")
-    assert server.get().text != first
-
-
-@pytest.mark.parametrize(
-    "kept", ["MODEL.setdefault('later', os.urandom(8))", "shunter.reloader.keep(1, make)"]
-)
-def test_what_a_request_has_kept_outlives_a_save(project, kept):
-    server = serve_logic(project, answering(kept, KEEPING))
-    first = server.get().text
-    project.write(answering(f"{kept} ", KEEPING))
-    assert (server.get().text, last_reload(server)) == (first, "unloaded")

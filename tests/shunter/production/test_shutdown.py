@@ -9,8 +9,8 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from tests.shunter.pool_support import fetch, in_background, is_running, journal, serve_pool
-from tests.support import eventually
+from tests.shunter.pool_support import fetch, in_background, journal, serve_pool
+from tests.support import eventually, is_gone
 
 NOTES_COMPLETION = """
     import pathlib, shunter
@@ -81,7 +81,7 @@ def test_ctrl_c_waits_neither_for_a_request_nor_for_a_stuck_worker(project):
             eventually(lambda: journal(project, "slow"))
             os.killpg(server.process.pid, signal.SIGINT)
             assert server.process.wait(30) == 0
-    eventually(lambda: not any(map(is_running, family)))
+    eventually(lambda: all(map(is_gone, family)))
     assert "Traceback" not in server.log
 
 

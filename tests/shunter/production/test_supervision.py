@@ -13,12 +13,11 @@ from tests.shunter.pool_support import (
     Load,
     fetch,
     in_background,
-    is_running,
     journal,
     serve_pool,
     workers,
 )
-from tests.support import eventually
+from tests.support import eventually, is_gone
 
 
 def test_a_dead_worker_is_replaced_and_leaves_nothing_behind(project):
@@ -86,7 +85,7 @@ def test_a_stuck_worker_is_logged_replaced_and_killed_but_one_in_a_debugger_is_n
         (stuck,) = eventually(lambda: journal(project, "block"))
         assert server.get("/pid").json() == journal(project, "startup")[2]
         assert "# the blocking line" in server.log
-        eventually(lambda: not is_running(stuck))
+        eventually(lambda: is_gone(stuck))
         assert isinstance(blocked.exception(30), OSError)
 
         debugger.write("continue\n")
@@ -173,7 +172,7 @@ def test_no_process_outlives_a_killed_server(project):
         family = [child.pid for child in psutil.Process(server.process.pid).children(True)]
         assert set(workers(project)) <= set(family)
         server.process.kill()
-        eventually(lambda: not any(map(is_running, family)))
+        eventually(lambda: all(map(is_gone, family)))
 
 
 def test_losing_the_keeper_of_the_workers_ends_the_server_with_one_message(project):

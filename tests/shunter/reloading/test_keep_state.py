@@ -10,7 +10,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from tests.shunter.cold_start import answering, reloads, serve_logic
+from tests.shunter.cold_start import answering, last_reload, reloads, serve_logic
 
 MAIN = """
     import asyncio, contextlib
@@ -72,10 +72,6 @@ def server(request, project):
 
 def with_word(body, above=""):
     return {"main.py": MAIN.replace("return 'v0'", body).replace("CART = []", f"{above}CART = []")}
-
-
-def last_reload(server):
-    return reloads(server)[-1].partition(" ms: ")[2]
 
 
 def test_ten_edits_under_load_leave_the_lifespan_the_state_and_a_socket(project, server):
