@@ -6,13 +6,10 @@ import contextlib
 import logging
 import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from ._awaiting import Pending, awaiting
 from ._callbacks import Plan, Registration, name_of
-
-if TYPE_CHECKING:
-    from ._execution import Execution
+from ._state import ExecutionState
 
 logger = logging.getLogger("executor")
 
@@ -22,7 +19,7 @@ class Completion:
 
     def __init__(
         self,
-        execution: Execution,
+        execution: ExecutionState,
         plan: Plan,
         remaining: Iterator[Registration],
         error: BaseException | None,

@@ -17,48 +17,18 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from ._awaiting import Pending, await_all, refusal
 from ._callbacks import Plan, Registration, is_async, is_generator, name_of
 from ._completion import Completion
-from ._storage import values_of
+from ._state import ExecutionState, ExecutorState, values_of
 
 if TYPE_CHECKING:
-    from interlock._interlock import Block, Kinship
-
-    from ._executor import Executor
+    from interlock._internal_api import Block, Kinship
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Execution:
+class Execution(ExecutionState):
     """What `wrap` and `run` return: a block for `with` or `async with`, and a decorator."""
 
-    __slots__ = (
-        "__weakref__", "_closers", "_executor", "_hold", "_is_bare", "_kinship", "_label", "_live",
-        "_outside", "_parent", "_plan", "_request", "_runner", "_successor", "_timeout", "_used",
-        "_values",
-    )  # fmt: skip
-
-    _executor: Executor
-    _kinship: Kinship
-    _label: str | None
-    _timeout: float | None
-    _used: bool
-    _live: bool
-    # What it has yet to complete: None before it begins, and once its completion has begun.
-    _plan: Plan | None
-    _hold: Block | None
-    # The nearest execution that was running around it when it began; and, if there was one,
-    # what the context held.
-    _parent: Execution | None
-    _outside: Execution | None
-    # Once it has ended: the execution that its context belongs to instead. See Series.
-    _successor: Execution | None
-    # For a server's use: the request that it was begun for.
-    _request: Any
-    # The states of hooks and the values of locals and caches; and how to close the locals.
-    _values: dict[object, Any] | None
-    _closers: list[Callable[[], object]] | None
-    _runner: asyncio.Runner | None
-    # Whether it is known to have no callbacks, hold, parent or values.
-    _is_bare: bool
+    __slots__ = ()
 
     def _start(self, in_block: bool = True) -> None:
         executor = self._executor
@@ -68,7 +38,7 @@ class Execution:
         try:
             if plan.first_async and in_block and asyncio._get_running_loop() is not None:
                 raise refusal(plan.first_async)
-            if executor._gate is not None or executor.interlock is not None:
+            if executor._brake is not None or executor.interlock is not None:
                 self._be_admitted()
             steps = self._activate()
             if steps is not None:
@@ -103,7 +73,7 @@ class Execution:
                 " iterated: wrap the code that iterates over it"
             )
         wrap = functools.partial(
-            new_execution, self._executor, self._kinship, self._label, self._timeout
+            new_execution, self._executor, self._kinship, self._label, self._timeout, None
         )
 
         def blocking(*args: Any, **kwargs: Any) -> Any:
@@ -134,8 +104,8 @@ class Execution:
     async def _astart(self) -> None:
         executor = self._executor
         try:
-            if (gate := executor._gate) is not None:
-                await gate.aenter(self, self._active_parent())
+            if (brake := executor._brake) is not None:
+                await brake.ahold_back(self, self._active_parent())
             if (hold := self._ask_for_hold()) is not None:
                 await hold.__aenter__()
             steps = self._activate()
@@ -149,12 +119,12 @@ class Execution:
             raise
 
     def _be_admitted(self) -> None:
-        if (gate := self._executor._gate) is not None:
-            gate.enter(self, self._active_parent())
+        if (brake := self._executor._brake) is not None:
+            brake.hold_back(self, self._active_parent())
         if (hold := self._ask_for_hold()) is not None:
             hold.__enter__()
 
-    def _active_parent(self) -> Execution | None:
+    def _active_parent(self) -> ExecutionState | None:
         return None if self._parent is None else self._executor._current()
 
     def _ask_for_hold(self) -> Block | None:
@@ -230,29 +200,6 @@ class Execution:
                 return None
         return Completion(self, plan, remaining, error).steps(result, None)
 
-    def _call_complete(self, step: Registration) -> object:
-        if step.kind != "hook":
-            return step.target()
-        if self._values is not None and step in self._values:
-            return step.target.complete(self._values[step])
-        return None  # its run was never reached, or failed
-
-    def _deactivate(self) -> None:
-        # Contexts keep ended executions, so an ended execution must keep next to nothing.
-        self._live = False
-        self._values = self._request = None
-        executor = self._executor
-        executor._live.discard(self)
-        if self._hold is not None:
-            self._hold.__exit__(None, None, None)  # the end of running never waits
-        if self._parent is not None:
-            if executor._context.get() is self:
-                executor._context.set(self._outside)
-            self._parent = self._parent._nearest_running()
-            self._outside = None
-        if self._runner is not None:
-            self._runner.close()
-
     def _block_on_all(self, steps: Iterator[Pending]) -> None:
         for pending in steps:
             # One loop serves the whole execution: what a hook opens on it, it can close on it.
@@ -260,21 +207,13 @@ class Execution:
                 self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
             pending.block(self._runner)
 
-    def _nearest_request(self) -> Any:
-        execution = self
-        while execution._request is None and execution._parent is not None:
-            execution = execution._parent
-        return execution._request
-
-    def _nearest_running(self) -> Execution | None:
-        execution: Execution | None = self
-        while execution is not None and not execution._live:
-            execution = execution._successor or execution._parent
-        return execution
-
 
 def new_execution(
-    executor: Executor, kinship: Kinship, label: str | None, timeout: float | None
+    executor: ExecutorState,
+    kinship: Kinship,
+    label: str | None,
+    timeout: float | None,
+    request: object,
 ) -> Execution:
     """A function, because it takes half the time of an `__init__`."""
     new = Execution()
@@ -282,23 +221,23 @@ def new_execution(
     new._kinship = kinship
     new._label = label
     new._timeout = timeout
+    new._request = request
     new._used = new._live = new._is_bare = False
-    new._plan = new._hold = new._parent = new._successor = new._request = None
+    new._plan = new._hold = new._parent = new._successor = None
     new._values = new._closers = new._runner = None
     return new
 
 
-def begin_bare(executor: Executor, request: object) -> Execution | None:
+def begin_bare(executor: ExecutorState, request: object) -> Execution | None:
     """Begin a top-level execution in one step, if there is nothing to wait for or to call."""
     plan = executor._plan
     if executor.interlock is not None or not plan.is_empty:
         return None
-    execution = new_execution(executor, "stranger", None, None)
+    execution = new_execution(executor, "stranger", None, None, request)
     executor._live.add(execution)
-    if executor._gate is not None:
+    if executor._brake is not None:
         executor._live.discard(execution)
         return None
-    execution._request = request
     execution._plan = plan
     execution._live = execution._is_bare = True
     executor._context.set(execution)

@@ -4,13 +4,12 @@ import asyncio
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from . import _spawning
 from ._callbacks import Hook, Plan, Registration, is_generator, name_of
 from ._execution import Execution, new_execution
-from ._series import Series
+from ._state import ExecutorState
 from ._storage import Local, memoize
 
 if TYPE_CHECKING:
@@ -23,29 +22,15 @@ H = TypeVar("H", bound=Hook)
 _registering = threading.RLock()
 
 
-class Gate(Protocol):
-    """Can hold new executions back. `parent` is the one that is active around the new one."""
-
-    def enter(self, execution: Execution, parent: Execution | None) -> None: ...
-
-    async def aenter(self, execution: Execution, parent: Execution | None) -> None: ...
-
-
-class Executor:
+class Executor(ExecutorState):
     """Wraps application code in callbacks, and in an interlock's `running` if it has one.
 
     Any callback, either method of a hook, and a local's `close` may be sync or async.
     """
 
     def __init__(self, interlock: Interlock | None = None) -> None:
-        self.interlock = interlock
+        super().__init__(interlock)
         self._registrations: tuple[Registration, ...] = ()
-        self._plan = Plan(())
-        self._context: ContextVar[Execution | None] = ContextVar("executor.current", default=None)
-        # An execution joins `_live` before it looks for a gate, and leaves after its last
-        # callback. So whoever sets a gate and then reads `_live` misses no execution.
-        self._live: set[Execution] = set()
-        self._gate: Gate | None = None
 
     def to_run(self, callback: F) -> F:
         """Call it as each execution begins, after those registered earlier."""
@@ -82,20 +67,20 @@ class Executor:
         """
         if fresh and callable(fresh):
             raise TypeError("to decorate a function, write @executor.wrap() with parentheses")
-        return new_execution(self, "child" if fresh else "member", label, timeout)
+        return new_execution(self, "child" if fresh else "member", label, timeout, None)
 
     def run(
         self, fresh: bool = False, label: str | None = None, timeout: float | None = None
     ) -> Execution:
         """Begin an execution where no block fits. The caller must complete it."""
-        execution = new_execution(self, "child" if fresh else "member", label, timeout)
+        execution = new_execution(self, "child" if fresh else "member", label, timeout, None)
         execution._start(in_block=False)
         return execution
 
     async def arun(
         self, fresh: bool = False, label: str | None = None, timeout: float | None = None
     ) -> Execution:
-        execution = new_execution(self, "child" if fresh else "member", label, timeout)
+        execution = new_execution(self, "child" if fresh else "member", label, timeout, None)
         await execution.__aenter__()
         return execution
 
@@ -127,22 +112,6 @@ class Executor:
     ) -> asyncio.Task[T]:
         """Like asyncio.create_task, but the task has an execution of its own."""
         return _spawning.create_task(self, coroutine, name)
-
-    @property
-    def _inherited(self) -> bool:
-        """Whether the caller is in, or descends from, an execution that is still running."""
-        execution = self._context.get()
-        return execution is not None and execution._nearest_running() is not None
-
-    def _current(self) -> Execution | None:
-        execution = self._context.get()
-        if execution is None or execution._live:
-            return execution
-        successor = execution._successor
-        return successor if successor is not None and successor._live else None
-
-    def _series(self, label: str | None) -> Series:
-        return Series(self, label)
 
     def _register(self, registration: Registration) -> None:
         for function in registration.callables():

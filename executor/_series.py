@@ -7,11 +7,10 @@ import weakref
 from typing import TYPE_CHECKING, Any
 
 from ._execution import Execution, new_execution
+from ._state import ExecutionState, ExecutorState
 
 if TYPE_CHECKING:
-    from interlock._interlock import Kinship
-
-    from ._executor import Executor
+    from interlock._internal_api import Kinship
 
 
 class Series:
@@ -22,14 +21,14 @@ class Series:
     the next, the inherited one is made to stand for the new one until that ends.
     """
 
-    def __init__(self, executor: Executor, label: str | None) -> None:
+    def __init__(self, executor: ExecutorState, label: str | None) -> None:
         self._executor = executor
         self._label = label
         self._execution: Execution | None = None
-        self._stand_in: Execution | None = None
-        self._began_in: weakref.WeakKeyDictionary[Execution, weakref.ref[asyncio.Task[Any]]] = (
-            weakref.WeakKeyDictionary()
-        )
+        self._stand_in: ExecutionState | None = None
+        self._began_in: weakref.WeakKeyDictionary[
+            ExecutionState, weakref.ref[asyncio.Task[Any]]
+        ] = weakref.WeakKeyDictionary()
         self._closed = False
 
     async def begin(self, timeout: float | None = None, *, stranger: bool = False) -> None:
@@ -44,7 +43,7 @@ class Series:
         if handler is task or handler is None:
             inherited = None
         kinship: Kinship = "stranger" if stranger or inherited is not None else "child"
-        execution = new_execution(self._executor, kinship, self._label, timeout)
+        execution = new_execution(self._executor, kinship, self._label, timeout, None)
         await execution.__aenter__()
         if self._closed or self._execution is not None:  # another task was quicker
             await execution.acomplete()

@@ -6,12 +6,11 @@ import asyncio
 import contextvars
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from ._callbacks import name_of
-
-if TYPE_CHECKING:
-    from ._executor import Executor
+from ._execution import new_execution
+from ._state import ExecutorState
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,13 +20,14 @@ _tasks: set[asyncio.Task[Any]] = set()
 
 
 class ThreadPool(ThreadPoolExecutor):
-    def __init__(self, executor: Executor, max_workers: int | None, **options: Any) -> None:
+    def __init__(self, executor: ExecutorState, max_workers: int | None, **options: Any) -> None:
         super().__init__(max_workers, **options)
         self._executor = executor
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         def work() -> T:
-            with self._executor.wrap(fresh=True, label=getattr(fn, "__qualname__", None)):
+            label = getattr(fn, "__qualname__", None)
+            with new_execution(self._executor, "child", label, None, None):
                 return fn(*args, **kwargs)
 
         # The context makes the work a child of its submitter, which no waiting unload keeps out.
@@ -35,13 +35,13 @@ class ThreadPool(ThreadPoolExecutor):
 
 
 def create_task(
-    executor: Executor, coroutine: Coroutine[Any, Any, T], name: str | None
+    executor: ExecutorState, coroutine: Coroutine[Any, Any, T], name: str | None
 ) -> asyncio.Task[T]:
     if not asyncio.iscoroutine(coroutine):
         raise TypeError(f"create_task needs a coroutine, not {coroutine!r}")
 
     async def work() -> T:
-        async with executor.wrap(fresh=True, label=name_of(coroutine)):
+        async with new_execution(executor, "child", name_of(coroutine), None, None):
             return await coroutine
 
     def forget(task: asyncio.Task[T]) -> None:

@@ -9,26 +9,22 @@ import inspect
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 from ._awaiting import Pending
 from ._callbacks import is_async, is_generator, name_of
-
-if TYPE_CHECKING:
-    from ._execution import Execution
-    from ._executor import Executor
+from ._state import ExecutionState, ExecutorState, values_of
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _MISSING: Any = object()
-_first_value = threading.RLock()
 
 
 class _Slot:
     """One value, made once even if several threads or tasks of the execution ask at once."""
 
-    def __init__(self, execution: Execution, close: Callable[[Any], object] | None) -> None:
+    def __init__(self, execution: ExecutionState, close: Callable[[Any], object] | None) -> None:
         self._execution = execution
         self._close = close
         self._value = _MISSING
@@ -98,20 +94,7 @@ def _ended_meanwhile() -> RuntimeError:
     )
 
 
-def values_of(execution: Execution) -> dict[object, Any]:
-    """Made on first use, for most executions keep nothing."""
-    values = execution._values
-    if values is None:
-        with _first_value:
-            if execution._closers is None:
-                execution._is_bare = False
-                execution._closers = []
-                execution._values = {}
-            values = execution._values
-    return {} if values is None else values  # None if the execution has just ended
-
-
-def _slot(execution: Execution, key: object, close: Callable[[Any], object] | None) -> _Slot:
+def _slot(execution: ExecutionState, key: object, close: Callable[[Any], object] | None) -> _Slot:
     values = values_of(execution)
     slot: _Slot = values.get(key) or values.setdefault(key, _Slot(execution, close))
     return slot
@@ -121,7 +104,10 @@ class Local(Generic[T]):
     """A value that each execution makes on first use, and closes when it completes."""
 
     def __init__(
-        self, executor: Executor, factory: Callable[[], T], close: Callable[[Any], object] | None
+        self,
+        executor: ExecutorState,
+        factory: Callable[[], T],
+        close: Callable[[Any], object] | None,
     ) -> None:
         self._executor = executor
         self._factory = factory
@@ -140,7 +126,7 @@ class Local(Generic[T]):
         return cast(T, slot.aget(self._factory) if self._is_async else slot.get(self._factory))
 
 
-def memoize(executor: Executor, function: F) -> F:
+def memoize(executor: ExecutorState, function: F) -> F:
     if is_generator(function):
         raise TypeError(f"cannot cache the generator {name_of(function)}: it can be read only once")
 

@@ -3,6 +3,6 @@
 from ._errors import DeadlockError, LockOrderError
 from ._interlock import Interlock
 from ._lock import Lock
-from ._snapshot import OwnerSnapshot
+from ._reports.snapshot import OwnerSnapshot
 
 __all__ = ["DeadlockError", "Interlock", "Lock", "LockOrderError", "OwnerSnapshot"]

@@ -6,12 +6,12 @@ import asyncio
 import contextlib
 import threading
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 
 from ._errors import DeadlockError
-from ._holds import Hold, calling_line, chain, current_task
+from ._holds import Hold, Holdable, Owner, calling_line, chain, current_task
 
 waits: dict[Wait, None] = {}
 # The holds of locks, each with the line that took it.
@@ -25,7 +25,10 @@ _frozen: dict[int, Wait] = {}
 class Wait:
     """One thread's or task's place in a queue."""
 
-    def __init__(self, hold: Hold, blocking: bool, rejoining: bool = False) -> None:
+    def __init__(
+        self, resource: Resource, hold: Hold, blocking: bool, rejoining: bool = False
+    ) -> None:
+        self.resource = resource
         self.hold = hold
         # A rejoining wait asks for nothing new: its owner gave way, and wants to run again.
         self.rejoining = rejoining
@@ -47,7 +50,7 @@ class Wait:
 
     def _surrounding_holds(self) -> Iterator[Hold]:
         """The holds of this very thread or task, and those that its execution shares with it."""
-        mine = {self.hold.resource: self.hold.owner or self.hold}
+        mine: dict[Holdable, Hold | Owner] = {self.resource: self.hold.owner or self.hold}
         for hold in chain(self.hold.outer):
             owner = hold.owner or hold
             shared = hold.resource.is_inherited and mine.setdefault(hold.resource, owner) is owner
@@ -90,11 +93,8 @@ class Wait:
 Queue = OrderedDict[Wait, None]
 
 
-class Resource(ABC):
+class Resource(Holdable):
     """What can be waited for. A subclass decides who gets it; the waiting is the same for all."""
-
-    # Whether tasks and threads that inherit a hold's context share the hold.
-    is_inherited: bool
 
     def __init__(self) -> None:
         self.waiting = 0
@@ -178,7 +178,7 @@ def find_cycle(start: Wait) -> list[tuple[Wait, Hold | Wait]] | None:
         if id(wait.queue) in searched:
             continue
         searched.add(id(wait.queue))
-        for blocker in wait.hold.resource.blockers(wait):
+        for blocker in wait.resource.blockers(wait):
             for cause in _waits_behind(blocker):
                 if cause is start:
                     path = [(wait, blocker)]
@@ -193,7 +193,7 @@ def find_cycle(start: Wait) -> list[tuple[Wait, Hold | Wait]] | None:
 
 def _could_close_cycle(wait: Wait) -> bool:
     """Spares a search, which would make a queue of n owners cost n squared."""
-    resource = wait.hold.resource
+    resource = wait.resource
     if _frozen:
         return True
     if resource.is_inherited and resource.waiting == len(waits):

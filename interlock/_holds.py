@@ -14,14 +14,11 @@ import os
 import sys
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextvars import ContextVar
 from types import FrameType
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from ._graph import Resource
-    from ._state import Owner
+from typing import Any
 
 RUNNING = "running"
 LOADING = "loading"
@@ -40,6 +37,17 @@ innermost: ContextVar[Hold | None] = ContextVar("interlock.innermost", default=N
 numbers = itertools.count(1)
 
 
+class Holdable(ABC):
+    """An interlock or a lock, as far as a hold knows it. Resource adds the waiting."""
+
+    # Whether tasks and threads that inherit a hold's context share the hold.
+    is_inherited: bool
+
+    @abstractmethod
+    def holds(self) -> list[Hold]:
+        """A copy, which can be made without the mutex."""
+
+
 class Hold:
     __slots__ = (
         "kind",
@@ -54,7 +62,7 @@ class Hold:
         "thread",
     )
 
-    resource: Resource
+    resource: Holdable
     kind: str
     label: str | None
     live: bool
@@ -94,6 +102,22 @@ class Hold:
             yield
         finally:
             innermost.reset(token)
+
+
+class Owner:
+    """An execution that has done more than take one running hold."""
+
+    def __init__(self, first: Hold) -> None:
+        self.number = first.number
+        self.label = first.label
+        self.running: dict[Hold, None] = {}
+        # The running holds that no permit covers.
+        self.exposed: dict[Hold, None] = {}
+        # Each permit, with the running holds that surround it; and how often each is covered.
+        self.permits: dict[Hold, list[Hold]] = {}
+        self.covers: dict[Hold, int] = {}
+        self.waits_giving_way = 0
+        self.waits_to_unload = 0
 
 
 def chain(hold: Hold | None) -> Iterator[Hold]:

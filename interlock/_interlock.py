@@ -6,8 +6,8 @@ from time import monotonic
 from typing import Literal
 
 from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, innermost, mutex, numbers
-from ._snapshot import OwnerSnapshot, snapshot
-from ._state import State
+from ._reports.snapshot import OwnerSnapshot, snapshot
+from ._rules import State
 from ._waiting import Sleeps, acquiring, block, releasing, settle, suspend
 
 # How a hold stands to those whose context it inherits: part of their execution, a child with an
@@ -92,11 +92,12 @@ class Block(Hold):
             self.outer = None
         with mutex:
             self.resource.assign_owner(self, fresh=self.kinship == "child")
-        return acquiring(self, blocking, self.timeout)
+        return acquiring(self.resource, self, blocking, self.timeout)
 
     def _releasing(self, blocking: bool) -> Sleeps:
         # A permit never waits to begin, so its time limit is for its end.
-        return releasing(self, blocking, self.timeout if self.kind is PERMIT else None)
+        timeout = self.timeout if self.kind is PERMIT else None
+        return releasing(self.resource, self, blocking, timeout)
 
 
 def _block(state: State, kind: str, label: str | None, timeout: float | None) -> Block:

@@ -1,7 +1,5 @@
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 from ._errors import LockOrderError
 from ._graph import Queue, Resource, Wait, lock_holds
 from ._holds import Hold, calling_line, chain, current_task, innermost, mutex
@@ -52,9 +50,12 @@ class LockState(Resource):
         while self.holder is None and self.queue:
             self.grant(next(iter(self.queue)))
 
-    def blockers(self, wait: Wait) -> Iterable[Hold]:
+    def blockers(self, wait: Wait) -> list[Hold]:
+        return self.holds()
+
+    def holds(self) -> list[Hold]:
         holder = self.holder
-        return () if holder is None else (holder,)
+        return [] if holder is None else [holder]
 
 
 class Lock:
@@ -124,7 +125,7 @@ class Lock:
                         f" of {held.kind} (rank {held.rank}), taken at {held.line}:"
                         " take locks in rising order of rank"
                     )
-        return acquiring(hold, blocking, self._timeout if timeout is None else timeout)
+        return acquiring(self._state, hold, blocking, self._timeout if timeout is None else timeout)
 
     def _release(self) -> None:
         with mutex:

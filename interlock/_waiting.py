@@ -14,8 +14,8 @@ from . import _graph
 from ._errors import DeadlockError
 from ._graph import Resource, Wait
 from ._holds import Hold, innermost, mutex
-from ._report import describe_cycle, describe_long_wait, describe_timeout
-from ._snapshot import snapshot_around
+from ._reports.snapshot import snapshot_around
+from ._reports.wording import describe_cycle, describe_long_wait, describe_timeout
 
 LONG_WAIT_SECONDS = 5.0
 
@@ -55,13 +55,12 @@ def _throw(sleeps: Sleeps, error: BaseException) -> tuple[Wait, float | None] | 
         return None
 
 
-def acquiring(hold: Hold, blocking: bool, timeout: float | None) -> Sleeps:
-    resource = hold.resource
+def acquiring(resource: Resource, hold: Hold, blocking: bool, timeout: float | None) -> Sleeps:
     wait = None
     try:
         with mutex:
             if not resource.try_take(hold):
-                wait = Wait(hold, blocking)
+                wait = Wait(resource, hold, blocking)
                 if timeout is not None and not timeout > 0:
                     raise TimeoutError(describe_timeout(wait, timeout))
                 resource.enqueue(wait)
@@ -87,13 +86,15 @@ def acquiring(hold: Hold, blocking: bool, timeout: float | None) -> Sleeps:
         raise
 
 
-def releasing(hold: Hold, blocking: bool, timeout: float | None = None) -> Sleeps:
+def releasing(
+    resource: Resource, hold: Hold, blocking: bool, timeout: float | None = None
+) -> Sleeps:
     with mutex:
         if not hold.live:
             raise RuntimeError(f"cannot release {hold.kind}: it is not held")
-        hold.resource.give_up(hold)
-        rejoining = hold.resource.rejoin(hold, blocking)
-        settle(hold.resource)
+        resource.give_up(hold)
+        rejoining = resource.rejoin(hold, blocking)
+        settle(resource)
     if rejoining is not None:
         yield from _rejoining(rejoining, timeout)
 
@@ -109,13 +110,13 @@ def settle(resource: Resource) -> None:
         except DeadlockError as error:
             wait.error = error
             wait.wake()
-            wait.hold.resource.admit_waiters()
+            wait.resource.admit_waiters()
 
 
 def _refuse_cycle(wait: Wait) -> None:
     cycle = _graph.find_cycle(wait)
     if cycle is not None:
-        wait.hold.resource.dequeue(wait)
+        wait.resource.dequeue(wait)
         raise DeadlockError(describe_cycle(cycle))
 
 
@@ -138,8 +139,8 @@ def _rejoining(wait: Wait, timeout: float | None) -> Sleeps:
     finally:
         with mutex:
             if wait.queue is not None:
-                wait.hold.resource.dequeue(wait)
-            settle(wait.hold.resource)
+                wait.resource.dequeue(wait)
+            settle(wait.resource)
     if cancelled is not None:
         raise cancelled
 
@@ -164,9 +165,9 @@ def _until_granted(wait: Wait, timeout: float | None) -> Sleeps:
 
 def _report_long_wait(wait: Wait) -> None:
     """One report tells of a whole jam, however many are caught in it."""
-    resource = wait.hold.resource
+    resource = wait.resource
     with mutex:
         if resource.reported or wait.queue is None:
             return
-        resource.reported = {other for other in _graph.waits if other.hold.resource is resource}
+        resource.reported = {other for other in _graph.waits if other.resource is resource}
     logger.warning("%s", describe_long_wait(wait, snapshot_around(wait)))

@@ -6,6 +6,7 @@ import threading
 import weakref
 
 from executor import Executor
+from executor._internal_api import has_running_ancestor
 from interlock import Interlock
 
 _started_in: weakref.WeakKeyDictionary[threading.Thread, contextvars.Context] = (
@@ -29,10 +30,10 @@ def note_thread_starts() -> None:
 
 
 def is_child(executor: Executor) -> bool:
-    if executor._inherited:
+    if has_running_ancestor(executor):
         return True
     context = _started_in.get(threading.current_thread())
-    return context is not None and context.copy().run(lambda: executor._inherited)
+    return context is not None and context.copy().run(has_running_ancestor, executor)
 
 
 def is_pool_thread() -> bool:

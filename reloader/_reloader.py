@@ -8,10 +8,12 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Coroutine, Hashable, Iterable
+from functools import partial
 from types import ModuleType, TracebackType
 from typing import Any, TypeVar, cast
 
 from executor import Executor
+from executor._internal_api import registrations_of, unregister
 from interlock import Interlock
 
 from . import _children
@@ -23,7 +25,7 @@ from ._files.settling import settle
 from ._project import Project
 from ._unloading.escapes import caches
 from ._unloading.leftovers import Marks
-from ._unloading.modules import Modules
+from ._unloading.modules import Modules, Registry
 from ._unloading.plan import Plan, plan_unload
 
 T = TypeVar("T")
@@ -72,7 +74,12 @@ class Reloader(Callbacks):
     def _follow_modules(self, project: Project) -> Modules:
         if self._executor.interlock is None:
             self._executor.interlock = Interlock()
-        self._modules = Modules(project, [self._executor, self])
+        executor = self._executor
+        registries = [
+            Registry(executor, partial(registrations_of, executor), partial(unregister, executor)),
+            Registry(self, lambda: self._registrations, self._unregister),
+        ]
+        self._modules = Modules(project, registries)
         return self._modules
 
     @property

@@ -108,6 +108,8 @@ with _ours_first():
     import executor
     import interlock
     import reloader
+    from executor import _internal_api as executor_internals
+    from interlock import _internal_api as interlock_internals
     from reloader import _internal_api as hosting
 
 
@@ -123,7 +125,9 @@ __all__ = [
     "HOME",
     "enter_project",
     "executor",
+    "executor_internals",
     "hosting",
     "interlock",
+    "interlock_internals",
     "reloader",
 ]

@@ -1,6 +1,7 @@
 """Imports run only the way that docs/architecture.md says."""
 
 import ast
+import functools
 import graphlib
 import importlib.util
 import subprocess
@@ -121,12 +122,15 @@ def test_another_package_is_imported_by_its_public_names_or_its_internal_api(pac
     assert not reached
 
 
+@functools.cache
 def private_names(package):
-    """Those that the package defines, and those that it uses on objects other than self."""
-    defined, used = set(), set()
+    """Those that the package defines, and where it uses one on an object other than self."""
+    defined, uses = set(), []
     for module, file in files_of(package).items():
         defined.update(module.split("."))
-        for node in ast.walk(ast.parse(file.read_bytes())):
+        tree = ast.parse(file.read_bytes())
+        foreign = foreign_modules(tree)
+        for node in ast.walk(tree):
             match node:
                 case ast.FunctionDef(name=name) | ast.AsyncFunctionDef(name=name):
                     defined.add(name)
@@ -134,13 +138,38 @@ def private_names(package):
                     defined.add(name)
                 case ast.Attribute(value=ast.Name(id="self" | "cls"), attr=name, ctx=ast.Store()):
                     defined.add(name)
-                case ast.Attribute(attr=name):
-                    used.add(name)
-    return set(filter(is_private, defined)), set(filter(is_private, used))
+                case ast.Attribute(value=subject, attr=name) | ast.Call(
+                    ast.Name("getattr" | "setattr"), [subject, ast.Constant(name), *_]
+                ) if is_private(name):
+                    subject = ast.unparse(subject)
+                    if subject.partition(".")[0] not in foreign and subject not in OWN_OBJECT:
+                        uses.append((subject, name))
+    return defined, uses
+
+
+def foreign_modules(tree):
+    """The names to which a file's plain imports bind other projects' modules."""
+    imported = (it for node in ast.walk(tree) if isinstance(node, ast.Import) for it in node.names)
+    names = ((it.name.partition(".")[0], it.asname) for it in imported)
+    return {alias or name for name, alias in names if name not in MAY_IMPORT}
+
+
+OWN_OBJECT = {"self", "cls", "super()"}
+# A name does not say whose object it is on. These have one that a package below also defines, and
+# are on the object of the package that uses them, or of another project.
+NAMESAKES = {
+    "executor": {"new._timeout"},
+    "reloader": {
+        *("reloader._callbacks", "reloader._executor", "reloader._registrations"),
+        *("reloader._interlock", "self._reloader._interlock"),
+    },
+    "shunter": {"app._tasks", "channel.connection._callbacks"},
+}
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_no_private_attribute_of_another_package_is_used(package):
-    own, used = private_names(package)
     theirs = set().union(*(private_names(other)[0] for other in MAY_IMPORT[package]))
-    assert not (used - own) & theirs
+    uses = private_names(package)[1]
+    suspects = {f"{subject}.{name}" for subject, name in uses if name in theirs - {"_internal_api"}}
+    assert not suspects - NAMESAKES.get(package, set())

@@ -8,9 +8,9 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from types import FrameType, FunctionType, ModuleType
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 from .._code.compiling import only_binds_names
 from .._code.importing import Listener
@@ -25,13 +25,12 @@ from .record import Record
 _KEPT = "kept"
 
 
-class Registry(Protocol):
-    """An executor or a reloader, as a holder of callbacks."""
+class Registry(NamedTuple):
+    """The callbacks of an executor or a reloader."""
 
-    @property
-    def _registrations(self) -> tuple[Any, ...]: ...
-
-    def _unregister(self, registration: Any) -> None: ...
+    holder: object
+    registrations: Callable[[], tuple[Any, ...]]
+    unregister: Callable[[Any], None]
 
 
 class _Threads(threading.local):
@@ -122,19 +121,19 @@ class Modules(Listener):
         importlib.invalidate_caches()
 
     def callbacks(self) -> list[Any]:
-        return [it for registry in self.registries for it in registry._registrations]
+        return [it for registry in self.registries for it in registry.registrations()]
 
     def _drop_callbacks(self, dropped: list[Record]) -> None:
         names = {record.name for record in dropped}
         going = {identity(it) for record in dropped for it in record.callbacks}
         staying = {identity(it) for record in self.records.values() for it in record.callbacks}
         for registry in self.registries:
-            for registration in registry._registrations:
+            for registration in registry.registrations():
                 target = getattr(registration.target, "func", registration.target)
                 is_theirs = getattr(target, "__module__", None) in names
                 key = identity(registration)
                 if key in going or (is_theirs and key not in staying):
-                    registry._unregister(registration)
+                    registry.unregister(registration)
 
     def _add(self, module: ModuleType, path: str | None) -> Record:
         name = module.__name__
@@ -181,7 +180,7 @@ class Modules(Listener):
 
     def _note_deeds(self, runner: Hashable) -> None:
         """Of whoever has run since the last push or pop."""
-        callbacks = [registry._registrations for registry in self.registries]
+        callbacks = [registry.registrations() for registry in self.registries]
         if callbacks != self._callbacks:
             known = {identity(it) for each in self._callbacks for it in each}
             if type(runner) is Record:
@@ -232,8 +231,8 @@ class Modules(Listener):
 
     def _callback_holders(self) -> Iterator[object]:
         for registry in self.registries:
-            yield registry
-            yield from (it for it in vars(registry).values() if isinstance(it, tuple | list))
+            yield registry.holder
+            yield from (it for it in vars(registry.holder).values() if isinstance(it, tuple | list))
 
     @part_of_importlib
     def _import(

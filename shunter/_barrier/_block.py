@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 from collections.abc import Iterator
 
-from ._gate import Caller, current_caller
-from ._membership import own_gate
+from ._membership import take_part
+from ._participant import Caller, current_caller
 
 
 class Barrier:
@@ -43,9 +43,9 @@ class Barrier:
             if outer and outer.holds:
                 yield None
             else:
-                gate = own_gate()
-                caller = gate.claim()
-                release.callback(gate.release, caller)
+                participant = take_part()
+                caller = participant.claim()
+                release.callback(participant.release, caller)
                 try:
                     yield caller
                 except TimeoutError:

@@ -6,15 +6,15 @@ from typing import Self
 
 from ractor_core import ClosedError, Port
 
-from ._messages import Claim, Close, Grant, Join, Leave, Mailbox, Open, Quiet, Release, Ticket
+from ._messages import Claim, Grant, Halt, Join, Leave, Mailbox, Quiet, Release, Resume, Ticket
 
 
 class Coordinator:
     def __init__(self, port: Mailbox | None = None) -> None:
         self.port = Port() if port is None else port
-        self._gates: dict[int, Mailbox] = {}
+        self._participants: dict[int, Mailbox] = {}
         self._claims: list[Ticket] = []
-        # The claim that the gates are closed for, and the processes that are not yet quiet for it.
+        # The claim that all are halted for, and the processes that are not yet quiet for it.
         self._turn: Ticket | None = None
         self._busy: set[int] = set()
         self._granted = False
@@ -45,11 +45,11 @@ class Coordinator:
         match message:
             case Join(pid, mailbox):
                 # A newcomer is quiet already: it runs nothing until it has this answer.
-                self._gates[pid] = mailbox
-                self._tell(pid, Close(self._turn) if self._turn else Open())
+                self._participants[pid] = mailbox
+                self._tell(pid, Halt(self._turn) if self._turn else Resume())
             case Leave(pid):
                 self._drop(pid)
-            case Claim(ticket) if ticket.pid in self._gates:
+            case Claim(ticket) if ticket.pid in self._participants:
                 self._claims.append(ticket)
             case Release(ticket) if ticket in self._claims:
                 self._claims.remove(ticket)
@@ -57,15 +57,16 @@ class Coordinator:
                 self._busy.discard(pid)
 
     def _advance(self) -> None:
-        # Telling a gate can reveal that its process is gone, so each step looks afresh.
+        # Telling a participant can reveal that its process is gone, so each step looks afresh.
         while True:
             if self._turn and self._turn not in self._claims:
-                # The gates open even if another claim waits, so that requests are never starved.
+                # All resume even if another claim waits, so that requests are never starved.
                 self._turn = None
-                self._tell_all(Open())
+                self._tell_all(Resume())
             elif not self._turn and self._claims:
-                self._turn, self._busy, self._granted = self._claims[0], set(self._gates), False
-                self._tell_all(Close(self._turn))
+                self._turn, self._granted = self._claims[0], False
+                self._busy = set(self._participants)
+                self._tell_all(Halt(self._turn))
             elif self._turn and not self._busy and not self._granted:
                 self._granted = True
                 self._tell(self._turn.pid, Grant(self._turn))
@@ -73,16 +74,16 @@ class Coordinator:
                 return
 
     def _tell_all(self, message: object) -> None:
-        for pid in list(self._gates):
+        for pid in list(self._participants):
             self._tell(pid, message)
 
     def _tell(self, pid: int, message: object) -> None:
         try:
-            self._gates[pid].send(message)
+            self._participants[pid].send(message)
         except ClosedError:
             self._drop(pid)
 
     def _drop(self, pid: int) -> None:
-        self._gates.pop(pid, None)
+        self._participants.pop(pid, None)
         self._busy.discard(pid)
         self._claims = [ticket for ticket in self._claims if ticket.pid != pid]

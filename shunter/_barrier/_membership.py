@@ -1,4 +1,4 @@
-"""Which coordinator this process's gate answers to."""
+"""Which coordinator this process answers to."""
 
 import os
 import threading
@@ -7,37 +7,37 @@ from ractor_core import Port
 
 from .._process import executor
 from ._coordinator import Coordinator
-from ._gate import Gate
 from ._messages import LocalMailbox, Mailbox
+from ._participant import Participant
 
 _pool: tuple[int, Mailbox] | None = None
-_gate: Gate | None = None
+_participant: Participant | None = None
 _lock = threading.Lock()
 
 
 def belong_to(coordinator: Mailbox) -> None:
     """Make this worker's barriers those of its pool. It takes part in the others' from the first
-    call of `own_gate`, which must come before any request. The gate has a thread, so that call
-    is put off until the import is over, unless the import itself has a barrier."""
+    call of `take_part`, which must come before any request. That call starts a thread, so it is
+    put off until the import is over, unless the import itself has a barrier."""
     global _pool
     _pool = os.getpid(), coordinator
 
 
 def is_standing_still() -> bool:
     """Whether this process runs nothing but, at most, the block of a barrier."""
-    return _gate is not None and _gate.is_standing_still
+    return _participant is not None and _participant.is_standing_still
 
 
-def own_gate() -> Gate:
+def take_part() -> Participant:
     """Outside a pool, as under another server, a process coordinates only itself."""
-    global _gate
+    global _participant
     with _lock:
-        # A gate that came through a fork has lost its thread.
-        if _gate is None or _gate.pid != os.getpid():
+        # One that came through a fork has lost its thread.
+        if _participant is None or _participant.pid != os.getpid():
             if _pool is not None and _pool[0] == os.getpid():
-                _gate = Gate(executor, _pool[1], Port())
+                _participant = Participant(executor, _pool[1], Port())
             else:
                 coordinator = Coordinator(LocalMailbox())
                 coordinator.start()
-                _gate = Gate(executor, coordinator.port, LocalMailbox())
-        return _gate
+                _participant = Participant(executor, coordinator.port, LocalMailbox())
+        return _participant

@@ -1,4 +1,4 @@
-"""What gates and their coordinator say to each other, and the ports they say it through."""
+"""What participants and their coordinator say to each other, and the ports they say it through."""
 
 import queue
 from typing import Any, NamedTuple, Protocol
@@ -57,10 +57,10 @@ class Quiet(NamedTuple):
     ticket: Ticket
 
 
-# To a gate.
+# To a participant.
 
 
-class Close(NamedTuple):
+class Halt(NamedTuple):
     ticket: Ticket
 
 
@@ -68,5 +68,5 @@ class Grant(NamedTuple):
     ticket: Ticket
 
 
-class Open(NamedTuple):
+class Resume(NamedTuple):
     pass

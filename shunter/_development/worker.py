@@ -80,7 +80,7 @@ class _Worker:
     async def serve(self, failure: Failure | None) -> None:
         loop, account = asyncio.get_running_loop(), self._load.account
         self._outbox.put_now(protocol.HELLO, start_reporter(loop), self._in_place is not None)
-        _barrier.own_gate()
+        _barrier.take_part()
         listener = asyncio.create_task(self._listen())
         began = time.perf_counter()
         failure = failure or await self._loaded.start(self._load.start.is_reload)

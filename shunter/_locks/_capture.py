@@ -13,7 +13,7 @@ from typing import Any
 from ractor_core._internal_api import descendants
 
 from .. import _process
-from .._libraries import interlock as interlock_library
+from .._libraries import interlock_internals
 from ._explaining import explain
 from ._frames import RawFrame, StackReader
 from ._hangs.peeking import forget_classes
@@ -31,7 +31,7 @@ def capture(
     loop: asyncio.AbstractEventLoop, blocking_stack: Stack = (), loop_thread: int | None = None
 ) -> WorkerReport:
     # A collection would be slow, and would run the application's finalizers in this thread.
-    with interlock_library._stacks.collector_paused():
+    with interlock_internals.collector_paused():
         census = _Census()
         if _process.executor.interlock is None:
             census.add_requests(requests_in_flight(loop), loop_thread)
@@ -78,9 +78,9 @@ class _Census:
                 permits_loads=snapshot.permits_loads,
                 seconds=seconds,
                 blocked_by=snapshot.blocked_by,
-                waits_for=snapshot._joins,
+                waits_for=interlock_internals.joins_of(snapshot),
             )
-            self.strands[owner.id] = snapshot._strands
+            self.strands[owner.id] = interlock_internals.strands_of(snapshot)
             self._add(owner, snapshot.stack, snapshot.thread_id, wall_clock - seconds)
 
     def _add(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._libraries import interlock as interlock_library
+from .._libraries import interlock_internals
 from ._frames import StackReader
 from ._hangs.ages import Strand
 from ._hangs.naming import Names
@@ -80,7 +80,7 @@ class _Explanation:
             while self._next_number in self._owners:
                 self._next_number += 1
             number, stack = self._next_number, self._stack(strand)
-            name = interlock_library._stacks.name_of(strand)
+            name = interlock_internals.name_of(strand)
             scope = scope_in(self._survey.frames[strand])
             label = f"WebSocket {scope.get('path')}" if scope.get("type") == "websocket" else None
             owner = Owner(number, name, label, waits_in=name_wait(stack), stack=stack)

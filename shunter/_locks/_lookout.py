@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._libraries import interlock as interlock_library
+from .._libraries import interlock_internals
 from ._graph import find_cycles
 from ._hangs.ages import Strand, ages, key_of
-from ._hangs.peeking import forget_classes, module_of
+from ._hangs.peeking import forget_classes
 from ._hangs.survey import with_greenlets
 from ._hangs.waits import wait_in
 from ._report import HELD_KINDS, WorkerReport
@@ -53,21 +53,21 @@ class Lookout:
         return max(self._due - time.monotonic(), 0.001)
 
     def look(self) -> None:
-        tasks, threads = asyncio.all_tasks(self._loop), interlock_library._stacks.current_frames()
+        tasks, threads = asyncio.all_tasks(self._loop), interlock_internals.current_frames()
         ages.look(tasks, threads)
         strands: list[Strand] = [*tasks, *threads]
         old = [it for it in strands if ages.of(it) >= LASTING_SECONDS]
         new = [it for it in old if key_of(it) not in self._lasting]
         self._lasting = {key_of(it): self._lasting.get(key_of(it), False) for it in old}
         if new:
-            stacks = interlock_library._stacks.Stacks(set())
+            stacks = interlock_internals.Stacks(set())
             for strand in new:
                 frames = with_greenlets(stacks.frames(strand))
                 wait = wait_in(frames, isinstance(strand, int))
                 self._lasting[key_of(strand)] = (
                     wait.kind in (*HELD_KINDS, "join")
                     if wait
-                    else any(module_of(frame) == "interlock._graph" for frame in frames[-2:])
+                    else interlock_internals.ends_in_a_wait(frames)
                 )
             forget_classes()
         if not any(self._lasting.values()):

@@ -5,7 +5,7 @@ from traceback import FrameSummary
 from types import CoroutineType, FrameType
 from typing import Any, NamedTuple
 
-from .._libraries import interlock as interlock_library
+from .._libraries import interlock_internals
 from ._hangs.peeking import peek
 from ._hangs.slots import variable
 
@@ -21,7 +21,7 @@ class Request(NamedTuple):
 
 def requests_in_flight(loop: asyncio.AbstractEventLoop) -> list[Request]:
     labels = {task: label for task in asyncio.all_tasks(loop) if (label := _label(task))}
-    stacks = interlock_library._stacks.Stacks(set(labels))
+    stacks = interlock_internals.Stacks(set(labels))
     requests = []
     for task, label in labels.items():
         stack, end = stacks.follow(task, None, stop_at_focus=False)

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Container
 from types import FrameType
 
-from .._libraries import interlock as interlock_library
+from .._libraries import interlock_internals
 from ._frames import RawFrame, StackReader
 from ._hangs.peeking import peek
 from ._hangs.slots import variable
@@ -26,7 +26,7 @@ def _call(frame: FrameType) -> tuple[str, str]:
 
 
 def _other_threads() -> dict[int, FrameType]:
-    return interlock_library._stacks.current_frames()
+    return interlock_internals.current_frames()
 
 
 def _frames_to(innermost: FrameType | None) -> list[FrameType]:

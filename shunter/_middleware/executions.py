@@ -3,18 +3,24 @@ from __future__ import annotations
 import contextlib
 from typing import TYPE_CHECKING
 
-from .._libraries import executor as executor_library
+from .._libraries import executor_internals
 
 if TYPE_CHECKING:
     from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
     from executor import Executor
-    from executor._series import Series
-    from interlock._interlock import Kinship
+    from executor._internal_api import Series
+    from interlock._internal_api import Kinship
 
-await_all = executor_library._awaiting.await_all
-begin_bare = executor_library._execution.begin_bare
-new_execution = executor_library._execution.new_execution
+# Bound once, to spare each request the look-ups.
+astart = executor_internals.astart
+await_all = executor_internals.await_all
+begin_bare = executor_internals.begin_bare
+finish = executor_internals.finish
+nearest_request = executor_internals.nearest_request
+nearest_running = executor_internals.nearest_running
+new_execution = executor_internals.new_execution
+prepare = executor_internals.prepare
 
 # In a scope: the id of the scope that an execution was begun for, of which it may be a copy.
 _REQUEST = "shunter.request"
@@ -30,16 +36,17 @@ class ExecutorMiddleware:
             executor = _process.executor
         self.app = app
         self.executor = executor
+        self._inherited = executor_internals.inherited_getter(executor)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         # Every request of every server comes through here, so it spells out `async with`.
         executor = self.executor
         kind = scope["type"]
         kinship: Kinship = "child"
-        inherited = executor._context.get()
-        around = None if inherited is None else inherited._nearest_running()
+        inherited = self._inherited()
+        around = None if inherited is None else nearest_running(inherited)
         if around is not None:
-            earlier = around._nearest_request()
+            earlier = nearest_request(around)
             if (earlier is None or scope.get(_REQUEST) == id(earlier)) and executor.active:
                 return await self.app(scope, receive, send)
             # A server may start a connection's next request in the context of the last, which
@@ -55,22 +62,21 @@ class ExecutorMiddleware:
         execution = begin_bare(executor, scope) if around is None else None
         if execution is None:
             label = f"{scope.get('method')} {scope.get('path')}"
-            execution = new_execution(executor, kinship, label, None)
-            execution._prepare()
-            execution._request = scope
-            await execution._astart()
+            execution = new_execution(executor, kinship, label, None, scope)
+            prepare(execution)
+            await astart(execution)
         try:
             await self.app(scope, receive, send)
         except BaseException as error:
             await execution.acomplete(error)
             raise
-        if (steps := execution._finish(None)) is not None:
+        if (steps := finish(execution, None)) is not None:
             await await_all(steps)
 
     async def _serve_socket(
         self, kinship: Kinship, scope: Scope, receive: Receive, send: Send
     ) -> None:
-        series = self.executor._series(f"WEBSOCKET {scope.get('path')}")
+        series = executor_internals.Series(self.executor, f"WEBSOCKET {scope.get('path')}")
         await series.begin(stranger=kinship == "stranger")
         try:
             await self.app(scope, _Messages(series, receive).receive, send)

@@ -70,7 +70,7 @@ def work(settings: Settings, events: Port, barriers: Port, shares: bool) -> None
         return
     # Not before now: a checkpoint that had the sockets would keep them open when the workers leave.
     commons, seat = Ractor.receive()
-    _barrier.own_gate()
+    _barrier.take_part()
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         worker = _Worker(commons, seat, importing, config, runner.get_loop())
         runner.run(worker.run())

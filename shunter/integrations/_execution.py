@@ -6,6 +6,7 @@ import traceback
 from types import FrameType
 
 from .._libraries import executor as executor_library
+from .._libraries import executor_internals
 from .._process import executor
 
 
@@ -27,5 +28,4 @@ def _is_the_executors(frame: FrameType) -> bool:
 
 def is_request() -> bool:
     """Whether it is an HTTP request's own execution, and not that of a request's child."""
-    execution = executor._current()
-    return execution is not None and execution._request is not None and execution._parent is None
+    return executor_internals.is_requests_own(executor)

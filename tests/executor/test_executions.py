@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+from executor._internal_api import has_running_ancestor
 from tests.interlock.support import Holder, awaiting, in_loop, spawn, visit
 
 
@@ -88,12 +89,12 @@ def test_a_fresh_execution_inside_another_has_its_own_locals_and_does_not_block_
 @in_loop
 async def test_children_share_an_execution_until_it_ends_and_plain_threads_never_do(executor):
     async def look():
-        return executor.active, executor._inherited
+        return executor.active, has_running_ancestor(executor)
 
     async with executor.wrap():
         assert await asyncio.create_task(look()) == (True, True)
         assert await asyncio.to_thread(lambda: executor.active)
-        assert not spawn(lambda: executor.active or executor._inherited).result()
+        assert not spawn(lambda: executor.active or has_running_ancestor(executor)).result()
         late = asyncio.create_task(look())
     assert await late == (False, False)
 
@@ -102,9 +103,10 @@ def test_a_context_left_by_an_ended_child_is_inactive_but_still_descends(executo
     with executor.wrap():
         with executor.wrap(fresh=True):
             context = contextvars.copy_context()
-        assert context.run(lambda: (executor.active, executor._inherited)) == (False, True)
+        assert not context.run(lambda: executor.active)
+        assert context.run(has_running_ancestor, executor)
         context.run(executor.wrap()(lambda: None))
-    assert (events.count("run"), context.run(lambda: executor._inherited)) == (3, False)
+    assert (events.count("run"), context.run(lambda: has_running_ancestor(executor))) == (3, False)
 
 
 @in_loop
@@ -125,12 +127,12 @@ def test_an_execution_may_begin_inside_an_unload(executor, events):
 
 
 def test_the_interlock_can_be_taken_away_while_an_execution_holds_it(executor):
-    gate = executor.interlock
+    interlock = executor.interlock
     with executor.wrap():
         executor.interlock = None
     with executor.wrap():
-        assert gate.snapshot() == []
-    executor.interlock = gate
+        assert interlock.snapshot() == []
+    executor.interlock = interlock
 
 
 def test_the_pool_gives_each_job_its_own_execution_even_past_a_waiting_unload(executor, events):

@@ -5,7 +5,7 @@ from tests.interlock.support import is_free
 
 
 @pytest.fixture
-def gate():
+def interlock():
     """An interlock, which the test must leave whole and unheld."""
     made = Interlock()
     yield made

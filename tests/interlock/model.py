@@ -185,7 +185,7 @@ class World:
     """A program that starts with F is a child: it begins once the first actor is running."""
 
     def __init__(self, programs, faults=0):
-        self.gate = Interlock()
+        self.interlock = Interlock()
         self.locks = {name: Lock(name) for name in LOCKS}
         self.faults_left = faults
         self.deadlocks = 0
@@ -204,9 +204,13 @@ class World:
     def block(self, letter):
         if letter in LOCKS:
             return self.locks[letter]
-        gate = self.gate
-        blocks = {"L": gate.loading, "U": gate.unloading, "P": gate.permit_concurrent_loads}
-        block = blocks.get(letter, gate.running)()
+        interlock = self.interlock
+        blocks = {
+            "L": interlock.loading,
+            "U": interlock.unloading,
+            "P": interlock.permit_concurrent_loads,
+        }
+        block = blocks.get(letter, interlock.running)()
         if letter == "F":
             block.kinship = "child"
         return block
@@ -332,7 +336,7 @@ class World:
         if any(what == "step" for _, what in self.moves()):
             return
         check(not any(actor.is_asleep for actor in self.actors), "every deadlock is refused")
-        state = self.gate._state
+        state = self.interlock._state
         is_empty = not state.holds() and not state.waiting and state.is_calm
         check(
             is_empty and not any(lock.locked() for lock in self.locks.values()), "nothing is left"
@@ -341,7 +345,7 @@ class World:
     def fingerprint(self):
         """Equal for two worlds whose futures are the same."""
         tasks = [actor.task for actor in self.actors]
-        state = self.gate._state
+        state = self.interlock._state
         queues = [state.loaders, state.unloaders, state.insiders, state.newcomers]
         queues += [self.locks[name]._state.queue for name in sorted(LOCKS)]
         return (

@@ -58,18 +58,18 @@ class Holder:
         self.leave()
 
 
-def awaiting(gate, what, count=1):
+def awaiting(interlock, what, count=1):
     """The owners that await it, once there are enough of them."""
 
     def found():
-        owners = [owner for owner in gate.snapshot() if owner.awaits == what]
+        owners = [owner for owner in interlock.snapshot() if owner.awaits == what]
         return len(owners) >= count and owners
 
     return eventually(found)
 
 
-async def until_awaiting(gate, what, count=1):
-    while sum(owner.awaits == what for owner in gate.snapshot()) < count:
+async def until_awaiting(interlock, what, count=1):
+    while sum(owner.awaits == what for owner in interlock.snapshot()) < count:
         await asyncio.sleep(0.001)
 
 
@@ -81,12 +81,12 @@ async def enter(*blocks, then=None):
             await then()
 
 
-def is_free(gate):
+def is_free(interlock):
     try:
-        visit(gate.unloading(timeout=0)).result(30)
+        visit(interlock.unloading(timeout=0)).result(30)
     except TimeoutError:
         return False
-    return gate.snapshot() == []
+    return interlock.snapshot() == []
 
 
 def in_loop(test):

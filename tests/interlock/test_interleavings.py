@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
-from interlock import _graph, _lock, _state
+from interlock import _graph, _lock, _rules
 from tests.interlock.model import BASIC, CHILDREN, LOCKING, NESTED, RuleBroken, World, explore
 
 
@@ -64,7 +64,7 @@ def test_no_deadlock_is_reported_where_there_can_be_none(programs):
     assert explore(programs)[1] == 0
 
 
-State = _state.State
+State = _rules.State
 MUTANTS = {
     "a runner enters during a load": (
         (State, "_may_run", "if self.exclusive:", "if False:"),

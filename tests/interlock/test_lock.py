@@ -13,7 +13,7 @@ def line_with(marker):
     return f"{__file__}:{numbers[0]}"
 
 
-def test_a_cycle_raises_and_names_each_owner_lock_and_line(gate):
+def test_a_cycle_raises_and_names_each_owner_lock_and_line(interlock):
     accounts, ledger = Lock("accounts"), Lock("ledger")
 
     def other():
@@ -21,9 +21,9 @@ def test_a_cycle_raises_and_names_each_owner_lock_and_line(gate):
             accounts.acquire()  # other waits
             accounts.release()
 
-    with gate.running(label="POST /pay"), accounts:  # we take
+    with interlock.running(label="POST /pay"), accounts:  # we take
         finished = spawn(other, name="auditor")
-        awaiting(gate, "lock accounts")
+        awaiting(interlock, "lock accounts")
         with pytest.raises(DeadlockError) as raised, ledger:  # we wait
             pass
     finished.result()
@@ -42,18 +42,18 @@ def test_taking_a_lock_twice_raises():
 
 
 @in_loop
-async def test_a_cycle_through_the_interlock_and_a_worker_thread_raises(gate):
+async def test_a_cycle_through_the_interlock_and_a_worker_thread_raises(interlock):
     lock = Lock("cache")
-    async with gate.running():
-        loader = visit(gate.running(), lock, gate.loading(), name="loader")
-        awaiting(gate, "loading")
+    async with interlock.running():
+        loader = visit(interlock.running(), lock, interlock.loading(), name="loader")
+        awaiting(interlock, "loading")
         with pytest.raises(DeadlockError, match="loader waits for loading"):
             await asyncio.to_thread(lock.acquire)
     loader.result()
 
 
 @in_loop
-async def test_tasks_of_one_execution_exclude_each_other_in_order_of_arrival(gate):
+async def test_tasks_of_one_execution_exclude_each_other_in_order_of_arrival(interlock):
     lock = Lock("a")
     events = []
 
@@ -63,10 +63,10 @@ async def test_tasks_of_one_execution_exclude_each_other_in_order_of_arrival(gat
             await asyncio.sleep(0)
             events.append(number)
 
-    async with gate.running():
+    async with interlock.running():
         async with lock:
             children = asyncio.gather(*map(use, range(3)))
-            await until_awaiting(gate, "lock a", 3)
+            await until_awaiting(interlock, "lock a", 3)
         await children
     assert events == [0, 0, 1, 1, 2, 2]
 
@@ -82,10 +82,10 @@ async def test_a_blocking_acquire_of_a_lock_that_its_own_loop_holds_raises():
     await holder
 
 
-def test_a_pool_thread_that_left_a_lock_held_for_another_job_may_wait_for_it(gate):
+def test_a_pool_thread_that_left_a_lock_held_for_another_job_may_wait_for_it(interlock):
     lock = Lock("a")
     contextvars.Context().run(lock.__enter__)
-    spawn(lambda: (awaiting(gate, "lock a"), lock.__exit__(None, None, None)))
+    spawn(lambda: (awaiting(interlock, "lock a"), lock.__exit__(None, None, None)))
     with lock:
         assert lock.locked()
 
@@ -112,7 +112,7 @@ async def test_ranks_bind_only_the_holder():
 
 
 @in_loop
-async def test_a_wait_can_time_out_or_be_cancelled(gate):
+async def test_a_wait_can_time_out_or_be_cancelled(interlock):
     lock = Lock("a", timeout=0.01)
     with Holder(lock):
         with pytest.raises(TimeoutError, match="lock a"), lock:
@@ -120,7 +120,7 @@ async def test_a_wait_can_time_out_or_be_cancelled(gate):
         with pytest.raises(TimeoutError):
             await lock.aacquire(timeout=0)
         waiter = asyncio.create_task(lock.aacquire(timeout=float("inf")))
-        await until_awaiting(gate, "lock a")
+        await until_awaiting(interlock, "lock a")
     waiter.cancel()  # after the lock was handed to it
     await asyncio.wait([waiter])
     assert not lock.locked()

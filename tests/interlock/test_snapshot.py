@@ -16,13 +16,15 @@ def names(owner):
     return [frame.name for frame in owner.stack if frame.filename == __file__]
 
 
-def test_owners_show_what_they_hold_and_await_and_who_blocks_them(gate):
+def test_owners_show_what_they_hold_and_await_and_who_blocks_them(interlock):
     lock = Lock("accounts")
     began = time.monotonic()
-    with Holder(gate.running(label="GET /"), lock, gate.permit_concurrent_loads(), name="first"):
+    with Holder(
+        interlock.running(label="GET /"), lock, interlock.permit_concurrent_loads(), name="first"
+    ):
         second = visit(lock, name="second")
-        awaiting(gate, "lock accounts")
-        holder, waiter = gate.snapshot()
+        awaiting(interlock, "lock accounts")
+        holder, waiter = interlock.snapshot()
     second.result()
     assert (holder.name, holder.label, holder.awaits) == ("first", "GET /", None)
     assert (holder.holds, holder.permits_loads) == (("running", "lock accounts"), True)
@@ -32,15 +34,15 @@ def test_owners_show_what_they_hold_and_await_and_who_blocks_them(gate):
     assert all(frame.locals is None for frame in holder.stack)
 
 
-def test_an_owner_keeps_its_id(gate):
-    with gate.running():
-        (before,) = gate.snapshot()
-        with gate.loading():
-            assert [owner.id for owner in gate.snapshot()] == [before.id]
+def test_an_owner_keeps_its_id(interlock):
+    with interlock.running():
+        (before,) = interlock.snapshot()
+        with interlock.loading():
+            assert [owner.id for owner in interlock.snapshot()] == [before.id]
 
 
 @in_loop
-async def test_a_tasks_stack_is_its_whole_await_chain(gate):
+async def test_a_tasks_stack_is_its_whole_await_chain(interlock):
     leave = asyncio.Event()
 
     async def rows():
@@ -54,12 +56,12 @@ async def test_a_tasks_stack_is_its_whole_await_chain(gate):
         yield
 
     async def handler():
-        async with gate.running(), transaction():
+        async with interlock.running(), transaction():
             pass
 
     task = asyncio.create_task(handler(), name="request")
     await asyncio.sleep(0)
-    (owner,) = gate.snapshot()
+    (owner,) = interlock.snapshot()
     assert (owner.name, names(owner)) == ("request", ["handler", "transaction", "rows"])
     assert owner.thread_id == threading.get_ident()
     leave.set()
@@ -98,15 +100,15 @@ async def in_anyio_group(work):
     ],
 )
 @in_loop
-async def test_a_stack_goes_on_into_the_thread_that_does_the_work(gate, delegate):
+async def test_a_stack_goes_on_into_the_thread_that_does_the_work(interlock, delegate):
     def work():
         spawn(look).result()
 
     def look():
-        seen.append(eventually(lambda: [o for o in gate.snapshot() if "work" in names(o)])[0])
+        seen.append(eventually(lambda: [o for o in interlock.snapshot() if "work" in names(o)])[0])
 
     async def handler():
-        async with gate.running():
+        async with interlock.running():
             await delegate(work)
 
     seen = []
@@ -116,7 +118,7 @@ async def test_a_stack_goes_on_into_the_thread_that_does_the_work(gate, delegate
 
 
 @in_loop
-async def test_a_stack_does_not_go_into_a_task_that_is_not_awaited(gate):
+async def test_a_stack_does_not_go_into_a_task_that_is_not_awaited(interlock):
     async def background():
         await leave.wait()
 
@@ -124,28 +126,30 @@ async def test_a_stack_does_not_go_into_a_task_that_is_not_awaited(gate):
     tasks = set()
 
     async def handler():
-        async with gate.running():
+        async with interlock.running():
             tasks.add(task := asyncio.create_task(background()))
             task.add_done_callback(tasks.discard)
             await leave.wait()
 
     task = asyncio.create_task(handler())
     await asyncio.sleep(0)
-    assert names(gate.snapshot()[0]) == ["handler"]
+    assert names(interlock.snapshot()[0]) == ["handler"]
     leave.set()
     await task
 
 
 @in_loop
-async def test_a_task_that_blocks_its_loop_shows_the_blocking_line(gate):
+async def test_a_task_that_blocks_its_loop_shows_the_blocking_line(interlock):
     def blocking():
-        return spawn(lambda: eventually(lambda: [o for o in gate.snapshot() if waits(o)])).result()
+        return spawn(
+            lambda: eventually(lambda: [o for o in interlock.snapshot() if waits(o)])
+        ).result()
 
     def waits(owner):
         return owner.stack[-1].name == "wait"
 
     async def handler():
-        async with gate.running():
+        async with interlock.running():
             return blocking()
 
     (owner,) = await asyncio.create_task(handler())
@@ -153,12 +157,12 @@ async def test_a_task_that_blocks_its_loop_shows_the_blocking_line(gate):
 
 
 @in_loop
-async def test_tasks_of_one_execution_that_wait_for_each_other_get_a_row_each(gate):
+async def test_tasks_of_one_execution_that_wait_for_each_other_get_a_row_each(interlock):
     lock = Lock("a")
-    async with gate.running(label="GET /"), lock:
+    async with interlock.running(label="GET /"), lock:
         child = asyncio.create_task(enter(lock))
-        await until_awaiting(gate, "lock a")
-        owners = gate.snapshot()
+        await until_awaiting(interlock, "lock a")
+        owners = interlock.snapshot()
     await child
     (waiter,) = [owner for owner in owners if owner.awaits]
     (holder,) = [owner for owner in owners if "lock a" in owner.holds]
@@ -166,19 +170,24 @@ async def test_tasks_of_one_execution_that_wait_for_each_other_get_a_row_each(ga
     assert holder.holds == ("running", "lock a")
 
 
-def test_a_snapshot_is_taken_even_if_the_mutex_is_stuck(gate):
-    with gate.running(), Holder(_holds.mutex):
-        assert len(gate.snapshot()) == 1
+def test_a_snapshot_is_taken_even_if_the_mutex_is_stuck(interlock):
+    with interlock.running(), Holder(_holds.mutex):
+        assert len(interlock.snapshot()) == 1
 
 
-def test_a_signal_handler_can_take_a_snapshot_at_any_moment(gate):
+def test_a_signal_handler_can_take_a_snapshot_at_any_moment(interlock):
     sizes = []
     lock = Lock("a")
-    previous = signal.signal(signal.SIGVTALRM, lambda *_: sizes.append(len(gate.snapshot())))
+    previous = signal.signal(signal.SIGVTALRM, lambda *_: sizes.append(len(interlock.snapshot())))
     signal.setitimer(signal.ITIMER_VIRTUAL, 0.001, 0.001)
     try:
         while len(sizes) < 100:
-            with gate.running(), lock, gate.permit_concurrent_loads(), gate.loading():
+            with (
+                interlock.running(),
+                lock,
+                interlock.permit_concurrent_loads(),
+                interlock.loading(),
+            ):
                 pass
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
@@ -187,12 +196,12 @@ def test_a_signal_handler_can_take_a_snapshot_at_any_moment(gate):
 
 
 @in_loop
-async def test_a_thousand_owners_are_all_shown(gate):
+async def test_a_thousand_owners_are_all_shown(interlock):
     leave = asyncio.Event()
-    tasks = [asyncio.create_task(enter(gate.running(), then=leave.wait)) for _ in range(500)]
-    tasks += [asyncio.create_task(enter(gate.unloading())) for _ in range(500)]
+    tasks = [asyncio.create_task(enter(interlock.running(), then=leave.wait)) for _ in range(500)]
+    tasks += [asyncio.create_task(enter(interlock.unloading())) for _ in range(500)]
     await asyncio.sleep(0)
-    owners = gate.snapshot()
+    owners = interlock.snapshot()
     leave.set()
     await asyncio.gather(*tasks)
     assert len({owner.id for owner in owners}) == 1000

@@ -7,7 +7,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import cached_property
 from types import FrameType
 
-from ..._libraries import interlock as interlock_library
+from ..._libraries import interlock_internals
 from .._frames import is_app_file
 from .._graph import components
 from .._report import HELD_KINDS
@@ -34,7 +34,7 @@ class Survey:
     def __init__(self, loop: asyncio.AbstractEventLoop, among: Collection[Strand] = ()) -> None:
         self._loop = loop
         tasks = asyncio.all_tasks(loop)
-        self.stacks = interlock_library._stacks.Stacks(set(tasks))
+        self.stacks = interlock_internals.Stacks(set(tasks))
         if not among:
             ages.look(tasks, self.stacks.threads)
         # The task that the loop is running has the frames of the loop's thread, and stands for it.
@@ -320,7 +320,7 @@ def with_greenlets(frames: list[FrameType]) -> list[FrameType]:
         if "greenlet_spawn" in frame.f_globals and frame.f_code.co_name == "greenlet_spawn":
             greenlet = slots.variable(frame, "context")
             if "greenlet.greenlet" in kinds(greenlet):
-                inner = interlock_library._stacks.outermost_first(greenlet.gr_frame)  # type: ignore[attr-defined]
+                inner = interlock_internals.outermost_first(greenlet.gr_frame)  # type: ignore[attr-defined]
                 return [*frames[: index + 1], *inner, *frames[index + 1 :]]
     return frames
 

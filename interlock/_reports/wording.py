@@ -6,10 +6,10 @@ import time
 import traceback
 from collections.abc import Sequence
 
-from ._graph import Wait, lock_holds
-from ._holds import Hold, chain
-from ._snapshot import OwnerSnapshot, awaited
-from ._stacks import name_of
+from .._graph import Wait, lock_holds
+from .._holds import Hold, chain
+from .snapshot import OwnerSnapshot, awaited
+from .stacks import name_of
 
 _MOST_NAMED = 5
 _MOST_STACKS = 20

@@ -32,6 +32,11 @@ Strand = asyncio.Task[Any] | int
 _POOL_MODULES = ("concurrent.futures.thread", "anyio._backends._asyncio")
 
 
+def key_of(strand: Strand) -> int:
+    """Stands for it without keeping a task alive."""
+    return strand if isinstance(strand, int) else id(strand)
+
+
 def name_of(strand: Strand) -> str:
     if not isinstance(strand, int):
         return strand.get_name()

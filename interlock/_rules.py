@@ -15,24 +15,8 @@ from collections.abc import Iterator
 
 from ._errors import DeadlockError
 from ._graph import Queue, Resource, Wait
-from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, chain
-from ._report import describe_refused_unload
-
-
-class Owner:
-    """An execution that has done more than take one running hold."""
-
-    def __init__(self, first: Hold) -> None:
-        self.number = first.number
-        self.label = first.label
-        self.running: dict[Hold, None] = {}
-        # The running holds that no permit covers.
-        self.exposed: dict[Hold, None] = {}
-        # Each permit, with the running holds that surround it; and how often each is covered.
-        self.permits: dict[Hold, list[Hold]] = {}
-        self.covers: dict[Hold, int] = {}
-        self.waits_giving_way = 0
-        self.waits_to_unload = 0
+from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, Owner, chain
+from ._reports.wording import describe_refused_unload
 
 
 class State(Resource):
@@ -151,7 +135,7 @@ class State(Resource):
             return None
         if around[0] == PERMIT and not self._is_unloading():
             return None  # it has promised to run nothing that a load could disturb
-        wait = Wait(hold, blocking, rejoining=True)
+        wait = Wait(self, hold, blocking, rejoining=True)
         self.enqueue(wait)
         return wait
 

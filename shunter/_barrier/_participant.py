@@ -8,11 +8,15 @@ import os
 import threading
 from concurrent.futures import Future, InvalidStateError
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ractor_core import ClosedError
 
-from ._messages import Claim, Close, Grant, Join, Mailbox, Open, Quiet, Release, Ticket
+from .._libraries import executor_internals
+from ._messages import Claim, Grant, Halt, Join, Mailbox, Quiet, Release, Resume, Ticket
+
+if TYPE_CHECKING:
+    from executor import Executor
 
 # Looking at the executor now and then, while a barrier waits, is what spares each execution
 # from announcing its end.
@@ -43,36 +47,36 @@ def running_loop() -> asyncio.AbstractEventLoop | None:
         return None
 
 
-class Gate:
-    """The executor knows of its gate only while it is closed, so an open one costs nothing.
+class Participant:
+    """It is the executor's brake only during a halt, and so costs nothing at other times.
 
-    An execution joins the executor's live set before it looks for a gate, and the gate is put in
-    place before it looks at that set: no execution can slip between the two.
+    The brake is set before the live executions are read: no execution can slip between the two.
     """
 
-    def __init__(self, executor: Any, coordinator: Mailbox, mailbox: Mailbox) -> None:
+    def __init__(self, executor: "Executor", coordinator: Mailbox, mailbox: Mailbox) -> None:
         self.pid = os.getpid()
         self._executor = executor
         self._coordinator = coordinator
         self._mailbox = mailbox
         self._numbers = itertools.count()
         self._lock = threading.Lock()
-        self._closed_for: Ticket | None = None
+        self._halted_for: Ticket | None = None
         self._quiet = False
         self._held: dict[object, Future[None]] = {}
         self._callers: dict[Ticket, Caller] = {}
 
         coordinator.send(Join(self.pid, mailbox))
         self._obey(mailbox.receive())
-        threading.Thread(target=self._serve, name="shunter-gate", daemon=True).start()
+        threading.Thread(target=self._serve, name="shunter-participant", daemon=True).start()
 
     @property
     def is_standing_still(self) -> bool:
-        return self._closed_for is not None and self._quiet
+        return self._halted_for is not None and self._quiet
 
     def claim(self) -> Caller:
         ticket = Ticket(self.pid, next(self._numbers))
-        caller = Caller(ticket, self._executor._current(), running_loop())
+        execution = executor_internals.active_execution(self._executor)
+        caller = Caller(ticket, execution, running_loop())
         with self._lock:
             self._callers[ticket] = caller
         self._coordinator.send(Claim(ticket))
@@ -84,20 +88,20 @@ class Gate:
             del self._callers[caller.ticket]
         self._coordinator.send(Release(caller.ticket))
 
-    def enter(self, execution: object, parent: object) -> None:
-        if opened := self._hold(execution, parent, blocks=running_loop()):
-            opened.result()
+    def hold_back(self, execution: object, parent: object) -> None:
+        if resumed := self._hold(execution, parent, blocks=running_loop()):
+            resumed.result()
 
-    async def aenter(self, execution: object, parent: object) -> None:
-        if opened := self._hold(execution, parent, blocks=None):
-            await asyncio.wrap_future(opened)
+    async def ahold_back(self, execution: object, parent: object) -> None:
+        if resumed := self._hold(execution, parent, blocks=None):
+            await asyncio.wrap_future(resumed)
 
     def _hold(
         self, execution: object, parent: object, blocks: asyncio.AbstractEventLoop | None
     ) -> Future[None] | None:
         """What the execution must wait for, if anything. `blocks` is the loop that would stall."""
         with self._lock:
-            if self._closed_for is None or self._belongs_to_holder(parent):
+            if self._halted_for is None or self._belongs_to_holder(parent):
                 return None
             # Those we wait for may in turn be waiting for their child, or for their loop.
             if not self._quiet and (parent is not None or blocks):
@@ -107,8 +111,8 @@ class Gate:
                     "`with executor.wrap()` would block the event loop that a barrier needs in"
                     " order to end: use `async with`"
                 )
-            opened = self._held[execution] = Future()
-            return opened
+            resumed = self._held[execution] = Future()
+            return resumed
 
     def _belongs_to_holder(self, parent: object) -> bool:
         holder = next((caller for caller in self._callers.values() if caller.holds), None)
@@ -129,28 +133,29 @@ class Gate:
     def _obey(self, message: object) -> None:
         with self._lock:
             match message:
-                case Close(ticket):
-                    self._closed_for, self._quiet = ticket, False
-                    self._executor._gate = self
+                case Halt(ticket):
+                    self._halted_for, self._quiet = ticket, False
+                    executor_internals.set_brake(self._executor, self)
                 case Grant(ticket) if ticket in self._callers:
                     self._callers[ticket].holds = True
                     _resolve(self._callers[ticket].granted)
-                case Open():
-                    self._closed_for = self._executor._gate = None
+                case Resume():
+                    self._halted_for = None
+                    executor_internals.set_brake(self._executor, None)
                     while self._held:
                         _resolve(self._held.pop(next(iter(self._held))))
 
     def _report_quiet(self) -> bool:
         """False while the coordinator is still owed the report."""
         with self._lock:
-            if self._closed_for is None or self._quiet:
+            if self._halted_for is None or self._quiet:
                 return True
             # Callers of barrier() do not count, or two of them would wait for each other.
             callers = {caller.execution for caller in self._callers.values()}
-            if self._executor._live.copy() - self._held.keys() - callers:
+            if executor_internals.live_executions(self._executor) - self._held.keys() - callers:
                 return False
             self._quiet = True
-            report = Quiet(self.pid, self._closed_for)
+            report = Quiet(self.pid, self._halted_for)
         self._coordinator.send(report)
         return True
 

@@ -5,15 +5,11 @@ from __future__ import annotations
 import traceback
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, cast
 
-from . import _graph
-from ._graph import Wait
-from ._holds import PERMIT, RUNNING, Hold, chain, mutex
-from ._stacks import Stacks, Strand, name_of
-
-if TYPE_CHECKING:
-    from ._state import State
+from .. import _graph
+from .._graph import Wait
+from .._holds import PERMIT, RUNNING, Hold, Holdable, chain, mutex
+from .stacks import Stacks, Strand, key_of, name_of
 
 _LONGEST_WAIT_FOR_MUTEX = 0.1
 
@@ -38,9 +34,8 @@ class OwnerSnapshot:
     blocked_by: tuple[int, ...]
     stack: tuple[traceback.FrameSummary, ...]
     thread_id: int | None
-    # For an owner that blocks others: the waiting owners whose task or thread it awaits.
+    # See joins_of and strands_of in _internal_api.
     _joins: tuple[int, ...] = field(default=(), repr=False)
-    # Its own thread or task, and the one whose locks and wait it shows: an ident or a task's id().
     _strands: tuple[int, ...] = field(default=(), repr=False, compare=False)
 
 
@@ -69,7 +64,7 @@ def awaited(wait: Wait) -> str:
     return RUNNING if wait.rejoining else wait.hold.kind
 
 
-def snapshot(states: Sequence[State]) -> list[OwnerSnapshot]:
+def snapshot(states: Sequence[Holdable]) -> list[OwnerSnapshot]:
     # The mutex makes the picture consistent. But its holder may be stopped in a debugger, or be
     # the code that this signal handler interrupted, so the tables are only read through copies.
     locked = mutex.acquire(timeout=_LONGEST_WAIT_FOR_MUTEX)
@@ -88,7 +83,7 @@ def snapshot_around(wait: Wait) -> list[OwnerSnapshot]:
     holds = [wait.hold, *chain(wait.hold.outer)]
     holds += [outer for hold in list(_graph.lock_holds) for outer in chain(hold)]
     states = {hold.resource: None for hold in holds if hold.resource.is_inherited}
-    return snapshot(cast("list[State]", list(states)))
+    return snapshot(list(states))
 
 
 def _link_joins(rows: Sequence[_Row], stacks: Stacks) -> None:
@@ -119,15 +114,12 @@ def _freeze(row: _Row, stacks: Stacks) -> OwnerSnapshot:
         stack=stack,
         thread_id=end if isinstance(end, int) else row.thread_of(end),
         _joins=row.joins,
-        _strands=tuple(
-            strand if isinstance(strand, int) else id(strand)
-            for strand in (row.home, row.focus or row.home)
-        ),
+        _strands=(key_of(row.home), key_of(row.focus or row.home)),
     )
 
 
 class _Table:
-    def __init__(self, states: Sequence[State]) -> None:
+    def __init__(self, states: Sequence[Holdable]) -> None:
         self.rows: list[_Row] = []
         self._states = states
         self._of_owner: dict[object, _Row] = {}
@@ -208,7 +200,7 @@ class _Table:
                 row.blocked_by = tuple(other for other in shared[key] if other != row.id)
 
     def _blocking_rows(self, wait: Wait) -> Iterator[_Row]:
-        for blocker in wait.hold.resource.blockers(wait):
+        for blocker in wait.resource.blockers(wait):
             row = self._of_party.get(blocker)
             if row is not None:
                 yield row

@@ -1,0 +1,36 @@
+"""All that the executor and /debug/locks use of this package beyond its public interface."""
+
+from types import FrameType
+
+from ._graph import Wait
+from ._interlock import Block, Kinship
+from ._reports.snapshot import OwnerSnapshot
+from ._reports.stacks import (
+    Stacks,
+    Strand,
+    collector_paused,
+    current_frames,
+    key_of,
+    name_of,
+    outermost_first,
+)
+
+__all__ = [
+    "Block", "Kinship", "Stacks", "Strand", "collector_paused", "current_frames", "ends_in_a_wait",
+    "joins_of", "key_of", "name_of", "outermost_first", "strands_of",
+]  # fmt: skip
+
+
+def joins_of(owner: OwnerSnapshot) -> tuple[int, ...]:
+    """For an owner that blocks others: the ids of the waiting owners whose work it awaits."""
+    return owner._joins
+
+
+def strands_of(owner: OwnerSnapshot) -> tuple[int, ...]:
+    """The keys of its own thread or task, and of the one whose locks and wait it shows."""
+    return owner._strands
+
+
+def ends_in_a_wait(frames: list[FrameType]) -> bool:
+    """Whether this stack is asleep in the queue of an interlock or a Lock."""
+    return any(frame.f_code in (Wait.sleep.__code__, Wait.asleep.__code__) for frame in frames[-2:])
