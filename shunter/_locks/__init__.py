@@ -1,14 +1,16 @@
 """/debug/locks: who holds what, who waits for whom, and what to do about it.
 
+Each folder imports only those before it: _frames, _waits, _gathering, _judging, _showing, _serving.
+
 Workers import this before the application, so it loads no third-party module until a page is drawn.
 """
 
-from ._endpoint import DebugLocksMiddleware, LocksEndpoint
-from ._importing import ImportReports, reporting_while_importing
+from ._gathering.threads import in_debugger
 from ._report import ReloadRecord, WorkerReport
-from ._reporter import ask, start_reporter
-from ._text import render_text
-from ._threads import in_debugger
+from ._serving.endpoint import DebugLocksMiddleware, LocksEndpoint
+from ._serving.importing import ImportReports, reporting_while_importing
+from ._serving.reporter import ask, start_reporter
+from ._showing.as_text import render_text
 
 __all__ = [
     "DebugLocksMiddleware",

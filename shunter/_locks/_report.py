@@ -11,6 +11,9 @@ WaitKind = Literal[
 ]
 # Waits for something that has a holder.
 HELD_KINDS = ("lock", "semaphore", "pool", "sqlite")
+# Two values of `waits_in` that are nobody's call, and are judged apart.
+BLOCKED_LOOP = "a blocked loop"
+THREAD_POOL = "the thread pool's queue"
 
 
 class Frame(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 from starlette.types import Receive, Scope, Send
 
-from .._locks._access import bears_token, is_local
+from .._locks._serving.access import bears_token, is_local
 from .failure import Failure
 from .refresh import SCRIPT_URL
 

@@ -1,0 +1,99 @@
+"""Turns raw stacks into frames with short file names, and tells the application's from the rest."""
+
+import contextlib
+import functools
+import linecache
+import math
+import os
+import re
+import sys
+from collections.abc import Iterable
+from types import FrameType
+
+from ..._libraries import HOME, hosting, interlock_internals
+from .._report import Frame, Stack
+
+# A task, or the ident of a thread.
+Strand = interlock_internals.Strand
+key_of = interlock_internals.key_of
+# File, line and function.
+RawFrame = tuple[str, int, str]
+
+_STDLIB = os.path.dirname(os.__file__) + os.sep
+_HOME = HOME + os.sep
+_OURS = tuple(f"{_HOME}{package}{os.sep}" for package in hosting.OUR_PACKAGES)
+_SCRIPTS = os.path.dirname(sys.executable or _STDLIB) + os.sep
+_INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\]")
+
+
+@functools.lru_cache(maxsize=4096)
+def _library_name(file: str) -> str | None:
+    if installed := _INSTALLED.match(file):
+        return file[installed.end() :]
+    if file.startswith(_OURS):
+        return file.removeprefix(_HOME)
+    for folder in (_STDLIB, _SCRIPTS):
+        if file.startswith(folder):
+            return file.removeprefix(folder)
+    # Cython's frames have relative names, such as uvloop/loop.pyx.
+    return file if file.startswith("<") or file.endswith(".pyx") else None
+
+
+def is_app_file(file: str) -> bool:
+    return _library_name(file) is None
+
+
+def _project_name(file: str) -> str:
+    """The file's name relative to the project, or else to where it was imported from."""
+    for entry in sys.path:
+        with contextlib.suppress(OSError, TypeError):  # The working folder is gone, or no path.
+            folder = os.path.join(os.path.abspath(entry), "")
+            if file.startswith(folder):
+                return file.removeprefix(folder)
+    return file
+
+
+class StackReader:
+    """Reads the stacks of one report. Equal frames and stacks are one object, pickled once."""
+
+    def __init__(self) -> None:
+        self._saved_at: dict[str, float] = {}
+        self._frames: dict[RawFrame, Frame] = {}
+        self._stacks: dict[Stack, Stack] = {}
+        # With the time at which the newest of its files was saved.
+        self._unedited: dict[tuple[RawFrame, ...], tuple[Stack, float]] = {}
+
+    def read(self, raw: Iterable[RawFrame], running_since: float = math.inf) -> Stack:
+        raw = tuple(raw)
+        if (known := self._unedited.get(raw)) is None:
+            stack = self._read(raw, math.inf)
+            saved_at = max((self._saved_at.get(file, 0) for file, _, _ in raw), default=0)
+            known = self._unedited[raw] = (stack, saved_at)
+        return known[0] if known[1] <= running_since else self._read(raw, running_since)
+
+    def read_live(self, frames: Iterable[FrameType]) -> Stack:
+        return self.read(
+            (it.f_code.co_filename, it.f_lineno or 0, it.f_code.co_name) for it in frames
+        )
+
+    def _read(self, raw: Iterable[RawFrame], running_since: float) -> Stack:
+        frames = []
+        for place in raw:
+            frame = self._frames.get(place) or self._frames.setdefault(place, self._frame(*place))
+            if frame.is_app and self._saved_at[place[0]] > running_since:
+                frame = frame._replace(edited=True)
+            frames.append(frame)
+        stack = tuple(frames)
+        return self._stacks.setdefault(stack, stack)
+
+    def _frame(self, file: str, line: int, function: str) -> Frame:
+        library_name = _library_name(file)
+        if library_name is None and file not in self._saved_at:
+            linecache.checkcache(file)
+            try:
+                self._saved_at[file] = os.stat(file).st_mtime
+            except (OSError, ValueError):
+                self._saved_at[file] = 0
+        source = linecache.getline(file, line).strip()
+        name = library_name or _project_name(file)
+        return Frame(name, line, function, source, is_app=library_name is None)

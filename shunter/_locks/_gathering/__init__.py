@@ -1,0 +1,1 @@
+"""Makes this process's report. It begins in capture.py."""

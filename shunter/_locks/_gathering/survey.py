@@ -1,0 +1,336 @@
+"""Every thread and task of a process: what it waits for, and who is in its way."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from functools import cached_property
+from types import FrameType
+
+from ..._libraries import interlock_internals
+from .._components import components
+from .._frames import slots
+from .._frames.bytecode import outline
+from .._frames.peeking import evaluate, kinds, module_of, peek
+from .._frames.stacks import Strand, is_app_file, key_of
+from .._report import HELD_KINDS
+from .._waits import sqlite_files
+from .._waits.holds import Hold, holds_in
+from .._waits.waits import Wait, capacity, is_free, recorded_holder, wait_in
+from .ages import ages
+from .threads import Threads
+
+# A cycle through a wait with a timeout must last this long to be more than a retry.
+_TIMED_CYCLE_SECONDS = 1.0
+_LOCKED_FILE_SECONDS = 0.4
+_SECOND_LOOKS = (0.005, 0.01)
+_CROWD = 50
+# More frames than a pool or a database driver awaits through.
+_DRIVER_DEPTH = 10
+
+
+class Survey:
+    """Threads run on while it is made, so only `deadlocks`, which looks again, is proof."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, among: Collection[Strand] = ()) -> None:
+        self._loop = loop
+        tasks = asyncio.all_tasks(loop)
+        self.stacks = interlock_internals.Stacks(set(tasks))
+        if not among:
+            ages.look(tasks, self.stacks.threads)
+        # The task that the loop is running has the frames of the loop's thread, and stands for it.
+        self._running = asyncio.current_task(loop)
+        self._loop_thread = self.stacks.thread_running(self._running) if self._running else None
+        others = [t for t in self.stacks.threads if t != self._loop_thread]
+        self.strands: dict[int, Strand] = {key_of(it): it for it in among or (*tasks, *others)}
+        self.strands.pop(threading.get_ident(), None)
+        if self._loop_thread == threading.get_ident():
+            self.strands.pop(id(self._running), None)
+        self.frames = {it: with_greenlets(self.stacks.frames(it)) for it in self.strands.values()}
+        self.waits: dict[Strand, Wait] = {}
+        for strand, frames in self.frames.items():
+            if wait := wait_in(frames, self._thread_of(strand) is not None):
+                self.waits[strand] = wait
+        self._holders: dict[int, tuple[tuple[Strand, ...], bool]] = {}
+        self.locked_file = self._find_locked_file()
+
+    def _thread_of(self, strand: Strand) -> int | None:
+        if isinstance(strand, int):
+            return strand
+        return self._loop_thread if strand is self._running else None
+
+    def _strand_in(self, thread: object) -> Strand | None:
+        if thread is not None and thread == self._loop_thread:
+            return self.strands.get(id(self._running))
+        return self.strands.get(thread) if isinstance(thread, int) else None
+
+    def waits_for_its_loop(self, strand: Strand) -> bool:
+        """Whether it is a task whose loop is kept by another's blocking wait."""
+        return self._thread_of(strand) is None and self._running in self.waits
+
+    def age(self, strand: Strand) -> float:
+        return ages.of(self._thread_of(strand) or strand)
+
+    def _find_locked_file(self) -> sqlite_files.LockedFile | None:
+        """Also makes those SQLite calls that wait for it share one resource, and drops the rest."""
+        calls = {strand: wait for strand, wait in self.waits.items() if wait.kind == "sqlite"}
+        self._blocked_connections: set[int] = set()
+        lasting = [strand for strand in calls if self.age(strand) >= _LOCKED_FILE_SECONDS]
+        file = sqlite_files.only_locked_file() if lasting else None
+        native_ids = {thread.ident: thread.native_id for thread in threading.enumerate()}
+        for strand, wait in calls.items():
+            thread = self._thread_of(strand) or _aiosqlite_thread(self.frames[strand])
+            if file and strand in lasting and sqlite_files.is_asleep(native_ids.get(thread)):
+                self._blocked_connections.add(id(wait.resource))
+                self.waits[strand] = Wait("sqlite", "a locked SQLite file", file, is_timed=True)
+            else:
+                self.waits[strand] = Wait("other", wait.call, None)
+        return file
+
+    @cached_property
+    def _holds(self) -> dict[int, list[tuple[Strand, Hold]]]:
+        holds: dict[int, list[tuple[Strand, Hold]]] = {}
+        wanted = {id(it.resource): it for it in self.waits.values() if it.kind in HELD_KINDS}
+        # Holders are seldom in a crowd, which is only searched if some are still missing.
+        for strands in self._few_and_crowds():
+            inert: set[int] = set()
+            for strand in strands:
+                for hold in holds_in(self.frames[strand], inert):
+                    if (resource := self._held_through(hold)) is not None:
+                        holds.setdefault(id(resource), []).append((strand, hold))
+            if all(_is_accounted_for(wait, holds.get(key, [])) for key, wait in wanted.items()):
+                break
+        return holds
+
+    def _few_and_crowds(self) -> tuple[list[Strand], list[Strand]]:
+        queues: dict[Hashable, list[Strand]] = {}
+        for strand in self.frames:
+            wait = self.waits.get(strand)
+            queues.setdefault(wait and (id(wait.resource), _place(self.frames[strand])), []).append(
+                strand
+            )
+        few: list[Strand] = []
+        crowds: list[Strand] = []
+        for key, strands in queues.items():
+            (crowds if key and len(strands) >= _CROWD else few).extend(strands)
+        return few, crowds
+
+    def _held_through(self, hold: Hold) -> object:
+        if "sqlite3.Connection" not in kinds(hold.resource):
+            return hold.resource
+        is_blocked = id(hold.resource) in self._blocked_connections
+        is_writer = not is_blocked and sqlite_files.is_in_transaction(hold.resource)
+        return self.locked_file if is_writer else None
+
+    def holders(self, wait: Wait) -> tuple[tuple[Strand, ...], bool]:
+        """Those known to hold what is waited for, and whether nobody else can."""
+        if wait.kind not in HELD_KINDS:
+            return (), False
+        if id(wait.resource) not in self._holders:
+            self._holders[id(wait.resource)] = self._find_holders(wait)
+        return self._holders[id(wait.resource)]
+
+    def _find_holders(self, wait: Wait) -> tuple[tuple[Strand, ...], bool]:
+        resource = wait.resource
+        if is_free(resource):
+            return (), False
+        claims = self._holds.get(id(resource), [])
+        claimants = tuple(dict.fromkeys(strand for strand, _ in claims))
+        if wait.kind == "lock":
+            recorded = recorded_holder(resource)
+            if len(claimants) != 1 and recorded is not None:
+                holder = self._strand_in(recorded) if isinstance(recorded, int) else None
+                # Of a loop's tasks, the one that runs now need not be the one that took it.
+                holder = holder if isinstance(holder, int) else self.strands.get(id(recorded))
+                claimants = () if holder is None else (holder,)
+            return (claimants, True) if len(claimants) == 1 else ((), False)
+        if wait.kind == "semaphore":
+            size = capacity(resource)
+            is_all = len(claims) >= size if size else not self._is_used_by_hand(resource)
+            return claimants, bool(claimants) and is_all
+        units: dict[int, list[tuple[Strand, Hold]]] = {}
+        for strand, hold in claims:
+            units.setdefault(id(hold.unit), []).append((strand, hold))
+        known = [holder for unit in units.values() if (holder := self._holder_of(unit)) is not None]
+        if wait.kind == "sqlite":
+            is_ours = self.locked_file is not None and self.locked_file.is_ours
+            return (
+                (tuple(known), True) if is_ours and len(units) == len(known) == 1 else ((), False)
+            )
+        size = capacity(resource)
+        return tuple(dict.fromkeys(known)), size is not None and len(known) >= size > 0
+
+    def _holder_of(self, claims: list[tuple[Strand, Hold]]) -> Strand | None:
+        strands = {strand for strand, hold in claims if not hold.is_by_variable}
+        strands = strands or {strand for strand, _ in claims}
+        if len(strands) > 1:
+            # A task that has handed its connection on to what it awaits still holds it.
+            strands -= {lent for strand in strands for lent in self.stacks.joined_by(strand)}
+        return strands.pop() if len(strands) == 1 else None
+
+    def _is_used_by_hand(self, semaphore: object) -> bool:
+        """Whether a running function has a call that takes or gives a permit without `with`."""
+        for frames in self.frames.values():
+            for frame in frames:
+                if "release" in frame.f_code.co_names and module_of(frame) != "threading":
+                    for action in outline(frame.f_code).actions.values():
+                        is_release = action.method == "release"
+                        if is_release and evaluate(action.subject, frame) is semaphore:
+                            return True
+        return False
+
+    @cached_property
+    def _threads(self) -> Threads:
+        return Threads()
+
+    def joined(self, strand: Strand) -> list[Strand]:
+        """The threads and tasks whose end it is waiting for."""
+        thread = self._thread_of(strand)
+        if thread is None:
+            return [it for it in self.stacks.joined_directly_by(strand) if it in self.frames]
+        if strand not in self.waits or self.waits[strand].kind != "join":
+            return []
+        targets = map(self._strand_in, self._threads.targets(thread))
+        return [target for target in targets if target is not None]
+
+    def in_the_way_of(self, strand: Strand) -> list[Strand]:
+        wait = self.waits.get(strand)
+        return [*self.joined(strand), *(self.holders(wait)[0] if wait else ())]
+
+    def deadlocks(
+        self, queues: Mapping[Strand, tuple[Strand, ...]]
+    ) -> list[dict[Strand, list[Strand]]]:
+        """Each cycle that lasts, as its members' edges. `queues` are the interlock's edges."""
+        cycles = self._cycles(queues)
+        for pause in _SECOND_LOOKS:
+            if not cycles:
+                break
+            time.sleep(pause)
+            involved = {it for cycle in cycles for s in cycle for it in self._reach(s, cycle)}
+            again = Survey(self._loop, involved)
+            lasting = {frozenset(cycle) for cycle in again._cycles(queues)}
+            cycles = [
+                cycle
+                for cycle in cycles
+                if frozenset(cycle) in lasting
+                and all(self.frames[s] == again.frames[s] for s in cycle)
+            ]
+        return cycles
+
+    def _reach(self, start: Strand, known: Collection[Strand]) -> list[Strand]:
+        reached, seen = [start], {start}
+        for strand in reached:
+            for other in self.in_the_way_of(strand):
+                if other not in seen and other not in known:
+                    seen.add(other)
+                    reached.append(other)
+        return reached
+
+    def _cycles(
+        self, queues: Mapping[Strand, tuple[Strand, ...]]
+    ) -> list[dict[Strand, list[Strand]]]:
+        # A strand is stuck if anything that it needs is. A resource, which is a node of its own so
+        # that many waiters share its edges, is stuck only if all of its holders are.
+        needs: dict[Hashable, list[Hashable]] = {it: [*self.joined(it)] for it in self.frames}
+        resources: dict[Hashable, list[Hashable]] = {}
+        for strand, wait in self.waits.items():
+            holders, is_all = self.holders(wait)
+            if is_all and self._is_blocked(strand, wait):
+                resources[(id(wait.resource),)] = list(holders)
+                needs[strand].append((id(wait.resource),))
+        for strand, blockers in queues.items():
+            if strand in needs:
+                node = ("queue", id(blockers))
+                needs[strand].append(node)
+                needs.setdefault(node, [it for it in blockers if it in self.frames])
+        if needs.get(self._running):
+            for strand in self.frames:
+                if self.waits_for_its_loop(strand):
+                    needs[strand].append(self._running)
+        stuck = _stuck(needs, resources)
+        cycles = []
+        for component in components(stuck):
+            members = set(component)
+            if len(members) > 1:
+                cycles.append(
+                    {it: self._next(it, stuck, members) for it in self.frames if it in members}
+                )
+        return cycles
+
+    def _next(
+        self, node: Hashable, edges: Mapping[Hashable, list[Hashable]], members: set[Hashable]
+    ) -> list[Strand]:
+        found: list[Strand] = []
+        for other in edges[node]:
+            if isinstance(other, int | asyncio.Task):
+                found += [other] if other in members else []
+            elif other in members:
+                found += self._next(other, edges, members)
+        return found
+
+    def _is_blocked(self, strand: Strand, wait: Wait) -> bool:
+        if wait.call == "RLock.acquire" and recorded_holder(wait.resource) == self._thread_of(
+            strand
+        ):
+            return False
+        if self._thread_of(strand) is None:
+            future = getattr(strand, "_fut_waiter", None)
+            if future is None or future.done():
+                return False
+        return not wait.is_timed or self.age(strand) >= _TIMED_CYCLE_SECONDS
+
+
+def _place(frames: list[FrameType]) -> tuple[int, int] | None:
+    for frame in reversed(frames):
+        if is_app_file(frame.f_code.co_filename):
+            return id(frame.f_code), frame.f_lasti
+    return None
+
+
+def _is_accounted_for(wait: Wait, claims: list[tuple[Strand, Hold]]) -> bool:
+    if wait.kind == "lock":
+        return bool(claims)
+    size = capacity(wait.resource)
+    found = {id(hold.unit) for _, hold in claims} if wait.kind == "pool" else claims
+    return size is not None and len(found) >= size
+
+
+def _stuck(
+    needs: Mapping[Hashable, list[Hashable]], resources: Mapping[Hashable, list[Hashable]]
+) -> dict[Hashable, list[Hashable]]:
+    """The graph that is left when all that can finish has, and has let go of what it held."""
+    edges = {**needs, **resources}
+    missing = {node: 1 if node in resources else len(others) for node, others in edges.items()}
+    dependants: dict[Hashable, list[Hashable]] = {}
+    for node, others in edges.items():
+        for other in others:
+            dependants.setdefault(other, []).append(node)
+    free = [node for node, count in missing.items() if not count]
+    for node in free:
+        for dependant in dependants.get(node, ()):
+            missing[dependant] -= 1
+            if not missing[dependant]:
+                free.append(dependant)
+    return {node: others for node, others in edges.items() if missing[node] > 0}
+
+
+def with_greenlets(frames: list[FrameType]) -> list[FrameType]:
+    """SQLAlchemy's async calls run their sync half in a greenlet, which no await chain shows."""
+    for index in range(max(len(frames) - _DRIVER_DEPTH, 0), len(frames)):
+        frame = frames[index]
+        if "greenlet_spawn" in frame.f_globals and frame.f_code.co_name == "greenlet_spawn":
+            greenlet = slots.variable(frame, "context")
+            if "greenlet.greenlet" in kinds(greenlet):
+                inner = interlock_internals.outermost_first(greenlet.gr_frame)  # type: ignore[attr-defined]
+                return [*frames[: index + 1], *inner, *frames[index + 1 :]]
+    return frames
+
+
+def _aiosqlite_thread(frames: Iterable[FrameType]) -> int | None:
+    for frame in frames:
+        if module_of(frame) == "aiosqlite.core" and frame.f_code.co_name == "_execute":
+            connection = slots.variable(frame, "self")
+            # In older versions the connection is the thread.
+            thread = peek(connection, "_thread") or connection
+            return thread.ident if isinstance(thread, threading.Thread) else None
+    return None

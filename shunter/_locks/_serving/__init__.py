@@ -1,0 +1,1 @@
+"""Gets reports to those who want them: over HTTP, from another process, or in the log."""

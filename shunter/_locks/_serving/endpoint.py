@@ -1,0 +1,117 @@
+"""Serves the report over ASGI, in front of an application."""
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable, MutableMapping, Sequence
+from typing import Any
+from urllib.parse import parse_qs
+
+from .._gathering.capture import capture, with_ractors
+from .._report import WorkerReport
+from .._showing.as_html import content_security_policy, page_template, render_html
+from .._showing.as_json import render_json
+from .._showing.as_text import render_text
+from .access import bears_token, header_values, is_local
+
+Scope = MutableMapping[str, Any]
+Send = Callable[[Any], Awaitable[None]]
+App = Callable[[Any, Any, Any], Awaitable[None]]
+
+_FORMATS = {
+    "text": ("text/plain", render_text),
+    "html": ("text/html", render_html),
+    "json": ("application/json", render_json),
+}
+
+
+class LocksEndpoint:
+    """Answers at `path` for those who may see it. For anyone else the path is the application's."""
+
+    def __init__(
+        self,
+        app: App,
+        collect: Callable[[], Awaitable[Sequence[WorkerReport]]],
+        *,
+        path: str,
+        token: str | None,
+        trust_loopback: bool,
+    ) -> None:
+        if not path.startswith("/"):
+            raise ValueError(f"the path of the locks page must start with '/', not {path!r}")
+        self.app = app
+        self._collect = collect
+        self._path = path
+        self._token = token
+        self._trust_loopback = trust_loopback
+
+    async def __call__(self, scope: Scope, receive: Any, send: Send) -> None:
+        if scope["type"] == "http" and scope["path"].endswith(self._path) and self._is_ours(scope):
+            await self._answer(scope, send)
+        else:
+            await self.app(scope, receive, send)
+
+    def _is_ours(self, scope: Scope) -> bool:
+        path, root = scope["path"], scope.get("root_path", "")
+        # uvicorn puts the root path in front of the path; FastAPI(root_path=...) does not.
+        if path.startswith(f"{root}/"):
+            path = path.removeprefix(root)
+        if path != self._path or scope["method"] not in ("GET", "HEAD"):
+            return False
+        if self._token and bears_token(scope, self._token):
+            return True
+        return self._trust_loopback and is_local(scope)
+
+    async def _answer(self, scope: Scope, send: Send) -> None:
+        asked = parse_qs(scope["query_string"].decode("latin-1")).get("format")
+        name = asked[-1] if asked else _accepted_format(scope)
+        if name in _FORMATS:
+            media_type, render = _FORMATS[name]
+            if render is render_html:
+                # The first page must load jinja2, and can do so while a stuck worker is awaited.
+                asyncio.get_running_loop().call_later(0.02, page_template)
+            status, body = 200, render(await self._collect()).encode()
+        else:
+            media_type = "text/plain"
+            status, body = 400, f"format must be one of: {', '.join(_FORMATS)}\n".encode()
+        headers = {
+            "content-type": f"{media_type}; charset=utf-8",
+            "content-length": str(len(body)),
+            "cache-control": "no-store",
+            "content-security-policy": content_security_policy(),
+            "x-content-type-options": "nosniff",
+        }
+        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+        await send({"type": "http.response.start", "status": status, "headers": encoded})
+        await send(
+            {"type": "http.response.body", "body": body if scope["method"] == "GET" else b""}
+        )
+
+
+def _accepted_format(scope: Scope) -> str:
+    """The format that the client names with the most weight, the first among equals, or text."""
+    names = {media_type: name for name, (media_type, _) in _FORMATS.items()}
+    best, best_weight = "text", 0.0
+    for choice in ",".join(header_values(scope, b"accept")).lower().replace(" ", "").split(","):
+        try:
+            weight = float(choice.partition(";q=")[2] or 1)
+        except ValueError:
+            continue
+        if (name := names.get(choice.partition(";")[0])) and weight > best_weight:
+            best, best_weight = name, weight
+    return best
+
+
+class DebugLocksMiddleware(LocksEndpoint):
+    """Serves /debug/locks for this process, under any ASGI server.
+
+    Local clients see it, and so does anyone who bears `token` (by default SHUNTER_DEBUG_TOKEN).
+    Put it outside ExecutorMiddleware, so that asking for the page does not wait for the interlock.
+    """
+
+    def __init__(self, app: App, *, path: str = "/debug/locks", token: str | None = None) -> None:
+        token = token or os.environ.get("SHUNTER_DEBUG_TOKEN")
+        super().__init__(app, _this_process, path=path, token=token, trust_loopback=True)
+
+
+async def _this_process() -> list[WorkerReport]:
+    return [with_ractors(capture(asyncio.get_running_loop()))]

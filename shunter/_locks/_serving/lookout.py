@@ -1,0 +1,95 @@
+"""Keeps the ages of waits up to date, and logs a deadlock once it has lasted."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..._libraries import interlock_internals
+from .._frames.peeking import forget_classes
+from .._frames.stacks import Strand, key_of
+from .._gathering.ages import ages
+from .._gathering.survey import with_greenlets
+from .._judging.graph import find_cycles
+from .._report import HELD_KINDS, WorkerReport
+from .._showing.as_text import render_text
+from .._waits.waits import wait_in
+
+logger = logging.getLogger("uvicorn.error")
+
+_LOOK_SECONDS = 0.5
+# With very many tasks, looks get rarer, so that they take this share of a core at most.
+_SHARE_OF_A_CORE = 0.005
+_LONGEST_PAUSE = 5.0
+LASTING_SECONDS = 10.0
+
+
+class Lookout:
+    """A look reads one attribute of each task and thread. A report is only made on suspicion."""
+
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, capture: Callable[[], WorkerReport]
+    ) -> None:
+        self._loop = loop
+        self._capture = capture
+        self._due = 0.0
+        # For each thread or task that has stood still for long, whether it could be in a cycle.
+        self._lasting: dict[int, bool] = {}
+        self._logged: set[frozenset[tuple[str, str | None]]] = set()
+        self._has_failed = False
+
+    def look_if_due(self) -> float:
+        """Returns the seconds until the next look."""
+        if time.monotonic() >= self._due:
+            started = time.thread_time()
+            try:
+                self.look()
+            except Exception:
+                if not self._has_failed:
+                    logger.exception("Could not look for deadlocks")
+                self._has_failed = True
+            pause = (time.thread_time() - started) / _SHARE_OF_A_CORE
+            self._due = time.monotonic() + min(max(pause, _LOOK_SECONDS), _LONGEST_PAUSE)
+        return max(self._due - time.monotonic(), 0.001)
+
+    def look(self) -> None:
+        tasks, threads = asyncio.all_tasks(self._loop), interlock_internals.current_frames()
+        ages.look(tasks, threads)
+        strands: list[Strand] = [*tasks, *threads]
+        old = [it for it in strands if ages.of(it) >= LASTING_SECONDS]
+        new = [it for it in old if key_of(it) not in self._lasting]
+        self._lasting = {key_of(it): self._lasting.get(key_of(it), False) for it in old}
+        if new:
+            stacks = interlock_internals.Stacks(set())
+            for strand in new:
+                frames = with_greenlets(stacks.frames(strand))
+                wait = wait_in(frames, isinstance(strand, int))
+                self._lasting[key_of(strand)] = (
+                    wait.kind in (*HELD_KINDS, "join")
+                    if wait
+                    else interlock_internals.ends_in_a_wait(frames)
+                )
+            forget_classes()
+        if not any(self._lasting.values()):
+            self._logged.clear()
+        elif new:
+            # A cycle comes of age when the last of its members does, whatever that one waits in.
+            self._log_new_cycles()
+
+    def _log_new_cycles(self) -> None:
+        report = self._capture()
+        owners = {owner.id: owner for owner in report.owners}
+        for cycle in find_cycles(report.owners):
+            members = tuple(owners[number] for number in cycle)
+            key = frozenset((owner.name, owner.label) for owner in members)
+            has_lasted = all((owner.waited or 0) >= LASTING_SECONDS for owner in members)
+            if has_lasted and not any(key & logged for logged in self._logged):
+                self._logged.add(key)
+                text = render_text([replace(report, owners=members)]).partition("\n")[2]
+                logger.error(
+                    "Worker %d has been deadlocked for %g s.\n%s",
+                    report.pid,
+                    LASTING_SECONDS,
+                    text.strip("\n"),
+                )

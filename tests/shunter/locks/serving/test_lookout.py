@@ -1,0 +1,25 @@
+"""The log tells of a deadlock that nobody asks about."""
+
+import logging
+import threading
+
+from shunter._locks._gathering.capture import capture
+from shunter._locks._serving import lookout
+from tests.shunter.locks.hangs import cross, directly, undo
+from tests.support import eventually
+
+
+def test_a_lasting_deadlock_is_logged_once(stage, monkeypatch, caplog):
+    monkeypatch.setattr(lookout, "LASTING_SECONDS", 0.05)
+    monkeypatch.setattr(lookout, "logger", logging.getLogger(__name__))
+    watcher = lookout.Lookout(stage.loop, lambda: capture(stage.loop))
+    left, right = threading.Lock(), threading.Lock()
+    cross(stage, left, right)
+    eventually(lambda: watcher.look() or caplog.messages)
+    stage.request("latecomer", lambda: directly(left, int))
+    eventually(lambda: stage.owner("latecomer", " on ").waited > 0.1)
+    watcher.look()
+    undo(left)
+    [message] = caplog.messages
+    assert "has been deadlocked" in message
+    assert "in the same order" in message
