@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from ._atomic import Atomic
-from ._buffer import Buffer
-from ._constants import shareable_constants
-from ._errors import ClosedError, IsolationError, MovedError, RactorError, RemoteError
-from ._freezing import make_shareable
-from ._lock import Lock
-from ._port import Port
-from ._ractor import Ractor
-from ._shareable import is_shareable
-from ._synchronized import synchronized
-from ._template import Template
+from ._errors import IsolationError, MovedError, RactorError
+from ._messages.buffer import Buffer
+from ._ports.port import ClosedError, Port
+from ._ractors.ractor import Ractor, RemoteError
+from ._ractors.template import Template
+from ._sharing.atomic import Atomic
+from ._sharing.constants import shareable_constants
+from ._sharing.freezing import make_shareable
+from ._sharing.lock import Lock
+from ._sharing.synchronized import synchronized
+from ._values.shareable import is_shareable
 
 if TYPE_CHECKING:
     from ._pool.pool import Pool

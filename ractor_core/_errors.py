@@ -1,37 +1,11 @@
-"""What can go wrong between ractors."""
+"""What can go wrong between ractors.
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ._port import Port
-    from ._ractor import Ractor
+`ClosedError` and `RemoteError` refer to a port and a ractor, so they are defined beside those.
+"""
 
 
 class RactorError(Exception):
     """The base of this package's errors."""
-
-
-class RemoteError(RactorError):
-    """A ractor, or a call in a template, failed.
-
-    `__cause__` is the exception, if there was one. `returncode` is as in `subprocess`: the exit
-    code, or minus the signal's number, and None if no process ended.
-    """
-
-    def __init__(
-        self, message: str, ractor: Ractor | None = None, returncode: int | None = None
-    ) -> None:
-        super().__init__(message)
-        self.ractor = ractor
-        self.returncode = returncode
-
-
-class ClosedError(RactorError):
-    """The port is closed, or the ractor has ended. From `select`, `port` says which."""
-
-    port: Port | None = None
 
 
 class MovedError(RactorError):

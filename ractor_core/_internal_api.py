@@ -1,10 +1,10 @@
 """All that Shunter's servers use of this package beyond its public interface."""
 
-from ._checkpointing import Left, Resumed, fork_template, leave_template, reap
-from ._descendants import Sketch, descendants, end_descendants_with_me
-from ._preamble import before_each_start, set_preamble
-from ._ractor_process import forget_exit_handlers
-from ._template import worker_template
+from ._processes.checkpointing import Left, Resumed, fork_template, leave_template, reap
+from ._processes.ractor_process import forget_exit_handlers
+from ._ractors.descendants import Sketch, descendants, end_descendants_with_me
+from ._ractors.preamble import before_each_start, set_preamble
+from ._ractors.template import worker_template
 
 __all__ = [
     "Left",

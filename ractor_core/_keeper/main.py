@@ -10,8 +10,8 @@ import signal
 import sys
 from collections.abc import Callable
 
-from .._descriptors import Descriptor
-from .._wire import (
+from .._transport.descriptors import Descriptor
+from .._transport.protocol import (
     GROUP_SIGNALS,
     HOTLINE_FD,
     HOTLINE_TYPE,

@@ -5,27 +5,27 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 
-from .._descriptors import Descriptor
-from .._journal import Journal
-from .._wire import SERIAL_BITS
+from .._transport.descriptors import Descriptor
+from .._transport.mailbox import Mailbox
+from .._transport.protocol import SERIAL_BITS
 from .request import Request
 
 
 class Post:
     def __init__(self) -> None:
         # By owner. A closed port stays as None, since its queued messages may have parcels.
-        self._journals: defaultdict[int, dict[int, Journal | None]] = defaultdict(dict)
+        self._mailboxes: defaultdict[int, dict[int, Mailbox | None]] = defaultdict(dict)
         # One bit for each port, by serial number, so that remembering them all costs little.
         self._abandoned: defaultdict[int, bytearray] = defaultdict(bytearray)
         self._parcels: defaultdict[int, dict[int, list[Descriptor]]] = defaultdict(dict)
 
-    def add(self, owner: int, port: int, journal: Journal) -> None:
-        self._journals[owner][port] = journal
+    def add(self, owner: int, port: int, mailbox: Mailbox) -> None:
+        self._mailboxes[owner][port] = mailbox
 
     def close_ports_of(self, owner: int) -> None:
-        for port, journal in self._journals.pop(owner, {}).items():
-            if journal:
-                journal.discard()
+        for port, mailbox in self._mailboxes.pop(owner, {}).items():
+            if mailbox:
+                mailbox.discard()
             self.drop_parcels(port)
         self._abandoned.pop(owner, None)
 
@@ -37,15 +37,15 @@ class Post:
         return sum(os.fstat(each.fd).st_size for parcel in parcels for each in parcel)
 
     def on_open_port(self, request: Request, port: int) -> None:
-        self.add(request.sender, port, Journal(port, *request.descriptors))
+        self.add(request.sender, port, Mailbox(port, *request.descriptors))
 
     def on_close_port(self, request: Request, port: int) -> None:
-        self._journals[request.sender][port] = None
+        self._mailboxes[request.sender][port] = None
 
     def on_forget_port(self, request: Request, port: int, abandoned: bool) -> None:
         """Its creator no longer refers to it. It is `abandoned` if it was never closed."""
-        if journal := self._journals.get(request.sender, {}).pop(port, None):
-            journal.discard()
+        if mailbox := self._mailboxes.get(request.sender, {}).pop(port, None):
+            mailbox.discard()
         self.drop_parcels(port)
         if abandoned:
             bits = self._abandoned[request.sender]
@@ -54,9 +54,9 @@ class Post:
             bits[byte] |= bit
 
     def on_find_port(self, request: Request, owner: int, port: int) -> None:
-        journal = self._journals.get(owner, {}).get(port)
-        if journal and not journal.sealed:
-            request.answer("open", journal.fds)
+        mailbox = self._mailboxes.get(owner, {}).get(port)
+        if mailbox and not mailbox.sealed:
+            request.answer("open", mailbox.fds)
             return
         bits = self._abandoned.get(owner, b"")
         byte, bit = _place_of(port)

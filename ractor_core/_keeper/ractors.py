@@ -9,9 +9,9 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 
-from .._descriptors import Descriptor
-from .._journal import Journal
-from .._wire import INTERRUPT_SIGNAL
+from .._transport.descriptors import Descriptor
+from .._transport.mailbox import Mailbox
+from .._transport.protocol import INTERRUPT_SIGNAL
 from .post import Post
 from .processes import describe_end, send_signal
 from .request import Request
@@ -35,7 +35,7 @@ class Record:
         self.begun = 0.0
         self.interruptible = True
         self.interrupts: deque[bytes] = deque()
-        self.offers: dict[int, tuple[bytes, Journal]] = {}
+        self.offers: dict[int, tuple[bytes, Mailbox]] = {}
         self.watchers: dict[tuple[int, bool], Request] = {}
         self.ended = False
         self.how: str | None = None  # Empty if it returned.
@@ -63,9 +63,9 @@ class Ractors:
         self._unheld_bytes = 0
         self._unnoticed: dict[int, str] = {}
 
-    def add(self, ractor: int, label: str, holder: int, journal: Journal) -> Record:
+    def add(self, ractor: int, label: str, holder: int, mailbox: Mailbox) -> Record:
         record = self._records[ractor] = self.living[ractor] = Record(ractor, label)
-        self._post.add(ractor, ractor, journal)
+        self._post.add(ractor, ractor, mailbox)
         self._hold(holder, record)
         return record
 
@@ -108,7 +108,7 @@ class Ractors:
 
     def on_main(self, request: Request, pid: int, interruptible: bool) -> None:
         main = request.sender
-        record = self.add(main, "main", main, Journal(main, *request.descriptors))
+        record = self.add(main, "main", main, Mailbox(main, *request.descriptors))
         record.pid, record.interruptible = pid, interruptible
 
     def on_return(self, request: Request, value: bytes) -> None:
@@ -167,7 +167,7 @@ class Ractors:
 
     def on_offer(self, request: Request, receipt_port: int, message: bytes) -> None:
         if record := self.living.get(request.sender):
-            record.offers[receipt_port] = (message, Journal(receipt_port, *request.descriptors))
+            record.offers[receipt_port] = (message, Mailbox(receipt_port, *request.descriptors))
             for key in [key for key in record.watchers if key[1]]:
                 record.watchers.pop(key).answer("offer")
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Sequence
 
-from .._descriptors import Descriptor
-from .._wire import Line, Receipt
+from .._transport.descriptors import Descriptor
+from .._transport.protocol import Line, Receipt
 
 
 class Request:

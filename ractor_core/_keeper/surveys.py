@@ -6,8 +6,8 @@ import marshal
 import time
 from typing import Any
 
-from .._journal import Journal
-from .._wire import SKETCH_SIGNAL
+from .._transport.mailbox import Mailbox
+from .._transport.protocol import SKETCH_SIGNAL
 from .lineage import Lineage
 from .processes import send_signal
 from .ractors import Ractors
@@ -22,11 +22,11 @@ class Surveys:
         self._living = ractors.living
         self._lineage = lineage
         self._timers = timers
-        self._unanswered: dict[Journal, set[int]] = {}
+        self._unanswered: dict[Mailbox, set[int]] = {}
 
     def on_survey(self, request: Request, number: int, seconds: float) -> None:
-        """The journal gets a list of the ractors, and then a record for each that answers."""
-        answers = Journal(number, *request.descriptors)
+        """The mailbox gets a list of the ractors, and then a record for each that answers."""
+        answers = Mailbox(number, *request.descriptors)
         everyone = self._lineage.descendants(request.sender)
         records = [self._living[each] for each in everyone if each in self._living]
         answers.append(marshal.dumps([(each.id, each.label, each.pid) for each in records]))
@@ -45,7 +45,7 @@ class Surveys:
                 unanswered.remove(ractor)
                 answers.append(marshal.dumps((ractor, answer)))
 
-    def _ask(self, answers: Journal, deadline: float, pause: float) -> None:
+    def _ask(self, answers: Mailbox, deadline: float, pause: float) -> None:
         """More than once, since a ractor that is only starting has no handler yet."""
         if not self._unanswered[answers] or time.monotonic() > deadline:
             del self._unanswered[answers]

@@ -12,9 +12,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .._descriptors import HEADROOM, Descriptor, spawn
-from .._journal import Journal
-from .._wire import BELL_FD, DEFAULT_TEMPLATE, HOTLINE_FD, JOURNAL_FD, LIFELINE_FD
+from .._transport.descriptors import HEADROOM, Descriptor
+from .._transport.mailbox import Mailbox
+from .._transport.protocol import BELL_FD, DEFAULT_TEMPLATE, HOTLINE_FD, LIFELINE_FD, MAILBOX_FD
+from .._transport.spawning import spawn
 from .lineage import Lineage
 from .post import Post
 from .processes import describe_end, exists, send_signal
@@ -26,7 +27,7 @@ _SECONDS_BETWEEN_LOOKS = 0.05
 
 
 class Template:
-    def __init__(self, template: int, owner: int | None, orders: Journal, pid: int | None) -> None:
+    def __init__(self, template: int, owner: int | None, orders: Mailbox, pid: int | None) -> None:
         self.id = template
         self.owner = owner
         self.orders = orders
@@ -91,7 +92,7 @@ class Templates:
 
     def on_expect_template(self, request: Request, template: int) -> None:
         """The sender is about to fork it."""
-        self._living[template] = Template(template, request.sender, Journal.create(template), None)
+        self._living[template] = Template(template, request.sender, Mailbox.create(template), None)
         self._lineage.adopt(request.sender, template)
 
     def on_template_began(self, request: Request, template: int, pid: int) -> None:
@@ -118,16 +119,16 @@ class Templates:
         recipe: bytes | None,
     ) -> None:
         """`recipe` starts the default template: at first use, and again if it has been killed."""
-        journal = Journal(ractor, *request.descriptors[:2])
+        mailbox = Mailbox(ractor, *request.descriptors[:2])
         if recipe and self._default is None:
             self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
-        self._ractors.add(ractor, label, request.sender, journal).task = (task, request.descriptors)
+        self._ractors.add(ractor, label, request.sender, mailbox).task = (task, request.descriptors)
         self._lineage.adopt(request.sender, ractor)
         parent = self._find(template)
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         if isinstance(parent, str):
             self._ractors.end(ractor, f"could not start, as its template {parent}")
-        elif 0 < limit < journal.bell.fd + min(HEADROOM, limit // 4):
+        elif 0 < limit < mailbox.bell.fd + min(HEADROOM, limit // 4):
             self._ractors.end(ractor, f"could not start: too many open files (limit {limit})")
         else:
             self._parents[ractor] = parent
@@ -196,16 +197,16 @@ class Templates:
         sent: list[Descriptor],
         template: int,
         command: list[str],
-        surroundings: bytes,
+        settings: bytes,
         streams: list[int],
     ) -> Template | None:
         descriptors = {fd: each.fd for fd, each in zip(streams, sent, strict=True)}
         try:
-            orders = Journal.create(template)
+            orders = Mailbox.create(template)
             descriptors[HOTLINE_FD] = self._hotline.fd
             descriptors[LIFELINE_FD] = self._lifeline[0].fd
-            descriptors[JOURNAL_FD], descriptors[BELL_FD] = orders.fds
-            wanted = marshal.loads(surroundings)
+            descriptors[MAILBOX_FD], descriptors[BELL_FD] = orders.fds
+            wanted = marshal.loads(settings)
             pid = spawn([*command, *wanted["path"]], wanted["environment"], descriptors)
         except (OSError, ValueError) as error:
             self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
@@ -213,7 +214,7 @@ class Templates:
         started = self._living[template] = Template(template, owner, orders, pid)
         if owner:
             self._lineage.adopt(owner, template)
-        started.order("adopt", surroundings)
+        started.order("adopt", settings)
         return started
 
     def _order_fork(self, template: Template) -> Fork:

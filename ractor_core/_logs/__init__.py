@@ -1,1 +1,1 @@
-"""Bringing a ractor's log records to its creator's handlers."""
+"""A ractor logs to its creator's handlers, and has its levels and warning filters."""

@@ -6,8 +6,7 @@ import functools
 import logging
 from typing import Any
 
-from .._errors import ClosedError
-from .._port import Port
+from .._ports.port import ClosedError, Port
 from . import records
 
 

@@ -7,10 +7,10 @@ import logging
 import threading
 import traceback
 
-from .._copying import decode
-from .._link import link
-from .._port import Port, own_inbox
-from .._waiting import NotYet, wait
+from .._messages.copying import decode
+from .._ports.port import Port, own_inbox
+from .._transport.keeper_link import link
+from .._waiting.waits import NotYet, wait
 from . import records
 from .forwarding import Forwarder, last_resort
 

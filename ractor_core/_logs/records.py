@@ -7,8 +7,8 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
-from .._copying import decode, encode_for
-from .._failures import pack_error, unpack_error
+from .._messages.copying import decode, encode_for
+from .._messages.failures import pack_error, unpack_error
 
 _PLAIN = (str, int, float, bool, type(None))
 _formatter = logging.Formatter()
@@ -31,15 +31,16 @@ def pack(record: logging.LogRecord) -> tuple[Any, ...]:
     return fields, copies, error
 
 
-def unpack(fields: dict[str, Any], copies: dict[str, bytes], error: bytes | None) -> Any:
+def unpack(
+    fields: dict[str, Any], copies: dict[str, bytes], error: bytes | None
+) -> logging.LogRecord:
     for name, copy in copies.items():
         with contextlib.suppress(Exception):
             fields[name] = decode(copy)
     if error:
         raised = unpack_error(error)
         fields["exc_info"] = (type(raised), raised, raised.__traceback__)
-    record = logging.makeLogRecord(fields)
-    return record
+    return logging.makeLogRecord(fields)
 
 
 def handlers_for(logger: logging.Logger | None) -> Iterator[tuple[logging.Handler, str]]:

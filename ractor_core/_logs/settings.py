@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from typing import Any
 
-from .._port import Port, address_of, find_port
+from .._ports.port import Port, address_of, find_port
 from .forwarding import Forwarder, is_outlet
 from .receiving import port_for_records
 

@@ -18,17 +18,17 @@ from collections import deque
 from concurrent.futures import Future
 from typing import Any
 
-from .._copying import decode, discard, encode_for
-from .._descriptors import new_file
-from .._errors import ClosedError, RactorError, RemoteError
-from .._failures import unpack_error
-from .._interrupts import uninterruptible
-from .._link import link
+from .._errors import RactorError
 from .._logs.receiving import catch_up
-from .._port import Port
-from .._ractor import Ractor
-from .._template import Template
-from .._waiting import NotYet
+from .._messages.copying import decode, discard, encode_for
+from .._messages.failures import unpack_error
+from .._ports.port import ClosedError, Port
+from .._ractors.ractor import Ractor, RemoteError
+from .._ractors.template import Template
+from .._transport.descriptors import new_file
+from .._transport.keeper_link import link
+from .._waiting.interrupts import uninterruptible
+from .._waiting.waits import NotYet
 from .results import Results
 from .worker import work
 
@@ -195,7 +195,7 @@ class Crew:
                 return
             bells = NotYet()
             for worker in list(self._workers):
-                if isinstance(news := worker.ractor._fate.ended(), NotYet):
+                if isinstance(news := worker.ractor._outcome.ended(), NotYet):
                     bells += news
                 else:
                     self._results.settle_arrived()  # Its last result may be among them.

@@ -9,9 +9,9 @@ import operator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from .. import _code
-from .._copying import Encoder
-from .._shareable import check_isolated, is_atom
+from .._messages.copying import Encoder
+from .._values import importable
+from .._values.shareable import check_isolated, is_atom
 
 _MOST_REMEMBERED = 64
 _UNBOUND = object()
@@ -28,7 +28,7 @@ class Functions:
         if type(function) is not FunctionType:
             check_isolated(function)
             return function
-        if _code.goes_by_name(function):
+        if importable.goes_by_name(function):
             return function
         now = _ingredients(function)
         then, pickled = self._pickled.get(function.__code__, ((), b""))
@@ -62,9 +62,9 @@ def _ingredients(root: FunctionType) -> list[object]:
                 values.append(cell.cell_contents)
             except ValueError:
                 values.append(_UNBOUND)
-        values += [names.get(name, _UNBOUND) for name in _code.global_names(code)]
+        values += [names.get(name, _UNBOUND) for name in importable.global_names(code)]
         for value in values:
-            if type(value) is FunctionType and not _code.goes_by_name(value):
+            if type(value) is FunctionType and not importable.goes_by_name(value):
                 if value not in functions:
                     functions.append(value)
                 value = value.__code__
@@ -74,5 +74,5 @@ def _ingredients(root: FunctionType) -> list[object]:
 
 def _is_constant(value: object) -> bool:
     if isinstance(value, ModuleType):
-        return _code.is_importable(value.__name__)
+        return importable.is_importable(value.__name__)
     return is_atom(value)

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any, ParamSpec, TypeVar
 
-from .._link import link
-from .._template import Template
+from .._ractors.template import Template
+from .._transport.keeper_link import link
 from .crew import SHUT_DOWN, Crew
 from .functions import Functions
 

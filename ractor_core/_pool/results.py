@@ -11,11 +11,10 @@ import select
 import threading
 from collections.abc import Callable
 
-from .._copying import decode
-from .._descriptors import hush, ring
-from .._errors import ClosedError
-from .._port import Port, own_inbox
-from .._waiting import Bell
+from .._messages.copying import decode
+from .._ports.port import ClosedError, Port, own_inbox
+from .._transport.descriptors import hush, ring
+from .._waiting.waits import Bell
 
 # A stand-in does not hear of a worker's death, so it soon leaves the wait to the pool's thread.
 _MILLISECONDS_TO_STAND_IN = 2
@@ -30,7 +29,7 @@ class Results:
         self._settle = settle
         reader = own_inbox(self.port)._reader
         assert reader is not None
-        self._reader, self._bell = reader, reader.journal.bell
+        self._reader, self._bell = reader, reader.mailbox.bell
         self._listener = select.poll()
         self._listener.register(self._bell.fd, select.POLLIN)
         self._reading = threading.Lock()

@@ -9,10 +9,10 @@ import pickle
 from types import CoroutineType
 from typing import Any
 
-from .._copying import decode, encode_for
-from .._failures import pack_error, without_our_frames
-from .._port import Port
-from .._ractor import Ractor
+from .._messages.copying import decode, encode_for
+from .._messages.failures import pack_error, without_our_frames
+from .._ports.port import Port
+from .._ractors.ractor import Ractor
 
 _load_function = functools.lru_cache(maxsize=64)(pickle.loads)
 

@@ -53,7 +53,7 @@ def test_a_closed_template_stays_to_report_how_its_ractors_end(script):
 def test_descriptors_in_flight_are_acknowledged_on_arrival(script):
     script("""
         import os, socket
-        from ractor_core._wire import HOTLINE_TYPE, Line
+        from ractor_core._transport.protocol import HOTLINE_TYPE, Line
 
         for kind in (HOTLINE_TYPE, socket.SOCK_STREAM):
             sender, other = Line.pair(kind)

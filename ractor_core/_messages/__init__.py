@@ -1,0 +1,1 @@
+"""Making a message of a value, by copying or by moving it."""

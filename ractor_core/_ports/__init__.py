@@ -1,0 +1,1 @@
+"""The queues that messages are sent to."""

@@ -1,0 +1,1 @@
+"""Ractors and templates from inside: what their own processes run."""

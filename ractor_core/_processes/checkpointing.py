@@ -1,0 +1,128 @@
+"""Templates that are forks of a running ractor.
+
+A ractor that is started from one calls its function at the very place where the template was
+left, and then goes on from there with the work of the ractor that left it.
+"""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import _thread
+import contextlib
+import os
+import signal
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from .._errors import RactorError
+from .._ractors.template import Template, worker_template
+from .._transport.keeper_link import link
+from .._transport.mailbox import Mailbox
+from .._transport.protocol import GROUP_SIGNALS
+from .._transport.spawning import spawn_with_a_fork
+from .ractor_process import flush_output, take_over
+from .template_process import TemplateProcess, serve_from_the_start
+
+_go_betweens: list[int] = []
+
+
+class Left(NamedTuple):
+    """A template that ends with the ractor that left it, unless another claims it. It travels."""
+
+    template: int
+
+    def claim(self) -> Template:
+        claimed = Template.__new__(Template)
+        claimed._id, claimed._owner = self.template, link.me
+        claimed._for_workers = True
+        link.tell("claim_template", self.template)
+        return claimed
+
+    def discard(self) -> None:
+        link.tell("close_template", self.template)
+
+
+class Resumed(NamedTuple):
+    """What the new ractor's function returned."""
+
+    value: Any
+
+
+def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
+    """Call this in a ractor that has one thread. It returns once here, and once in each ractor
+    that is started from the template, which first calls `prepare`."""
+    reap(wait=False)
+    flush_output()
+    left = Left(link.new_id())
+    link.tell("expect_template", left.template)
+    # The template keeps these blocked, which leaves alone any handlers that C code has set.
+    mask = _signal.pthread_sigmask(signal.SIG_BLOCK, GROUP_SIGNALS)
+    link.forking_a_ractor = True
+    try:
+        if pid := os.fork():
+            _go_betweens.append(pid)
+            return left
+        _go_betweens.clear()
+        with _or_exit(left):
+            if os.fork():
+                os._exit(0)
+            process = TemplateProcess(left.template, *_begin(left), {})
+            if prepare is not None:
+                prepare()
+            fork = process.serve()
+            del process
+    except OSError:
+        left.discard()
+        raise
+    finally:
+        link.forking_a_ractor = False
+        _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return Resumed(take_over(fork))
+
+
+def fork_template() -> Template:
+    """As worker_template(), for a process that has so far only imported libraries. Its ractors have
+    those without waiting for them."""
+    if link.connected or _thread._count():
+        return worker_template()
+    flush_output()
+    left, pid = Left(link.new_id()), os.getpid()
+    link.forking_a_ractor = True
+    try:
+        # Only as the keeper's child is its end noticed, and are its orphans adopted.
+        link.start_keeper(spawn_with_a_fork, ("expect_template", (left.template,)))
+    finally:
+        link.forking_a_ractor = False
+    if os.getpid() != pid:
+        with _or_exit(left):
+            serve_from_the_start(left.template, *_begin(left))
+    return left.claim()
+
+
+def reap(wait: bool) -> None:
+    """Templates are forked twice, so that the application does not find them among its children.
+    The processes in between end at once."""
+    for pid in list(_go_betweens):
+        with contextlib.suppress(ChildProcessError):
+            if not os.waitpid(pid, 0 if wait else os.WNOHANG)[0]:
+                continue
+        _go_betweens.remove(pid)
+
+
+def _begin(left: Left) -> tuple[Mailbox, int]:
+    """The template's orders and its lifeline."""
+    is_wanted, descriptors = link.fetch("template_began", left.template, os.getpid())
+    if not is_wanted:
+        os._exit(0)
+    return Mailbox(left.template, *descriptors[:2]), descriptors[2].detach()
+
+
+@contextlib.contextmanager
+def _or_exit(left: Left) -> Iterator[None]:
+    """Only a new ractor may go back to the caller's work."""
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(RactorError):
+            left.discard()
+        os._exit(1)

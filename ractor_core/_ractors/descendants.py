@@ -1,0 +1,80 @@
+"""The ractors that this one has started, and theirs in turn: where they are, and when they end."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]  # Without the enums, which slow a start.
+import marshal
+import os
+import select
+import time
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any, NamedTuple
+
+from .._transport.keeper_link import link
+from .._transport.mailbox import Mailbox, Reader
+from .._transport.protocol import SKETCH_SIGNAL
+from .._waiting.interrupts import uninterruptible
+
+_SHARE_TO_WAIT = 0.9  # Of a timeout. The rest is for waking up and returning.
+
+
+class Sketch(NamedTuple):
+    """`stack` is its main thread's, as (file, line, function), outermost first. It is empty if the
+    ractor did not answer in time."""
+
+    label: str
+    pid: int | None
+    stack: tuple[tuple[str, int, str], ...]
+
+
+def end_descendants_with_me() -> None:
+    """When this ractor's process ends, kill its descendants and close their templates."""
+    link.tell_if_connected("end_descendants_with_me")  # With no keeper this is main, which does.
+
+
+def descendants(timeout: float) -> list[Sketch]:
+    """The living ones, parents first. Any thread can ask."""
+    if not link.connected:
+        return []
+    seconds = timeout * _SHARE_TO_WAIT
+    deadline = time.monotonic() + seconds
+    answers = Reader(Mailbox.create(number := link.new_id()))
+    if not link.tell_within(seconds, "survey", number, seconds, fds=answers.mailbox.fds):
+        return []
+    records = _read_until(deadline, answers)
+    sketches = {ractor: Sketch(label, pid, ()) for ractor, label, pid in next(records, ())}
+    for _, (ractor, answer) in zip(range(len(sketches)), records, strict=False):
+        if answer is None:  # It has ended meanwhile.
+            del sketches[ractor]
+        else:
+            sketches[ractor] = Sketch(sketches[ractor].label, *answer)
+    return list(sketches.values())
+
+
+def _read_until(deadline: float, reader: Reader) -> Iterator[Any]:
+    poller = select.poll()
+    poller.register(reader.mailbox.bell.fd, select.POLLIN)
+    while True:
+        if reader.queue or reader.read_or_hush():
+            yield marshal.loads(reader.queue.popleft())
+        elif (milliseconds := int((deadline - time.monotonic()) * 1000)) > 0:
+            poller.poll(milliseconds)
+        else:
+            return
+
+
+def answer_surveys() -> None:
+    _signal.signal(SKETCH_SIGNAL, _tell_where)
+
+
+@uninterruptible
+def _tell_where(signal_number: int, frame: FrameType | None) -> None:
+    stack: list[tuple[str, int, str]] = []
+    while frame:
+        code = frame.f_code
+        if code is _tell_where.__code__:
+            return  # The answer is on its way.
+        stack.append((code.co_filename, frame.f_lineno or 0, code.co_name))
+        frame = frame.f_back
+    link.tell_if_connected("sketch", os.getpid(), tuple(reversed(stack)))

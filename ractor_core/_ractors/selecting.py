@@ -1,0 +1,60 @@
+"""Choosing fairly among ports and ractors."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+from .._ports.port import ClosedError, Inbox, Port
+from .._waiting.waits import NotYet
+from .outcome import Ending, Outcome
+
+T = TypeVar("T")
+_turns = itertools.count(1)
+
+
+def _closed(source: Any) -> ClosedError:
+    port = source if isinstance(source, Port) else source.default_port
+    error = ClosedError(f"{port!r} is closed, and has no more messages")
+    error.port = port
+    return error
+
+
+class Selection(Generic[T]):
+    """Of the sources that are ready, the one that has gone longest unchosen wins."""
+
+    def __init__(self, sources: Sequence[tuple[T, Inbox | Outcome]]) -> None:
+        self._sources = sorted(sources, key=lambda pair: pair[1].turn)
+
+    def attempt(self) -> tuple[T, bytes | Ending] | NotYet:
+        bells = NotYet()
+        held_back = None
+        for name, source in self._sources:
+            try:
+                got = source.take() if isinstance(source, Inbox) else source.offer_or_end()
+            except ClosedError:
+                raise _closed(name) from None
+            if isinstance(got, NotYet):
+                bells += got
+            elif (
+                isinstance(source, Outcome) and isinstance(got, Ending) and self._must_wait(source)
+            ):
+                held_back = source
+            else:
+                source.turn = next(_turns)
+                return name, got
+        # What holds an end back may have arrived at a port after that port was tried.
+        return self.attempt() if held_back else bells
+
+    def _must_wait(self, outcome: Outcome) -> bool:
+        """A ractor's end comes after all that it sent, but not after what others send later."""
+        if outcome.arrived_before_end is None:
+            outcome.arrived_before_end = weakref.WeakKeyDictionary()
+        marks = outcome.arrived_before_end
+        inboxes = [source for _, source in self._sources if isinstance(source, Inbox)]
+        for inbox in inboxes:
+            if inbox not in marks:
+                marks[inbox] = inbox.arrived()
+        return any(inbox.taken < marks[inbox] for inbox in inboxes)

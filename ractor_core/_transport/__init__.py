@@ -1,0 +1,1 @@
+"""Bytes and descriptors between processes. The keeper imports nothing else of the package."""

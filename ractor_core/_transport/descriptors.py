@@ -1,0 +1,148 @@
+"""Nameless kernel objects, and what differs about them between Linux and other systems.
+
+Nothing here has a name that could be left behind or that another user could open: a descriptor
+is only had by being handed one, and the kernel frees the object with its last holder.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import mmap
+import os
+import resource
+import struct
+import sys
+from collections.abc import Sequence
+
+# Room for the application's own files, and for the most that one packet can bring.
+HEADROOM = 300
+_HAS_MEMFD = hasattr(os, "memfd_create")
+_DARWIN_PUNCH_HOLE = 99
+_RING = struct.pack("Q", 1)
+_crowded_from = 0
+
+
+class Descriptor:
+    """Closes with its last reference, so no thread can close it under another that uses it."""
+
+    __slots__ = ("fd",)
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+        make_room_after(fd)
+
+    def detach(self) -> int:
+        fd, self.fd = self.fd, -1
+        return fd
+
+    def __del__(self, close=os.close) -> None:  # type: ignore[no-untyped-def]
+        # `close` is bound early because globals may be gone when the interpreter shuts down.
+        if self.fd >= 0:
+            close(self.fd)
+
+
+def make_room_after(fd: int) -> None:
+    """Raise the soft limit on open files, often just 1,024, once it comes near."""
+    global _crowded_from
+    if fd < _crowded_from:
+        return
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and fd >= soft - HEADROOM:
+        wanted = 2 * soft + HEADROOM
+        with contextlib.suppress(ValueError, OSError):
+            limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
+    _crowded_from = fd + 16
+
+
+def new_file(content: bytes | memoryview = b"") -> Descriptor:
+    """A file in memory."""
+    if sys.platform == "linux" and _HAS_MEMFD:
+        file = Descriptor(os.memfd_create("ractor", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING))
+    else:
+        import tempfile
+
+        with tempfile.TemporaryFile() as unlinked:
+            file = Descriptor(os.dup(unlinked.fileno()))
+    write_at(file, content, 0)
+    return file
+
+
+def write_at(file: Descriptor, content: bytes | memoryview, offset: int) -> None:
+    rest = memoryview(content)
+    while rest:
+        written = os.pwrite(file.fd, rest[: 1 << 30], offset)
+        rest, offset = rest[written:], offset + written
+
+
+def read_from(file: Descriptor, offset: int = 0, size: int | None = None) -> bytes:
+    """Up to `size` bytes, however many calls that takes; by default all the rest."""
+    end = os.fstat(file.fd).st_size
+    if size is not None:
+        end = min(end, offset + size)
+    parts = []
+    while offset < end and (part := os.pread(file.fd, min(end - offset, 1 << 30), offset)):
+        parts.append(part)
+        offset += len(part)
+    return b"".join(parts)
+
+
+def seal(file: Descriptor) -> None:
+    """Make every later `append` fail, in every process."""
+    if sys.platform == "linux" and _HAS_MEMFD:
+        fcntl.fcntl(file.fd, fcntl.F_ADD_SEALS, fcntl.F_SEAL_GROW)
+    else:
+        os.fchmod(file.fd, 0)
+
+
+def is_sealed(file: Descriptor) -> bool:
+    if sys.platform == "linux" and _HAS_MEMFD:
+        return bool(fcntl.fcntl(file.fd, fcntl.F_GET_SEALS) & fcntl.F_SEAL_GROW)
+    return not os.fstat(file.fd).st_mode & 0o777
+
+
+def _append_unless_sealed(fd: int, parts: Sequence[bytes]) -> int:
+    if not os.fstat(fd).st_mode & 0o777:
+        raise PermissionError
+    return os.writev(fd, parts)
+
+
+# Raises PermissionError for a sealed file.
+append = os.writev if _HAS_MEMFD else _append_unless_sealed
+
+
+def free_range(file: Descriptor, start: int, end: int) -> None:
+    """Give back the memory of whole pages, leaving a hole."""
+    with contextlib.suppress(OSError):  # Where there are no holes, it is freed with the file.
+        if sys.platform == "linux":
+            with mmap.mmap(file.fd, end - start, offset=start) as pages:
+                pages.madvise(mmap.MADV_REMOVE)
+        elif sys.platform == "darwin":
+            fcntl.fcntl(file.fd, _DARWIN_PUNCH_HOLE, struct.pack("IIqq", 0, 0, start, end - start))
+
+
+def new_bell() -> Descriptor:
+    """A descriptor that is readable from when it is written to until it is read."""
+    if sys.platform == "linux" and hasattr(os, "eventfd"):
+        return Descriptor(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK))
+    import tempfile
+
+    with tempfile.TemporaryDirectory() as folder:
+        os.mkfifo(path := os.path.join(folder, "bell"), 0o600)
+        return Descriptor(os.open(path, os.O_RDWR | os.O_NONBLOCK))
+
+
+def ring(bell: Descriptor) -> None:
+    try:  # noqa: SIM105 (suppress() would double the cost)
+        os.write(bell.fd, _RING)
+    except BlockingIOError:
+        pass
+
+
+def hush(bell: Descriptor) -> bool:
+    """Whether it was ringing."""
+    try:
+        return bool(os.read(bell.fd, 4096))
+    except BlockingIOError:
+        return False

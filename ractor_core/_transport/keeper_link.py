@@ -1,0 +1,196 @@
+"""Who this process is among the ractors, and its line to the keeper.
+
+Once the keeper is started nothing here takes a lock, so it can be used from any thread, from a
+signal handler and from a finalizer.
+"""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import errno
+import itertools
+import os
+import select
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._errors import RactorError
+from .descriptors import Descriptor
+from .mailbox import Mailbox
+from .protocol import HOTLINE_FD, HOTLINE_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
+from .spawning import Spawn, spawn
+
+PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+_KEEPER_GONE = "ractors cannot go on: their keeper process has ended, or is out of open files"
+_SECONDS_BETWEEN_PROBES = 0.1
+_MOST_PROBES = 100  # A keeper that is out of open files cannot even say that it got nothing.
+_NOT_FOR_THE_KEEPER = (b"PYTHONPATH", b"PYTHONINSPECT")
+# A bare module stands in for the package, so that the keeper imports only what it uses.
+_KEEPER_PROGRAM = (
+    "import sys; p = sys.modules['ractor_core'] = type(sys)('ractor_core');"
+    " p.__path__ = sys.argv[1:2]; from ractor_core._keeper.main import main; main(int(sys.argv[2]))"
+)
+
+
+class Question:
+    """A request whose answer may take long. Its line is readable from the answer on, for good."""
+
+    def __init__(self, line: Line) -> None:
+        self._line = line
+        self._lock = threading.RLock()
+        self.fd = line.fileno()
+        self.answered = False
+        self.answer: Any = None
+
+    def poll(self) -> bool:
+        with self._lock:
+            if not self.answered:
+                try:
+                    self.answer, _ = self._line.get(wait=False)
+                except BlockingIOError:
+                    return False
+                except (EOFError, ConnectionError):
+                    raise link.lost() from None
+                self.answered = True
+        return True
+
+
+class Link:
+    def __init__(self) -> None:
+        self._hotline: Line | None = None
+        # Given by the modules that build on this one.
+        self.introduce_main: Callable[[], tuple[tuple[Any, ...], Mailbox]]
+        self.on_new_identity: list[Callable[[], None]] = []
+        self.become(None)
+
+    def become(
+        self, ractor: int | None, main: int | None = None, hotline: Line | None = None
+    ) -> None:
+        """Take on a new identity; without `main`, as the main ractor of a family of its own."""
+        prefix = int.from_bytes(os.urandom(8)) | 1 << 64
+        self.new_id = itertools.count(prefix << SERIAL_BITS).__next__
+        self.me = ractor or self.new_id()
+        self.main = main or self.me
+        self._hotline = hotline
+        self._keeper: tuple[int, Descriptor] | None = None
+        self._introduction: object = None
+        self._starting = threading.RLock()
+        self._exiting = False
+        self.forking_a_ractor = False
+        for reset in self.on_new_identity:
+            reset()
+
+    def rename(self, ractor: int | None) -> None:
+        """Take on a new identity in the same family."""
+        self.become(ractor, self.main, self._hotline)
+
+    def after_fork(self) -> None:
+        """An application's own fork must not speak for its parent, nor keep it alive."""
+        if not self.forking_a_ractor:
+            self.become(None)
+
+    @property
+    def connected(self) -> bool:
+        return self._hotline is not None
+
+    def tell(self, name: str, *arguments: Any, fds: Sequence[int] = ()) -> None:
+        self._put((name, self.me, False, arguments), fds)
+
+    def tell_if_connected(self, name: str, *arguments: Any) -> None:
+        """For finalizers: what they give up is gone anyway if the keeper is."""
+        if self._hotline is not None:
+            with contextlib.suppress(OSError):
+                self._put_on(self._hotline, (name, self.me, False, arguments), ())
+
+    def tell_within(self, seconds: float, name: str, *arguments: Any, fds: Sequence[int]) -> bool:
+        """False if the keeper is gone, or too far behind. The caller keeps `fds` open."""
+        if self._hotline is not None:
+            poller = select.poll()
+            poller.register(self._hotline, select.POLLOUT)
+            if poller.poll(max(0, int(seconds * 1000))):
+                with contextlib.suppress(OSError):
+                    self._hotline.put((name, self.me, False, arguments), fds)
+                    return True
+        return False
+
+    def ask(self, name: str, *arguments: Any) -> Question:
+        return Question(self._open_line(name, arguments))
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """For what the keeper answers at once."""
+        return self.fetch(name, *arguments)[0]
+
+    def fetch(self, name: str, *arguments: Any) -> tuple[Any, list[Descriptor]]:
+        line = self._open_line(name, arguments)
+        try:
+            return line.get(wait=True)
+        except (EOFError, ConnectionError):
+            raise self.lost() from None
+
+    def _open_line(self, name: str, arguments: tuple[Any, ...]) -> Line:
+        ours, theirs = Line.pair()
+        self._put((name, self.me, True, arguments), [theirs.fd])
+        return ours
+
+    def _put(self, request: tuple[Any, ...], fds: Sequence[int]) -> None:
+        try:
+            self._put_on(self._hotline or self.start_keeper(), request, fds)
+        except OSError as error:
+            if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
+                raise self.lost() from None
+            raise
+
+    def _put_on(self, hotline: Line, request: tuple[Any, ...], fds: Sequence[int]) -> None:
+        if receipt := hotline.put(request, fds):
+            for _ in range(_MOST_PROBES):
+                if receipt.wait(_SECONDS_BETWEEN_PROBES):
+                    return
+                hotline.put(("catch_up", self.me, False, ()))  # Raises if the keeper is gone.
+
+    def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Line:
+        """The `first` requests come before any other process can make one."""
+        with self._starting:
+            if self._hotline is None:
+                hotline, incoming = Line.pair(HOTLINE_TYPE)
+                watched, lifeline = map(Descriptor, os.pipe())
+                arguments, mailbox = self.introduce_main()
+                receipt = hotline.put(("main", self.me, False, arguments), mailbox.fds)
+                # Kept, as there is no keeper yet to wait for.
+                self._introduction = receipt and (receipt, mailbox)
+                for name, arguments in first:
+                    hotline.put((name, self.me, False, arguments))
+                command = [sys.executable, "-S", "-P", "-c", _KEEPER_PROGRAM]
+                pid = spawn(
+                    [*command, PACKAGE_FOLDER, str(os.getpid())],
+                    {k: v for k, v in os.environb.items() if k not in _NOT_FOR_THE_KEEPER},
+                    {
+                        HOTLINE_FD: hotline.fileno(),
+                        LIFELINE_FD: watched.fd,
+                        INCOMING_FD: incoming.fd,
+                    },
+                )
+                self._keeper, self._hotline = (pid, lifeline), hotline
+            return self._hotline
+
+    def lost(self) -> BaseException:
+        if self._exiting and threading.current_thread() is not threading.main_thread():
+            return SystemExit()  # Ends a daemon thread quietly, as the exit is about to.
+        return RactorError(_KEEPER_GONE)
+
+    def end_the_others(self) -> None:
+        """The keeper would do so a moment after we exit. This way nothing outlasts us at all."""
+        if self._keeper is not None:
+            (pid, lifeline), self._keeper = self._keeper, None
+            self._exiting = True
+            with contextlib.suppress(BrokenPipeError):
+                os.write(lifeline.fd, b"x")
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(pid, 0)
+
+
+link = Link()
+atexit.register(link.end_the_others)
+os.register_at_fork(after_in_child=link.after_fork)

@@ -1,0 +1,90 @@
+"""Raising another ractor's `interrupt` in this one's main thread, at a moment that does no harm.
+
+The handler reads from the stack whether the moment is bad, so the functions that must not be cut
+short pay nothing for it. It then lets the signal pass, and the keeper soon sends another.
+"""
+
+from __future__ import annotations
+
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from types import CodeType, FrameType
+from typing import Any, TypeVar
+
+from .._messages.copying import decode
+from .._transport.keeper_link import link
+from .._transport.protocol import INTERRUPT_SIGNAL
+
+F = TypeVar("F", bound=Callable[..., Any])
+_may_raise_in: dict[CodeType, bool] = {}
+# Not empty after a signal was let pass. A loop that is nearly always at a bad moment looks here.
+held_back: set[int] = set()
+
+
+def uninterruptible(function: F) -> F:
+    """Holds interrupts back in `function` and all that it calls, except the `interruptible`."""
+    _may_raise_in[function.__code__] = False
+    return function
+
+
+def interruptible(function: F) -> F:
+    _may_raise_in[function.__code__] = True
+    return function
+
+
+def listen() -> None:
+    try:
+        signal.signal(INTERRUPT_SIGNAL, _raise_next)
+    except ValueError:
+        return  # Not the main thread.
+
+
+@interruptible
+def let_in() -> None:
+    held_back.clear()
+    signal.raise_signal(INTERRUPT_SIGNAL)
+
+
+def listening() -> bool:
+    return signal.getsignal(INTERRUPT_SIGNAL) is _raise_next
+
+
+@uninterruptible
+def _raise_next(signal_number: int, frame: FrameType | None) -> None:
+    stack = [each for each, _ in traceback.walk_stack(frame)] if frame else []
+    for each in stack:
+        if each.f_code.co_name == "__del__":
+            return  # Python would print the exception and go on.
+        if each.f_code in _may_raise_in:
+            if _may_raise_in[each.f_code]:
+                break
+            held_back.add(signal_number)
+            return
+    if link.connected and (payload := link.call("next_interrupt")) is not None:
+        error = decode(payload)
+        if (task := _suspended_main_task(stack)) is None:
+            raise error
+        task.get_loop().call_soon_threadsafe(_throw_into, task, error)
+
+
+def _suspended_main_task(stack: list[FrameType]) -> Any:
+    """Between tasks a loop would only log an exception, so it goes to the one `run` was given."""
+    if asyncio := sys.modules.get("asyncio"):
+        for frame in stack:
+            if frame.f_code is asyncio.Runner.run.__code__ and (task := frame.f_locals.get("task")):
+                running = asyncio.current_task(task.get_loop())
+                return None if running or task.done() else task
+    return None
+
+
+def _throw_into(task: Any, error: BaseException) -> None:
+    # asyncio has no public way to raise anything but CancelledError in a task.
+    awaited = task
+    while hasattr(awaited, "_fut_waiter"):
+        awaited = awaited._fut_waiter
+    if awaited is not None and not awaited.done():
+        awaited.set_exception(error)
+    elif not task.done():  # It is about to run.
+        task.get_loop().call_soon(_throw_into, task, error)
