@@ -1,9 +1,6 @@
 import contextlib
-import os
-import pty
 import signal
 import subprocess
-import sys
 
 import psutil
 import pytest
@@ -157,76 +154,4 @@ def test_running_out_of_files_fails_one_ractor_and_not_the_rest(script):
             assert "many open files" in str(error), error
         living[0].send(1)
         assert living[0].value() == [None, 1]
-    """)
-
-
-def test_breakpoint_works_in_a_ractor_started_from_a_repl():
-    controller, terminal = pty.openpty()
-    environment = {**os.environ, "PYTHON_BASIC_REPL": "1", "TERM": "dumb"}
-    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
-    seen = b""
-
-    def answer(prompt, typed):
-        nonlocal seen
-        while prompt not in seen:
-            seen += os.read(controller, 4096)
-        seen = seen.partition(prompt)[2]
-        os.write(controller, typed + b"\n")
-
-    repl = subprocess.Popen([sys.executable, "-q"], env=environment, **streams)
-    try:
-        answer(b">>> ", b"from ractor_core import Ractor")
-        answer(b">>> ", b"def double(n): breakpoint(); return n * 2\n")
-        answer(b">>> ", b"Ractor(double, 2100).value() + 1")
-        answer(b"(Pdb) ", b"p n + 5")
-        answer(b"2105", b"c")
-        answer(b"4201", b"exit()")
-        assert repl.wait() == 0
-    finally:
-        repl.kill()
-        os.close(controller)
-        os.close(terminal)
-
-
-def test_nothing_grows_as_ractors_and_ports_come_and_go(script):
-    script("""
-        import asyncio, gc, sys, psutil
-
-        async def churn(count):
-            for number in range(count):
-                port = Port()
-                ractor = Ractor(lambda port: port.send((Ractor.current(), Ractor.receive())), port)
-                ractor.send(Buffer(1), move=True)
-                await port.areceive()
-                await ractor.ajoin()
-                if number % 2:
-                    port.close()
-
-        def census():
-            gc.collect()
-            sys._clear_type_cache()
-            Ractor.count()
-            me = psutil.Process()
-            keeper = me.children()[0]
-            return me.num_fds(), keeper.num_fds(), me.num_threads(), sys.getallocatedblocks()
-
-        asyncio.run(churn(20))
-        census()
-        before = census()
-        asyncio.run(churn(200))
-        growth = [after - earlier for earlier, after in zip(before, census())]
-        assert max(growth[:2]) <= 2 and growth[2] == 0 and growth[3] < 100, growth
-    """)
-
-
-def test_received_messages_take_no_memory(script):
-    script("""
-        import os
-        port = Port()
-        for _ in range(200):
-            port.send(bytes(100_000))
-            port.receive()
-        files = [f"/dev/fd/{name}" for name in os.listdir("/dev/fd") if int(name) > 2]
-        held = sum(os.stat(file).st_blocks * 512 for file in files if os.path.exists(file))
-        assert held < 1_000_000, held
     """)

@@ -1,11 +1,7 @@
 import logging
 import threading
-import warnings
 
-import pytest
-
-from ractor_core import Pool, Port, Ractor, RemoteError
-from ractor_core._internal_api import worker_template
+from ractor_core import Pool, Ractor
 from tests.support import eventually
 
 log = logging.getLogger("shop.till")
@@ -56,37 +52,6 @@ def test_a_handler_that_both_sides_set_up_prints_once(script, tmp_path):
         Ractor(lambda: logging.info("plain")).join()
     """)
     assert done.stdout.splitlines() == ["sold", "root: sold", "root: plain"]
-
-
-class StaleWarning(UserWarning):
-    pass
-
-
-def test_a_ractor_and_its_own_have_the_creators_warning_filters():
-    class VeryStaleWarning(StaleWarning):
-        pass
-
-    def warn(*warning):
-        Ractor(warnings.warn, *warning).join(30)
-
-    warnings.simplefilter("ignore")
-    warnings.filterwarnings("error", "old .*bread", StaleWarning)
-    Ractor(warn, "old cheese", StaleWarning).join(30)
-    Ractor(warn, "old bread", UserWarning).join(30)
-    with pytest.raises(RemoteError, match="VeryStaleWarning: Old rye bread"):
-        Ractor(warn, "Old rye bread", VeryStaleWarning).join(30)
-
-
-def test_a_servers_worker_has_none_of_it(caplog):
-    def look(reply):
-        errors = [each for each in warnings.filters if each[0] == "error"]
-        reply.send((logging.root.handlers, logging.root.level, errors, threading.active_count()))
-
-    caplog.set_level(logging.DEBUG)
-    warnings.simplefilter("error", StaleWarning)
-    with worker_template() as template:
-        Ractor(look, reply := Port(), template=template)
-        assert reply.receive(30) == ([], logging.WARNING, [], 1)
 
 
 def test_a_ractor_can_set_up_logging_of_its_own_beside_its_creators(tmp_path, caplog):

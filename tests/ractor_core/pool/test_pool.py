@@ -21,10 +21,10 @@ def pool():
 
 
 def hold(begun):
-    """A task that ends with whatever its gate is sent."""
-    gate = Port()
-    begun.send((gate, os.getpid()))
-    return gate.receive(30)
+    """A task that ends with whatever is sent to the port that it gives."""
+    ending = Port()
+    begun.send((ending, os.getpid()))
+    return ending.receive(30)
 
 
 def test_it_is_an_executor_that_takes_lambdas(pool):
@@ -68,12 +68,12 @@ def test_a_task_fails_with_its_own_error(pool):
 def test_a_crash_fails_one_task_and_the_worker_is_replaced(pool):
     begun = Port()
     bystander = pool.submit(hold, begun)
-    gate, _ = begun.receive(30)
+    ending, _ = begun.receive(30)
     crash, queued = pool.submit(os._exit, 7), pool.submit(hold, begun)
     assert isinstance(crash.exception(30), RemoteError)
     assert crash.exception().returncode == 7
     begun.receive(30)[0].send("replaced")
-    gate.send("untouched")
+    ending.send("untouched")
     assert (queued.result(30), bystander.result(30)) == ("replaced", "untouched")
 
 
@@ -100,13 +100,13 @@ def test_workers_come_from_the_template_and_fail_their_tasks_without_it(template
 def test_shutdown_finishes_what_runs_and_can_cancel_what_waits():
     begun, pool = Port(), Pool(1)
     running, waiting = pool.submit(hold, begun), pool.submit(int)
-    gate, pid = begun.receive(30)
+    ending, pid = begun.receive(30)
     with pytest.raises(TimeoutError):
         next(pool.map(abs, [1], timeout=0))
     pool.shutdown(wait=False, cancel_futures=True)
     with pytest.raises(RuntimeError, match="shut down"):
         pool.submit(int)
-    gate.send("finished")
+    ending.send("finished")
     pool.shutdown()
     assert (running.result(0), waiting.cancelled()) == ("finished", True)
     assert not psutil.pid_exists(pid)

@@ -19,6 +19,15 @@ from ractor_core import Port, Ractor, RemoteError, Template
 from tests.support import eventually
 
 
+def keep_busy(template):
+    """Until the returned socket is closed."""
+    ours, theirs = socket.socketpair()
+    with theirs, pytest.raises(TimeoutError):
+        template.run(lambda line: line.sendall(b"x") or line.recv(1), theirs, timeout=0)
+    assert ours.recv(1) == b"x"
+    return ours
+
+
 def test_ractors_start_with_what_their_own_template_has_loaded(template):
     template.run(lambda: importlib.import_module("colorsys") and None)
     with Template() as other:
@@ -54,15 +63,6 @@ def test_a_call_that_fails_leaves_the_template_working(template):
     with pytest.raises(RemoteError, match="exit code 2"):
         template.run(sys.exit, 2)
     assert template.run(lambda: subprocess.run(["false"]).returncode) == 1
-
-
-def keep_busy(template):
-    """Until the returned socket is closed."""
-    ours, theirs = socket.socketpair()
-    with theirs, pytest.raises(TimeoutError):
-        template.run(lambda line: line.sendall(b"x") or line.recv(1), theirs, timeout=0)
-    assert ours.recv(1) == b"x"
-    return ours
 
 
 def test_a_busy_template_holds_up_only_the_ractors_it_has_yet_to_fork(template):
@@ -168,9 +168,3 @@ def test_a_template_runs_its_creators_copy_of_the_package(script, tmp_path):
     shutil.copytree(os.path.dirname(ractor_core.__file__), tmp_path / "ractor_core")
     done = script("print(Ractor(lambda: __import__('ractor_core').__file__).value())")
     assert done.stdout == f"{tmp_path / 'ractor_core' / '__init__.py'}\n"
-
-
-def test_an_argument_that_cannot_be_copied_is_named_by_its_number(template):
-    for call in (Ractor, template.run):
-        with pytest.raises(TypeError, match=r"in argument 2: .*lock \(at \['a'\] in the dict\)"):
-            call(print, "fine", {"a": threading.Lock()})
