@@ -5,19 +5,24 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Callable
 
 from .._libraries import hosting
 
 _GRACE_SECONDS = 0.5
 
 
-def let_children_be_terminated() -> None:
-    """A worker has a handler for SIGTERM, which a process that the application forks must not."""
+def survive_sigterm(notice: Callable[[], None] = lambda: None) -> None:
+    """A supervisor may signal the whole group, but the main process says when a worker stops.
+
+    A process that the application forks must not inherit this, or it could not be terminated.
+    """
 
     def after_fork() -> None:
         if not hosting.is_quiet():  # as the fork of a checkpoint is
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
+    signal.signal(signal.SIGTERM, lambda *_: notice())
     os.register_at_fork(after_in_child=after_fork)
 
 

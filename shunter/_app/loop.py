@@ -13,6 +13,17 @@ Loop = asyncio.AbstractEventLoop
 
 
 @contextlib.contextmanager
+def as_if_no_loop_ran() -> Iterator[None]:
+    """A cold start imports before its loop runs, so a module may call asyncio.run()."""
+    loop = asyncio._get_running_loop()
+    asyncio._set_running_loop(None)
+    try:
+        yield
+    finally:
+        asyncio._set_running_loop(loop)
+
+
+@contextlib.contextmanager
 def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[None]:
     """uvicorn imports with its loop running in some modes, and before it runs in others. Here no
     loop runs, so an import may call asyncio.run(); but it may also make tasks for the one to come.

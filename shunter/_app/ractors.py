@@ -6,15 +6,15 @@ global, so that they travel by value and it need not import this package.
 
 from __future__ import annotations
 
-import io
 import marshal
 import os
-import tempfile
 from types import CodeType
 from typing import Any
 
 from ractor_core import Port
 from ractor_core._internal_api import before_each_start, set_preamble
+
+from .._system.nameless_file import nameless_file
 
 
 def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:
@@ -26,7 +26,6 @@ def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:
         import importlib.machinery
         import importlib.util
         import marshal
-        import os
         import sys
 
         class Loader(importlib.machinery.SourceFileLoader):
@@ -48,7 +47,7 @@ def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:
         if len(modules := dict(compiled)) == pinned:
             return
         places = {}
-        with _nameless_file() as file:
+        with nameless_file("shunter-code") as file:
             for name, (path, code) in modules.items():
                 offset = file.tell()
                 places[name] = path, file.write(marshal.dumps(code)), offset
@@ -56,12 +55,6 @@ def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:
         pinned = len(modules)
 
     before_each_start(pin_what_is_new)
-
-
-def _nameless_file() -> Any:
-    if hasattr(os, "memfd_create"):  # a container may have no folder to write in
-        return io.FileIO(os.memfd_create("shunter-code"), "r+")
-    return tempfile.TemporaryFile(buffering=0)
 
 
 def report_imports(main: Port, event: int) -> None:
@@ -72,7 +65,6 @@ def report_imports(main: Port, event: int) -> None:
         import contextlib
         import importlib.machinery
         import importlib.util
-        import os
 
         loader_class: Any = importlib.machinery.SourceFileLoader
         plain, standard = loader_class.get_code, os.path.dirname(os.__file__)

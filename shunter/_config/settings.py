@@ -2,6 +2,7 @@
 
 import configparser
 import os
+import random
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +30,15 @@ class Settings:
     limit_max_memory: int | None = None
     # Keyword arguments of uvicorn.Config, other than app, workers and reload.
     uvicorn_options: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def draw_request_limit(self) -> int | None:
+        """For one worker: --limit-max-requests, with its jitter."""
+        limit: int | None = self.uvicorn_options["limit_max_requests"]
+        if limit is None:
+            return None
+        # The app may have seeded the common generator alike in every worker.
+        jitter = self.uvicorn_options["limit_max_requests_jitter"]
+        return limit + random.SystemRandom().randint(0, jitter)
 
     def uvicorn_config(self, app: Any, **overrides: Any) -> uvicorn.Config:
         """Making a Config also sets up this process's logging, as uvicorn's options say."""

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import logging
 import os
-import random
 import time
 from collections import deque
 
@@ -21,6 +20,7 @@ from .._locks import ReloadRecord, WorkerReport
 from .._reloading.admission import Admission, Outcome
 from .._reloading.error_page import show_source_to_bearers_of
 from .._reloading.failure import Failure
+from .._system.waiting import is_set_within
 from . import protocol
 from ._launcher import Candidate, Launcher
 from .watch_rules import WatchRules
@@ -164,7 +164,7 @@ class Pool(Admission):
         self._retire(slot)
         # The successor catches up with the files while the old worker shuts down.
         candidate = candidate or await self._launcher.find(changed, demand)
-        has_made_way = worker is None or await worker.has_made_way(_SHUTDOWN_SECONDS)
+        has_made_way = worker is None or await is_set_within(worker.made_way, _SHUTDOWN_SECONDS)
         outcome = await self._start(slot, changed, is_reload=True, candidate=candidate)
         if why_not is not None:
             story = f"{outcome.how}. It was not unloaded, because {why_not}"
@@ -199,9 +199,8 @@ class Pool(Admission):
     def _seat(self, slot: int, worker: WorkerHandle) -> None:
         self._retire(slot)
         self._serving[slot] = worker
-        options = self._settings.uvicorn_options
-        if limit := options["limit_max_requests"]:
-            self._quotas[worker] = limit + random.randint(0, options["limit_max_requests_jitter"])
+        if limit := self._settings.draw_request_limit():
+            self._quotas[worker] = limit
 
     def _on_news(self, worker: WorkerHandle, event: protocol.Event) -> None:
         kind = event[0]
@@ -246,7 +245,7 @@ class Pool(Admission):
         if its loop is blocked, no client waits for it, and nobody is debugging it."""
         if not await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
             worker.made_way.set()
-        while not await worker.has_ended(_ABANDONED_SECONDS):
+        while not await is_set_within(worker.ended, _ABANDONED_SECONDS):
             if await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
                 continue
             is_awaited = any(relay.has_client for relay in worker.relays.values())

@@ -6,7 +6,7 @@ from collections import deque
 
 from starlette.types import Message, Receive, Scope, Send
 
-from .._middleware.plain_reply import send_plain_reply
+from .._middleware.plain_reply import send_plain_reply, send_text
 from . import protocol
 from .plain_events import QUESTION, VERDICT, pack_error
 
@@ -113,8 +113,8 @@ class Relay:
             self.is_handed_back = True
         elif self._scope["type"] == "http":
             try:
-                if self._apology == APP_RAISED:
-                    await _answer_as_uvicorn(send)
+                if self._apology == APP_RAISED:  # as uvicorn answers
+                    await send_text(send, 500, APP_RAISED, (b"connection", b"close"))
                 else:
                     await send_plain_reply(send, 500, self._apology)
             except RuntimeError:  # the response has begun
@@ -152,17 +152,6 @@ class Relay:
             if not (is_known and self.has_client):
                 self._on_its_way += protocol.weight(message) if _has_more(message) else 0
                 self._outbox.put(protocol.MESSAGE, self._number, message)
-
-
-async def _answer_as_uvicorn(send: Send) -> None:
-    body = APP_RAISED.encode()
-    headers = [
-        (b"content-type", b"text/plain; charset=utf-8"),
-        (b"content-length", b"%d" % len(body)),
-        (b"connection", b"close"),
-    ]
-    await send({"type": "http.response.start", "status": 500, "headers": headers})
-    await send({"type": "http.response.body", "body": body})
 
 
 def _has_more(message: Message) -> bool:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import signal
 import socket
+from collections.abc import Callable
 from typing import Any
 
 import uvicorn
@@ -16,11 +17,11 @@ from .. import _uvicorn
 from .._barrier import Coordinator
 from .._config.settings import Settings
 from .._errors import StartupError
-from .._locks import LocksEndpoint, render_text
+from .._middleware.own_paths import with_own_paths
 from .._middleware.plain_reply import send_plain_reply
-from .._middleware.readiness import ReadinessMiddleware
 from .._sockets.joined_writes import join_writes
-from .._sockets.listeners import describe, listeners, start_listening
+from .._sockets.listeners import announce, listeners, start_listening
+from .._system.signals import handle_signals
 from .pool import Pool
 from .relay import BrokenOff
 
@@ -65,7 +66,6 @@ class _Front:
         self._settings = settings
         self._template = template
         self._inner: ASGIApp
-        self._errands: set[asyncio.Task[Any]] = set()
         self._stopping = asyncio.Event()
         self._hurry = asyncio.Event()
         self._forced = asyncio.Event()
@@ -93,21 +93,11 @@ class _Front:
             raise
         join_writes(config)
         server = _uvicorn.ServerWithoutSignals(config)
-        self._inner = LocksEndpoint(
-            pool,
-            pool.reports,
-            path=settings.debug_path,
-            token=settings.debug_token,
-            trust_loopback=True,
+        self._inner = with_own_paths(
+            pool, settings, pool.reports, lambda: not server.should_exit and pool.failure is None
         )
-        if settings.readiness_path:
-            self._inner = ReadinessMiddleware(
-                self._inner,
-                settings.readiness_path,
-                lambda: not server.should_exit and pool.failure is None,
-            )
         self._handle_signals(pool)
-        logger.info("Shunter running on %s (Press CTRL+C to quit)", describe(sockets, config))
+        announce(sockets, config)
         delay = settings.uvicorn_options["reload_delay"]
         watcher = asyncio.create_task(pool.watch(delay, pool.watched_folders))
         serving = asyncio.create_task(server.serve(sockets))
@@ -128,23 +118,16 @@ class _Front:
             serving.result()
 
     def _handle_signals(self, pool: Pool) -> None:
-        async def log_report() -> None:
-            logger.warning("%s", render_text(await pool.reports()))
-
-        def report() -> None:
-            errand = asyncio.create_task(log_report())
-            self._errands.add(errand)
-            errand.add_done_callback(self._errands.discard)
-
         def interrupt() -> None:
             (self._forced if self._hurry.is_set() else self._hurry).set()
             self._stopping.set()
 
-        loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGINT, interrupt)
-        loop.add_signal_handler(signal.SIGTERM, self._stopping.set)
-        loop.add_signal_handler(signal.SIGHUP, pool.demand_reload, "SIGHUP was received")
-        loop.add_signal_handler(signal.SIGUSR1, report)
+        handlers: dict[int, Callable[[], None]] = {
+            signal.SIGINT: interrupt,
+            signal.SIGTERM: self._stopping.set,
+            signal.SIGHUP: lambda: pool.demand_reload("SIGHUP was received"),
+        }
+        handle_signals(handlers, pool.reports)
 
 
 async def _first(task: asyncio.Task[None], event: asyncio.Event) -> None:

@@ -6,14 +6,13 @@ import contextlib
 import contextvars
 import logging
 import os
-import signal
 import time
 
 from ractor_core import Port, Ractor
 from ractor_core._internal_api import descendants, reap
 
 from .. import _barrier
-from .._app.children import end_children_at_exit, let_children_be_terminated
+from .._app.children import end_children_at_exit, survive_sigterm
 from .._checkpoints.true_copy import has_port_or_file
 from .._config.settings import Settings
 from .._libraries import hosting
@@ -39,9 +38,7 @@ _CHORES_AFTER_SECONDS = 0.25
 def work(
     settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
 ) -> None:
-    # A supervisor may signal the whole group. The main ractor says when to stop.
-    signal.signal(signal.SIGTERM, lambda *_: None)
-    let_children_be_terminated()
+    survive_sigterm()
     end_children_at_exit()
     with contextlib.suppress(OSError):  # the folder may have been removed and made again
         os.chdir(folders[0])

@@ -12,6 +12,7 @@ from starlette.types import Receive, Scope, Send
 from ractor_core import ClosedError, Port, Ractor, RemoteError
 
 from .._locks import ImportReports, WorkerReport, ask
+from .._system.waiting import is_set_within
 from . import protocol
 from ._chain import Checkpoint
 from .relay import APP_RAISED, Relay
@@ -95,23 +96,11 @@ class WorkerHandle:
         self.is_ready = False
         self._heard.clear()
         self._outbox.put_now(*event)
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._heard.wait(), patience)
-        return self._heard.is_set()
+        return await is_set_within(self._heard, patience)
 
     async def answer(self) -> protocol.Event:
         """The next answer to an order, or ENDED."""
         return await self._answers.get()
-
-    async def has_ended(self, seconds: float) -> bool:
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.ended.wait(), seconds)
-        return self.ended.is_set()
-
-    async def has_made_way(self, seconds: float) -> bool:
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.made_way.wait(), seconds)
-        return self.made_way.is_set()
 
     async def report(self) -> WorkerReport | None:
         if self.ractor.pid is None or self.ended.is_set():

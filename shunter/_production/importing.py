@@ -12,7 +12,7 @@ from ractor_core import Port
 from ractor_core._internal_api import end_descendants_with_me, reap
 
 from .. import _barrier, _locks
-from .._app.children import let_children_be_terminated, mind_children_at_exit
+from .._app.children import mind_children_at_exit, survive_sigterm
 from .._app.loop import LoopOnDemand
 from .._app.ractors import pin_to
 from .._checkpoints.sharing import Sharing
@@ -48,12 +48,11 @@ class Import:
     def _handle_signals(self) -> None:
         """These may be sent to the whole process group. The main process decides what follows."""
 
-        def on_terminate(*_: object) -> None:
+        def on_terminate() -> None:
             self.is_terminated = True
 
-        signal.signal(signal.SIGTERM, on_terminate)
+        survive_sigterm(on_terminate)
         signal.signal(signal.SIGUSR1, lambda *_: None)
-        let_children_be_terminated()
 
     def run(self, shares: bool) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
         settings = self._settings

@@ -11,6 +11,7 @@ from ractor_core import ClosedError, Template
 from .. import _locks
 from .._barrier import Coordinator
 from .._errors import StartupError
+from .._system.waiting import is_set_within
 from . import watchdog
 from .back_off import BackOff
 from .generation import Generation
@@ -171,9 +172,7 @@ class Pool:
 
     async def _next_change(self) -> None:
         """Returns on a tick too, for what changes by itself: deadlines pass, workers get stuck."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_TICK_SECONDS):
-                await self._changed.wait()
+        await is_set_within(self._changed, _TICK_SECONDS)
         for worker in self._workers:
             worker.kill_if_overdue()
 

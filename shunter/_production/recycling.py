@@ -3,7 +3,6 @@
 import logging
 import mmap
 import os
-import random
 import resource
 import sys
 
@@ -14,12 +13,7 @@ logger = logging.getLogger("uvicorn.error")
 
 class Limits:
     def __init__(self, settings: Settings) -> None:
-        self._requests: int | None = settings.uvicorn_options["limit_max_requests"]
-        if self._requests is not None:
-            # The app may have seeded the common generator alike in every worker.
-            jitter = settings.uvicorn_options["limit_max_requests_jitter"]
-            self._requests += random.SystemRandom().randint(0, jitter)
-
+        self._requests = settings.draw_request_limit()
         self._memory = settings.limit_max_memory
         if self._memory is not None and (used := _resident_mebibytes()) > self._memory:
             logger.warning(

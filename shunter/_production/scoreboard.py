@@ -2,9 +2,9 @@
 
 import io
 import mmap
-import os
-import tempfile
 from typing import Any
+
+from .._system.nameless_file import nameless_file
 
 _SEATS = 16384
 _NOT_ACCEPTING = 2**62
@@ -23,10 +23,7 @@ class Scoreboard:
 
     @classmethod
     def create(cls) -> "Scoreboard":
-        if hasattr(os, "memfd_create"):  # A container may have no folder to write in.
-            file = io.FileIO(os.memfd_create("shunter-scoreboard"), "r+")
-        else:
-            file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 - closed by close()
+        file = nameless_file("shunter-scoreboard")
         file.truncate(8 * (2 + 2 * _SEATS))
         return cls(file)
 

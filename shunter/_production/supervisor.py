@@ -6,18 +6,18 @@ import logging
 import math
 import os
 import signal
-import threading
+from collections.abc import Callable
 
 import uvicorn
 
 from ractor_core import RactorError, Template
 from ractor_core._internal_api import worker_template
 
-from .. import _locks
 from .._barrier import Coordinator
 from .._config.settings import Settings
 from .._errors import StartupError
-from .._sockets.listeners import describe, listeners, start_listening
+from .._sockets.listeners import announce, listeners, start_listening
+from .._system.signals import handle_signals
 from .messages import Drain
 from .pool import Pool
 from .scoreboard import Scoreboard
@@ -97,23 +97,20 @@ class _Supervisor:
         except StartupError as failure:
             self._stop(_CTRL_C)
             return failure
-        logger.info(
-            "Shunter running on %s (Press CTRL+C to quit)", describe(self._sockets, self._config)
-        )
+        announce(self._sockets, self._config)
         self._started.set()
         await self._pool.keep()
         return None
 
     def _handle_signals(self) -> None:
-        if threading.current_thread() is not threading.main_thread():
-            return
-        loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGINT, self._on_interrupt)
-        loop.add_signal_handler(signal.SIGTERM, self._on_terminate)
-        loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
-        loop.add_signal_handler(signal.SIGTTIN, self._resize, +1)
-        loop.add_signal_handler(signal.SIGTTOU, self._resize, -1)
-        loop.add_signal_handler(signal.SIGUSR1, self._on_report_request)
+        handlers: dict[int, Callable[[], None]] = {
+            signal.SIGINT: self._on_interrupt,
+            signal.SIGTERM: self._on_terminate,
+            signal.SIGHUP: self._on_hangup,
+            signal.SIGTTIN: lambda: self._resize(+1),
+            signal.SIGTTOU: lambda: self._resize(-1),
+        }
+        handle_signals(handlers, self._pool.reports)
 
     def _on_interrupt(self) -> None:
         if self._stop_order is _CTRL_C:
@@ -161,11 +158,3 @@ class _Supervisor:
         else:
             self._pool.size += change
             logger.info("Resizing the pool to %d worker(s).", self._pool.size)
-
-    def _on_report_request(self) -> None:
-        self._tasks.create_task(self._log_reports())
-
-    async def _log_reports(self) -> None:
-        # Whoever asks wants to see it, whatever the log level.
-        level = max(logger.getEffectiveLevel(), logging.WARNING)
-        logger.log(level, "%s", _locks.render_text(await self._pool.reports()).rstrip())

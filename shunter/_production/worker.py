@@ -19,7 +19,7 @@ from .. import _barrier, _locks, _process, _uvicorn
 from .._config.settings import Settings
 from .._middleware.executions import ExecutorMiddleware
 from .._middleware.fresh_context import FreshContextMiddleware
-from .._middleware.readiness import ReadinessMiddleware
+from .._middleware.own_paths import with_own_paths
 from .._middleware.time_limit import TimeLimitMiddleware
 from .._sockets.joined_writes import join_writes
 from . import startup
@@ -139,19 +139,10 @@ class _Worker:
         app = ExecutorMiddleware(app)
         if settings.timeout_request:
             app = TimeLimitMiddleware(app, settings.timeout_request)
-        if settings.debug_token:
-            app = _locks.LocksEndpoint(
-                app,
-                self._collect_reports,
-                path=settings.debug_path,
-                token=settings.debug_token,
-                trust_loopback=False,
-            )
-        if settings.readiness_path:
-            # A worker that only makes way for its successor must not put the server out of service.
-            app = ReadinessMiddleware(
-                app, settings.readiness_path, lambda: not self._drainer.server_is_stopping
-            )
+        # A worker that only makes way for its successor must not put the server out of service.
+        app = with_own_paths(
+            app, settings, self._collect_reports, lambda: not self._drainer.server_is_stopping
+        )
         app = self._draining_app = DrainMiddleware(app)
         is_ours_to_do = "reset_contextvars" not in _uvicorn.CONFIG_DEFAULTS
         if settings.uvicorn_options["reset_contextvars"] and is_ours_to_do:

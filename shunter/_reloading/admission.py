@@ -27,6 +27,11 @@ _MOST_FILES_NAMED = 3
 _MOST_LOADS_FOR_ONE_FILE = 3
 
 
+def name_the_first(files: list[str]) -> str:
+    more = len(files) - _MOST_FILES_NAMED
+    return ", ".join(files[:_MOST_FILES_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
 class Outcome(NamedTuple):
     # "replaced", "unloaded" or "patched".
     way: str
@@ -88,8 +93,7 @@ class Admission(ABC):
         return True
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
-        more = len(files) - _MOST_FILES_NAMED
-        names = ", ".join(files[:_MOST_FILES_NAMED]) + (f" and {more} more" if more > 0 else "")
+        names = name_the_first(files)
         line = f"Reloaded {names or 'the application'} in {seconds * 1000:.0f} ms: {outcome.how}"
         logger.info("%s", line if line.isprintable() else ascii(line)[1:-1])
 

@@ -7,6 +7,7 @@ from typing import Any
 from starlette.types import Receive, Scope, Send
 
 from .._locks._serving.access import bears_token, is_local
+from .._middleware.plain_reply import NO_STORE, send_text
 from .failure import Failure
 from .refresh import SCRIPT_URL
 
@@ -39,12 +40,4 @@ async def send_failure(failure: Failure, scope: Scope, receive: Receive, send: S
         kind, text = b"text/html", _template().render(failure=failure, script_url=scope[SCRIPT_URL])
     else:
         kind, text = b"text/plain", f"{failure.text}\n"
-    body = text.encode(errors="backslashreplace")
-    headers = [
-        (b"content-type", kind + b"; charset=utf-8"),
-        (b"content-length", b"%d" % len(body)),
-        (b"cache-control", b"no-store"),
-        (b"x-content-type-options", b"nosniff"),
-    ]
-    await send({"type": "http.response.start", "status": 500, "headers": headers})
-    await send({"type": "http.response.body", "body": body})
+    await send_text(send, 500, text, NO_STORE, (b"x-content-type-options", b"nosniff"), kind=kind)

@@ -1,12 +1,10 @@
 """Reloading an application in the process that serves it: by patching it, or by unloading it."""
 
 import asyncio
-import contextlib
 import gc
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._app.loop import lending
+from .._app.loop import as_if_no_loop_ran, lending
 from .._libraries import hosting
 from .failure import Failure, describe
 from .loaded_app import LoadedApp
@@ -69,22 +67,13 @@ class InPlace:
 
     def load(self) -> Failure | None:
         loop = asyncio.get_running_loop()
-        with _as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
-            return self._loaded.load()
+        try:
+            with as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
+                return self._loaded.load()
+        finally:
+            asyncio.set_event_loop(loop)  # an asyncio.run() of the import has unset it
 
     def _collect(self) -> None:
         self._host.release_dropped_code()
         gc.unfreeze()  # what a checkpoint has frozen may be among it
         gc.collect()
-
-
-@contextlib.contextmanager
-def _as_if_no_loop_ran() -> Iterator[None]:
-    """A cold start imports before its loop runs, so a module may call asyncio.run()."""
-    loop = asyncio.get_running_loop()
-    asyncio._set_running_loop(None)
-    try:
-        yield
-    finally:
-        asyncio._set_running_loop(loop)
-        asyncio.set_event_loop(loop)

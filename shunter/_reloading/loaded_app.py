@@ -11,6 +11,7 @@ from .._app.importing import announce_app, import_app
 from .._libraries import hosting
 from .._middleware.executions import ExecutorMiddleware
 from .._process import reloader
+from .._system.waiting import is_set_within
 from .._uvicorn import from_wsgi
 from .failure import Failure, describe
 from .late_failure import LateFailureMiddleware
@@ -111,8 +112,7 @@ class LoadedApp:
     async def drain(self, seconds: float | None) -> bool:
         """Wait for the calls in flight, and return whether they have all ended."""
         if self._calls:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._idle.wait(), seconds)
+            await is_set_within(self._idle, seconds)
         return not self._calls
 
     async def stop(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import logging
 import os
 import socket
 import stat
@@ -10,6 +11,8 @@ from collections.abc import Iterator, Sequence
 import uvicorn
 
 from .._errors import StartupError
+
+logger = logging.getLogger("uvicorn.error")
 
 
 @contextlib.contextmanager
@@ -40,7 +43,11 @@ def start_listening(sockets: Sequence[socket.socket], config: uvicorn.Config) ->
         raise _cannot_listen(config, error) from None
 
 
-def describe(sockets: Sequence[socket.socket], config: uvicorn.Config) -> str:
+def announce(sockets: Sequence[socket.socket], config: uvicorn.Config) -> None:
+    logger.info("Shunter running on %s (Press CTRL+C to quit)", _describe(sockets, config))
+
+
+def _describe(sockets: Sequence[socket.socket], config: uvicorn.Config) -> str:
     address = sockets[0].getsockname()
     if sockets[0].family == socket.AF_UNIX:
         return f"unix socket {address}"

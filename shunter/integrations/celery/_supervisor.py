@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 from ..._libraries import hosting
 from ..._process import reloader
+from ..._reloading.admission import name_the_first
 from .._rerunning import Command
 from . import _generation
 from ._journal import Journal, Outdated, Revoked
@@ -175,8 +176,7 @@ class _Supervisor:
             _say("The worker will restart when its code is saved.")
             return
         names = sorted(map(self._roots.shorten, self._changed))
-        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-        cause = f"for {', '.join(names[:3])}{more}" if names else "as asked"
+        cause = f"for {name_the_first(names)}" if names else "as asked"
         _say(f"Restarted the worker {cause} in {time.monotonic() - self._changed_at:.1f} s.")
         self._changed, self._changed_at = set(), None
 

@@ -1,6 +1,5 @@
 """The application that a worker of `manage.py runserver` serves."""
 
-import asyncio
 import contextlib
 import functools
 import json
@@ -14,6 +13,7 @@ from django.utils import autoreload
 from django.utils.module_loading import import_string
 from starlette.types import ASGIApp
 
+from ..._app.loop import as_if_no_loop_ran
 from .._rerunning import Command
 from ._checks import ChecksMiddleware, check
 from ._freshness import follow_templates_and_translations
@@ -26,12 +26,8 @@ _command = Command(*json.loads(os.environ.pop(COMMAND_VARIABLE)))
 def load() -> ASGIApp:
     """A factory, since checkpoints would excuse what is done during a library's import."""
     # Django refuses queries where a loop runs, and under its own server none does during setup.
-    loop = asyncio._get_running_loop()
-    asyncio._set_running_loop(None)
-    try:
+    with as_if_no_loop_ran():
         return _load()
-    finally:
-        asyncio._set_running_loop(loop)
 
 
 def _load() -> ASGIApp:

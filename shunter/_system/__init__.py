@@ -1,0 +1,1 @@
+"""Small things that both servers ask of the operating system and of asyncio."""
