@@ -8,13 +8,14 @@ import asyncio
 import contextlib
 import importlib
 import inspect
+import itertools
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Scope
 
 from ._errors import StartupError
 
@@ -88,6 +89,7 @@ _part(
 
 # Those whose one use of call_later() is the keep-alive timeout, and that write a head by itself.
 _KNOWN_PROTOCOLS = tuple(f"uvicorn.protocols.http.{it}_impl" for it in ("httptools", "h11", "zttp"))
+_NUMBER = "shunter.connection"
 
 
 def check_parts() -> None:
@@ -109,7 +111,7 @@ def load(config: uvicorn.Config) -> None:
     missing = _lacking(config.lifespan_class, ("startup", "shutdown", "should_exit", "state"))
     if http.__module__ in _KNOWN_PROTOCOLS:
         attributes = ("transport", "loop", "cycle", "shutdown", "handle_websocket_upgrade")
-        missing += _lacking(http, (*attributes, "response_complete"))
+        missing += _lacking(http, (*attributes, "response_complete", "app_state"))
         keywords = {"config", "server_state", "app_state"} - {*inspect.signature(http).parameters}
         missing += [f"{http.__name__}({name}=)" for name in sorted(keywords)]
     _refuse_without(missing)
@@ -194,12 +196,34 @@ def wrap_transports(config: uvicorn.Config, wrap: Callable[[asyncio.Transport], 
     config.http_protocol_class = WrappingProtocol
 
 
+def connection_number(scope: Scope) -> int | None:
+    """It is in the lifespan's state, which is free in a server that runs no lifespan itself."""
+    number: int | None = scope.get("state", {}).get(_NUMBER)
+    return number
+
+
 class ServerWithoutSignals(uvicorn.Server):
     """uvicorn's own handlers would end the process before our workers have shut down."""
 
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield
+
+    def number_connections(self) -> None:
+        """Call it last of all that changes the protocol. See `connection_number`."""
+        kind: Any = self.config.http_protocol_class
+        numbers = itertools.count()
+
+        def make(*, app_state: object, **others: Any) -> Any:
+            return kind(app_state={_NUMBER: next(numbers)}, **others)
+
+        self.config.http_protocol_class = make  # type: ignore[assignment]
+
+    def hang_up(self, number: int) -> None:
+        """Close that connection, but only after the reply that it may have gone on to."""
+        for connection in list(self.server_state.connections):
+            if getattr(connection, "app_state", {}).get(_NUMBER) == number:
+                Connections.shut(connection)
 
     def cancel_requests(self) -> None:
         self.force_exit = True

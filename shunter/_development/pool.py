@@ -8,6 +8,7 @@ import logging
 import os
 import time
 from collections import deque
+from collections.abc import Callable
 
 from starlette.types import Receive, Scope, Send
 
@@ -40,11 +41,18 @@ _BLOCKED = "the worker's loop is blocked"
 
 
 class Pool(Admission):
-    def __init__(self, settings: Settings, template: Template, coordinator: Coordinator) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        template: Template,
+        coordinator: Coordinator,
+        hang_up: Callable[[int], None],
+    ) -> None:
         self._rules = rules = WatchRules(settings)
         super().__init__(self._dispatch, hosting.Stamps(), rules.roots, settings.refresh)
         self._settings = settings
         self._coordinator = coordinator
+        self._hang_up = hang_up
         show_source_to_bearers_of(settings.debug_token)
         self._launcher = Launcher(
             settings,
@@ -216,6 +224,9 @@ class Pool(Admission):
                 self.stamps.note(hosting.FileSeen(event[1], event[2], None))
         elif kind == protocol.CHECKPOINT:
             self._launcher.note_checkpoint(worker, event[1])
+        elif kind == protocol.HANG_UP:
+            # The response may have come in the same batch, and its relay is to run first.
+            asyncio.get_running_loop().call_soon(self._hang_up, event[1])
         elif kind == protocol.HAS_KEPT:
             self._launcher.enable_unloading()
         elif kind == protocol.RELOAD_WANTED and worker in self._serving:

@@ -44,6 +44,7 @@ MADE_WAY = 20  # after STOP: its successor need not wait for it any longer
 HAS_KEPT = 21  # at a STOP: it cannot unload, and `keep` has been used all the same
 RELOAD_WANTED = 22
 READ_BY_A_RACTOR = 23  # from one that the application started: a module's path and signature
+HANG_UP = 24  # a connection's number: the application has failed after a complete response on it
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024

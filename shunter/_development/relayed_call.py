@@ -6,7 +6,7 @@ from collections import deque
 
 from starlette.types import ASGIApp, Message, Scope
 
-from .._uvicorn import ClientDisconnected
+from .._uvicorn import ClientDisconnected, connection_number
 from . import protocol
 from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
 from .valid_events import Conversation, Response
@@ -23,6 +23,8 @@ class RelayedCall:
         self._number = number
         self._scope = scope
         self._outbox = outbox
+        # In HTTP/2 a failure concerns only its own stream.
+        self._connection = None if scope.get("http_version") == "2" else connection_number(scope)
         self._is_http = scope["type"] == "http"
         self._bell = protocol.Bell()
         self._inbox: deque[Message] = deque()
@@ -56,6 +58,8 @@ class RelayedCall:
             logger.error("Exception in ASGI application\n", exc_info=error)
         if not self._is_complete:
             self._outbox.put(protocol.RETURNED, self._number, has_raised)
+        elif has_raised and self._connection is not None:
+            self._outbox.put(protocol.HANG_UP, self._connection)
 
     def deliver(self, message: Message) -> None:
         if message["type"] == VERDICT:

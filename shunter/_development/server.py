@@ -83,7 +83,8 @@ class _Front:
         self, config: uvicorn.Config, sockets: list[socket.socket], coordinator: Coordinator
     ) -> None:
         settings = self._settings
-        pool = Pool(settings, self._template, coordinator)
+        server = _uvicorn.ServerWithoutSignals(config)
+        pool = Pool(settings, self._template, coordinator, server.hang_up)
         pool.open()
         await asyncio.sleep(0.001)  # so that the workers import while we do
         try:
@@ -92,7 +93,7 @@ class _Front:
             await pool.stop()
             raise
         join_writes(config)
-        server = _uvicorn.ServerWithoutSignals(config)
+        server.number_connections()
         self._inner = with_own_paths(
             pool, settings, pool.reports, lambda: not server.should_exit and pool.failure is None
         )

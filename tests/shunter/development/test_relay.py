@@ -6,6 +6,7 @@ import socket
 
 import pytest
 
+from tests.shunter.pool_support import fetch
 from tests.shunter.reload_app import named_pipe, serve
 from tests.support import eventually
 
@@ -65,3 +66,31 @@ def test_a_client_that_leaves_is_seen(project, body):
         server.wait_for_log("waiting for the client to leave")
     server.wait_for_log("the client has left")
     assert server.get().text == "v0"
+
+
+def test_a_failure_after_a_response_cuts_no_later_request_off(project):
+    main = """
+        import asyncio
+        next_has_begun = asyncio.Event()
+
+        async def app(scope, receive, send):
+            if scope["path"] == "/next":
+                next_has_begun.set()
+                await receive()
+            await send({"type": "http.response.start", "status": 200})
+            await send({"type": "http.response.body", "body": b"whole"})
+            if scope["path"] == "/first":
+                await next_has_begun.wait()
+                raise ValueError("too " + "late")
+    """
+    project.write({"main.py": main})
+    server = project.serve("--reload", "--lifespan", "off", "--timeout-keep-alive", 600)
+    with contextlib.closing(server.connect()) as other, contextlib.closing(server.connect()) as own:
+        assert fetch(other, "/").body == fetch(own, "/first").body == b"whole"
+        own.request("POST", "/next", headers={"Content-Length": "1"})
+        server.wait_for_log("too late")
+        assert fetch(other, "/").body == b"whole"  # This comes after the worker's word of it.
+        own.send(b".")
+        reply = own.getresponse()
+        assert (reply.read(), reply.getheader("connection")) == (b"whole", "close")
+        assert fetch(other, "/").getheader("connection") is None

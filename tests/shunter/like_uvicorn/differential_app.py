@@ -77,6 +77,7 @@ HTTP = {
     "length-with-not-modified": [start(length(b"5"), status=304), body(b"")],
     "raises-at-once": [RAISE],
     "raises-midway": [start(), body(more_body=True), RAISE],
+    "raises-after-the-end": [start(length(b"5")), body(), RAISE],
     "returns-at-once": [],
     "returns-midway": [start(), body(more_body=True)],
     "hints": [HINT, HINT, start(), HINT, body()],

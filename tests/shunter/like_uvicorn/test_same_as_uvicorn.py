@@ -42,6 +42,7 @@ def servers(request, tmp_path_factory):
         for name, command in COMMANDS.items():
             port = free_port()
             line = f"{command} main:app --port {port} --no-date-header {PROTOCOLS[request.param]}"
+            line += " --timeout-keep-alive 600"  # so that no timer closes a connection for a test
             started[name] = project.start(*line.split(), port=port)
         for server in started.values():
             server.wait_until_listening()
@@ -131,6 +132,13 @@ def test_http_events_have_the_same_effects(servers, method):
     outcomes = {case: play(servers, case, by_http1(method))[1] for case in HTTP}
     assert outcomes["body-before-start"] == ["RuntimeError", "sent", "sent"]
     assert outcomes["newline-in-value"] != ["sent"]
+
+
+def test_an_app_that_raises_after_its_response_loses_the_connection(servers):
+    def keeping_alive(server, target):
+        return exchange(server, f"GET {target} HTTP/1.1\r\nHost: app\r\n\r\n")
+
+    assert play(servers, "raises-after-the-end", keeping_alive)[0].endswith(b"hello")
 
 
 def test_websocket_events_have_the_same_effects(servers):
