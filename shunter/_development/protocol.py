@@ -29,7 +29,7 @@ PATCH = 6  # the changed paths; whether one of its ractors has imported any of t
 UNLOAD = 7  # the changed paths; how many objects `keep` has in the checkpoint, if that matters
 STOP = 8  # whether another worker takes over
 # From a worker
-RETURNED = 9  # number, whether it raised. Not sent after a complete HTTP response.
+RETURNED = 9  # number, whether it raised, any result as text. Not after a complete HTTP response.
 HELLO = 10  # the port that answers for /debug/locks; whether it can unload
 REPORT = 11  # for /debug/locks, until there is such a port
 SIGHTINGS = 12  # what the code was loaded from

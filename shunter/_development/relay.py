@@ -14,11 +14,15 @@ from .plain_events import QUESTION, VERDICT, pack_error
 _LISTEN_AFTER_SECONDS = 0.01
 _INTERNAL_ERROR = 1011
 # The apology for an application that has raised. Any other is for a worker that has ended.
-APP_RAISED = "Internal Server Error"
+_APP_RAISED = "Internal Server Error"
 
 
 class BrokenOff(Exception):
     """Has uvicorn end a connection as it does when an application raises."""
+
+
+class AppReturned(Exception):
+    """Carries the text of what an application should not have returned, to be given to uvicorn."""
 
 
 class Relay:
@@ -35,6 +39,7 @@ class Relay:
         self._listener: asyncio.Task[None] | None = None
         self._has_ended = False
         self._apology: str | None = None
+        self._result: str | None = None
         self._may_hand_back = False
         self._awaits_trailers = False
         self.is_handed_back = False
@@ -48,6 +53,10 @@ class Relay:
         self._on_its_way -= weight
         self._listen()
         self._bell.wake()
+
+    def note_returned(self, has_raised: bool, result: str | None) -> None:
+        self._result = result
+        self.end(_APP_RAISED if has_raised else None)
 
     def end(self, apology: str | None, may_hand_back: bool = False) -> None:
         """No more will come from the worker. The apology is for a client that has no answer,
@@ -105,6 +114,8 @@ class Relay:
             if taken >= protocol.WINDOW // 4:
                 self._outbox.put(protocol.TAKEN, self._number, taken)
                 taken = 0
+        if self._result is not None:
+            raise AppReturned(self._result)
         # After an event that it has refused, uvicorn may report a disconnect that did not happen.
         if self._apology is None or not (self.has_client or error):
             return
@@ -113,13 +124,13 @@ class Relay:
             self.is_handed_back = True
         elif self._scope["type"] == "http":
             try:
-                if self._apology == APP_RAISED:  # as uvicorn answers
-                    await send_text(send, 500, APP_RAISED, (b"connection", b"close"))
+                if self._apology == _APP_RAISED:  # as uvicorn answers
+                    await send_text(send, 500, _APP_RAISED, (b"connection", b"close"))
                 else:
                     await send_plain_reply(send, 500, self._apology)
             except RuntimeError:  # the response has begun
                 raise BrokenOff from None
-        elif self._apology != APP_RAISED and last in ("websocket.accept", "websocket.send"):
+        elif self._apology != _APP_RAISED and last in ("websocket.accept", "websocket.send"):
             with contextlib.suppress(OSError):
                 await send({"type": "websocket.close", "code": _INTERNAL_ERROR})
         elif last != "websocket.close":

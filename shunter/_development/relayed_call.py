@@ -3,8 +3,9 @@
 import asyncio
 import logging
 from collections import deque
+from collections.abc import Awaitable, Callable
 
-from starlette.types import ASGIApp, Message, Scope
+from starlette.types import Message, Receive, Scope, Send
 
 from .._uvicorn import ClientDisconnected, connection_number
 from . import protocol
@@ -47,19 +48,23 @@ class RelayedCall:
             self._inbox.append({"type": "http.request", "body": b"", "more_body": False})
             self._has_asked = True
 
-    async def run(self, app: ASGIApp) -> None:
-        has_raised = True
+    async def run(self, app: Callable[[Scope, Receive, Send], Awaitable[object]]) -> None:
+        has_raised, result = True, None
         try:
-            await app(self._scope, self._receive, self._send)
-            has_raised = False
+            returned = await app(self._scope, self._receive, self._send)
+            has_raised, result = False, None if returned is None else str(returned)
         except (ClientDisconnected, asyncio.CancelledError):
             pass
         except BaseException as error:
             logger.error("Exception in ASGI application\n", exc_info=error)
         if not self._is_complete:
-            self._outbox.put(protocol.RETURNED, self._number, has_raised)
-        elif has_raised and self._connection is not None:
-            self._outbox.put(protocol.HANG_UP, self._connection)
+            self._outbox.put(protocol.RETURNED, self._number, has_raised, result)
+        elif has_raised or result is not None:
+            # uvicorn's own call has ended with the response, so we do as it would.
+            if result is not None:
+                logger.error("ASGI callable should return None, but returned '%s'.", result)
+            if self._connection is not None:
+                self._outbox.put(protocol.HANG_UP, self._connection)
 
     def deliver(self, message: Message) -> None:
         if message["type"] == VERDICT:

@@ -23,7 +23,7 @@ from .._sockets.joined_writes import join_writes
 from .._sockets.listeners import announce, listeners, start_listening
 from .._system.signals import handle_signals
 from .pool import Pool
-from .relay import BrokenOff
+from .relay import AppReturned, BrokenOff
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -70,14 +70,17 @@ class _Front:
         self._hurry = asyncio.Event()
         self._forced = asyncio.Event()
 
-    async def app(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def app(self, scope: Scope, receive: Receive, send: Send) -> str | None:
         try:
             await self._inner(scope, receive, send)
+        except AppReturned as result:
+            return str(result)
         except asyncio.CancelledError:
             if not self._stopping.is_set():
                 raise
             with contextlib.suppress(RuntimeError):  # its response has begun, or it is a WebSocket
                 await send_plain_reply(send, 503, "The server is stopping.")
+        return None
 
     async def serve(
         self, config: uvicorn.Config, sockets: list[socket.socket], coordinator: Coordinator

@@ -15,7 +15,7 @@ from .._locks import ImportReports, WorkerReport, ask
 from .._system.waiting import is_set_within
 from . import protocol
 from ._chain import Checkpoint
-from .relay import APP_RAISED, Relay
+from .relay import Relay
 
 # Made up here, when the worker's process ends. The second item says how.
 ENDED = -1
@@ -160,7 +160,7 @@ class WorkerHandle:
             elif kind == protocol.TAKEN:
                 relay.note_taken(event[2])
             else:
-                relay.end(APP_RAISED if event[2] else None)
+                relay.note_returned(event[2], event[3])
         elif kind == protocol.HELLO:
             _, self._reporter, self.can_unload = event
         elif kind == protocol.REPORT:

@@ -66,12 +66,13 @@ class ExecutorMiddleware:
             prepare(execution)
             await astart(execution)
         try:
-            await self.app(scope, receive, send)
+            result = await self.app(scope, receive, send)  # type: ignore[func-returns-value]
         except BaseException as error:
             await execution.acomplete(error)
             raise
         if (steps := finish(execution, None)) is not None:
             await await_all(steps)
+        return result
 
     async def _serve_socket(
         self, kinship: Kinship, scope: Scope, receive: Receive, send: Send
@@ -79,11 +80,12 @@ class ExecutorMiddleware:
         series = executor_internals.Series(self.executor, f"WEBSOCKET {scope.get('path')}")
         await series.begin(stranger=kinship == "stranger")
         try:
-            await self.app(scope, _Messages(series, receive).receive, send)
+            result = await self.app(scope, _Messages(series, receive).receive, send)  # type: ignore[func-returns-value]
         except BaseException as error:
             await series.close(error)
             raise
         await series.close()
+        return result
 
 
 class _Messages:

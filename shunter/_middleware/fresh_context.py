@@ -14,9 +14,8 @@ class FreshContextMiddleware:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def call() -> None:
-            await self.app(scope, receive, send)
+            return await self.app(scope, receive, send)
 
         if scope["type"] == "http":
-            await asyncio.create_task(call(), context=contextvars.Context())
-        else:
-            await call()
+            return await asyncio.create_task(call(), context=contextvars.Context())
+        return await call()

@@ -38,8 +38,8 @@ class _ReadinessMiddleware:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or scope["path"] != scope.get("root_path", "") + self.path:
-            await self.app(scope, receive, send)
-        elif self.is_ready():
+            return await self.app(scope, receive, send)
+        if self.is_ready():
             await send_plain_reply(send, 200, "ready")
         else:
             await send_plain_reply(send, 503, "draining")

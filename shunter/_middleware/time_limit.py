@@ -23,8 +23,7 @@ class TimeLimitMiddleware:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            await self.app(scope, receive, send)
-            return
+            return await self.app(scope, receive, send)
 
         task = asyncio.current_task()
         assert task is not None
@@ -61,7 +60,7 @@ class TimeLimitMiddleware:
 
         timer = asyncio.get_running_loop().call_later(self.seconds, expire)
         try:
-            await self.app(scope, receive, send_in_time)
+            return await self.app(scope, receive, send_in_time)
         except asyncio.CancelledError:
             if not expired or task.uncancel():
                 raise

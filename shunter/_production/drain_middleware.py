@@ -98,12 +98,11 @@ class DrainMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             serve = self._serve_websocket if scope["type"] == "websocket" else self.app
-            await serve(scope, receive, send)
-            return
+            return await serve(scope, receive, send)
         reply = _Reply(self, scope, send)
         self._replies.add(reply)
         try:
-            await self.app(scope, receive, reply.send_noted)
+            return await self.app(scope, receive, reply.send_noted)
         except asyncio.CancelledError:
             if not (reply.ending or self.cutting_off):
                 raise
@@ -126,7 +125,7 @@ class DrainMiddleware:
 
         self._unaware.add(task)
         try:
-            await self.app(scope, receive_noted, send)
+            return await self.app(scope, receive_noted, send)
         except asyncio.CancelledError:
             if not (self._abandoned or self.cutting_off):
                 raise

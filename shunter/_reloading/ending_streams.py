@@ -73,9 +73,10 @@ class EndStreamsMiddleware:
         deadline = asyncio.timeout(None)
         call = _Call(scope, send, deadline)
         self._calls.add(call)
+        result = None
         try:
             async with deadline:
-                await self.app(scope, receive, call.send)
+                result = await self.app(scope, receive, call.send)  # type: ignore[func-returns-value]
         except TimeoutError:
             if not deadline.expired():
                 raise
@@ -84,6 +85,7 @@ class EndStreamsMiddleware:
         if call.closing is not None and not call.closing.done():
             await asyncio.wait([call.closing], timeout=1)
             call.closing.cancel()
+        return result
 
     def end_all(self) -> None:
         """End those that are open, and those that the calls now in flight go on to open."""

@@ -94,7 +94,7 @@ class LoadedApp:
         self._calls += 1
         self._idle.clear()
         try:
-            await self._wrapped(scope, receive, send)
+            return await self._wrapped(scope, receive, send)
         finally:
             self._calls -= 1
             if not self._calls:

@@ -42,7 +42,7 @@ class ChecksMiddleware:
                 self._begin()
             return await self._app(scope, receive, send)
         try:
-            await self._app(scope, receive, send)
+            return await self._app(scope, receive, send)
         finally:
             self._begin()
 

@@ -6,6 +6,7 @@ import http
 import json
 
 RAISE, RAISE_IF_REFUSED, RECEIVE = "raise", "raise if refused", "receive"
+RETURN = "return a value"
 
 
 class Kind(enum.StrEnum):
@@ -80,6 +81,9 @@ HTTP = {
     "raises-after-the-end": [start(length(b"5")), body(), RAISE],
     "returns-at-once": [],
     "returns-midway": [start(), body(more_body=True)],
+    "value-at-once": [RETURN],
+    "value-midway": [start(), body(more_body=True), RETURN],
+    "value-after-the-end": [start(length(b"5")), body(), RETURN],
     "hints": [HINT, HINT, start(), HINT, body()],
     "hint-and-raise": [HINT, RAISE],
     "trailers": [
@@ -109,6 +113,8 @@ WEBSOCKET = {
     "raises-at-once": [RAISE],
     "raises-midway": [ACCEPT, TEXT, RAISE],
     "returns-at-once": [],
+    "value-at-once": [RETURN],
+    "value-after-close": [ACCEPT, CLOSE, RETURN],
 }
 
 _outcomes = {}
@@ -126,6 +132,8 @@ async def _play(script, scope, receive, send):
                 raise LookupError("as the script says")
             if step is RAISE_IF_REFUSED:
                 continue
+            if step is RETURN:
+                return scope["path"]
             if step is RECEIVE:
                 notes.append((await receive())["type"])
                 continue

@@ -134,11 +134,20 @@ def test_http_events_have_the_same_effects(servers, method):
     assert outcomes["newline-in-value"] != ["sent"]
 
 
-def test_an_app_that_raises_after_its_response_loses_the_connection(servers):
+@pytest.mark.parametrize("case", ["raises-after-the-end", "value-after-the-end"])
+def test_an_app_that_fails_after_its_response_loses_the_connection(servers, case):
     def keeping_alive(server, target):
         return exchange(server, f"GET {target} HTTP/1.1\r\nHost: app\r\n\r\n")
 
-    assert play(servers, "raises-after-the-end", keeping_alive)[0].endswith(b"hello")
+    assert play(servers, case, keeping_alive)[0].endswith(b"hello")
+
+
+def test_a_value_that_the_app_returns_is_reported(servers):
+    cases = dict.fromkeys(["value-at-once", "value-midway", "value-after-the-end"], by_http1("GET"))
+    for case, client in (cases | {"value-after-close": talk}).items():
+        play(servers, case, client)
+        for server in servers.values():
+            server.wait_for_log(f"ASGI callable should return None, but returned '/{case}'.")
 
 
 def test_websocket_events_have_the_same_effects(servers):
