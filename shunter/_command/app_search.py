@@ -5,8 +5,9 @@ import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .._errors import OptionError
-from .django_search import SETTINGS_VARIABLE, entry_point_of, settings_named_by
+from .._config.text_file import read_text_file
+from .._errors import OptionError, StartupError
+from .django_search import SETTINGS_VARIABLE, DjangoSearch
 
 _USUAL_FILES = ("main.py", "app.py", "api.py", "app/main.py", "app/app.py", "app/api.py")
 _ADVICE = "Give the app as module:attribute, such as main:app."
@@ -65,8 +66,10 @@ def _entrypoint(project: Path) -> str | None:
     if not project.is_file():
         return None
     try:
-        entry: object = tomllib.loads(_read(project).decode("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        entry: object = tomllib.loads(read_text_file(project))
+    except StartupError as error:
+        raise OptionError(str(error)) from None
+    except tomllib.TOMLDecodeError as error:
         raise OptionError(f"Cannot read {project}: {error}.") from None
     for key in ("tool", "fastapi", "entrypoint"):
         if not isinstance(entry, dict) or key not in entry:
@@ -95,12 +98,16 @@ def _in_file(file: Path) -> FoundApp:
 
 
 def _through_manage(manage: Path) -> FoundApp:
-    settings = os.environ.get(SETTINGS_VARIABLE) or settings_named_by(manage)
+    search = DjangoSearch()
+    settings = os.environ.get(SETTINGS_VARIABLE) or search.settings_named_by(manage)
     if not settings:
         raise OptionError(
-            f"Cannot tell the settings module from {manage}. Set {SETTINGS_VARIABLE}. {_ADVICE}"
+            f"Cannot tell the settings module from {manage}.{search.faults}"
+            f" Set {SETTINGS_VARIABLE}. {_ADVICE}"
         )
-    app, is_wsgi = entry_point_of(settings, manage.parent)
+    app, is_wsgi = search.entry_point_of(settings, manage.parent)
     story = f"Found {app} through {manage} and {settings}"
+    if search.faults:
+        story += f".{search.faults} If that file names another app, start again once it is mended."
     # An asgi.py may default to other settings than manage.py does.
     return FoundApp(app, str(manage.parent), story, is_wsgi, {SETTINGS_VARIABLE: settings})

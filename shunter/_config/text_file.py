@@ -15,9 +15,9 @@ _MARKS = (
 )
 
 
-def read_text_file(path: str | os.PathLike[str], option: str) -> str:
+def read_text_file(path: str | os.PathLike[str], option: str = "") -> str:
     """Decode as the byte-order mark says, else as UTF-8. Every line ending becomes a newline."""
-    subject = f"{option} {os.fspath(path)}"
+    subject = f"{option} {os.fspath(path)}".lstrip()
     try:
         with open(path, "rb") as file:
             data = file.read()

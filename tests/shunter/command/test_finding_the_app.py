@@ -35,6 +35,8 @@ def inside(project, monkeypatch):
         ({"main.py": "", "app.py": "", "pyproject.toml": "[tool.ruff]"}, None, "main", "."),
         ({"main.py": "", "pyproject.toml": ENTRYPOINT}, None, "shop.web:site", "."),
         ({"main.py": "", "pyproject.toml": ENTRYPOINT}, "main.py", "main", "."),
+        ({"pyproject.toml": ENTRYPOINT.encode("utf-16")}, None, "shop.web:site", "."),
+        ({"pyproject.toml": ENTRYPOINT.replace("\n", "\r").encode()}, None, "shop.web:site", "."),
         ({"app/api.py": ""}, None, "api", "app"),
         ({"app/main.py": "", "app/__init__.py": ""}, None, "app.main", "."),
         ({"src/a/__init__.py": "", "src/a/b/__init__.py": ""}, "src/a/b", "a.b", "src"),
@@ -61,6 +63,9 @@ def test_the_files_tell_where_the_app_is(inside, files, path, app, folder):
         ({"pyproject.toml": "[tool"}, None, "Cannot read pyproject.toml"),
         ({"pyproject.toml": "tool.fastapi.entrypoint = 'main'"}, None, "unlike 'main'"),
         ({"manage.py": ""}, None, "Set DJANGO_SETTINGS_MODULE"),
+        ({"pyproject.toml": b"\n# Caf\xe9"}, None, "pyproject.toml: line 2 is not valid UTF-8"),
+        ({"manage.py": MANAGE.encode("utf-16")}, None, "Cannot read manage.py: .* UTF-16"),
+        ({"manage.py": f"{MANAGE}\n("}, None, "Cannot read manage.py: .*line 3"),
         (DJANGO, None, "Tried its ASGI_APPLICATION and WSGI_APPLICATION, and asgi.py"),
     ],
 )
@@ -68,6 +73,13 @@ def test_a_search_that_fails_says_what_was_tried(inside, files, path, message):
     inside.write(files)
     with pytest.raises(OptionError, match=message):
         search_app(path, None)
+
+
+def test_settings_that_cannot_be_read_are_named_beside_the_app_that_is_found_without_them(inside):
+    inside.write({**DJANGO, "site1/asgi.py": "", "site1/settings/dev.py": "ASGI_APPLICATION = ("})
+    found = search_app(None, None)
+    assert found.app == "site1.asgi:application"
+    assert "Cannot read site1/settings/dev.py: '(' was never closed" in found.story
 
 
 async def plain(scope, receive, send): ...
