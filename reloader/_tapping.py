@@ -1,10 +1,11 @@
 """Hearing of what the process does: through audit events, and through functions that raise none."""
 
 import functools
+import itertools
 import operator
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FrameType, FunctionType
 from typing import Any, TypeVar, cast
 
@@ -121,6 +122,12 @@ def part_of_importlib(function: F) -> F:
     plain = cast(FunctionType, function)
     plain.__code__ = plain.__code__.replace(co_filename="<frozen importlib._bootstrap_external>")
     return function
+
+
+def places_of(kind: type, things: list[Any]) -> Iterator[int]:
+    """Where those of exactly this type are. It runs no Python code, ours or theirs."""
+    kinds = map(type, things)
+    return itertools.compress(itertools.count(), map(operator.is_, kinds, itertools.repeat(kind)))
 
 
 def module_of(frame: FrameType) -> str:

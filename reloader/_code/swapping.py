@@ -17,7 +17,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from .._files.stamps import FileSeen
-from .._tapping import Quiet, identity
+from .._tapping import Quiet, identity, places_of
 from .comparing import HasRun, Swap, Unswappable, class_notes, does_the_same, reconcile
 from .importing import Importer, Source
 from .running import Usage, nested_code
@@ -68,13 +68,10 @@ class Bodies:
 
     def index(self) -> None:
         """Find the project's functions. Call it before each gc.freeze(), which hides them."""
-        found: list[Any] = [
-            it for it in gc.get_objects() if (kind := type(it)) is FunctionType or kind is _Cached
-        ]
-        for function in found:
-            if type(function) is _Cached:
-                self._caches.add(function)
-            elif function.__globals__.get("__file__") in self._sources:
+        things = gc.get_objects()
+        self._caches.update(things[at] for at in places_of(_Cached, things))
+        for function in map(things.__getitem__, places_of(FunctionType, things)):
+            if function.__globals__.get("__file__") in self._sources:
                 self._functions[identity(function.__globals__)].add(function)
 
     def compare(

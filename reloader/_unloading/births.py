@@ -9,7 +9,7 @@ import gc
 import itertools
 from collections.abc import Hashable
 
-from .._tapping import identity
+from .._tapping import identity, places_of
 
 
 class _Marker:
@@ -24,7 +24,9 @@ class Births:
 
     def __init__(self) -> None:
         self._markers: list[_Marker] = []
+        # Whose are the objects before the first marker, and those after the last.
         self._maker: Hashable = None
+        self._latest: Hashable = None
         self._born: dict[Hashable, list[object]] = {}
         self._was_collecting = gc.isenabled()
         gc.disable()
@@ -32,7 +34,9 @@ class Births:
 
     def credit(self, maker: Hashable) -> None:
         """What is made from now on is its. None stands for anyone whose objects do not matter."""
-        self._markers.append(_Marker(maker))
+        if maker is not self._latest:
+            self._latest = maker
+            self._markers.append(_Marker(maker))
 
     def finish(self) -> dict[Hashable, list[object]]:
         gc.callbacks.remove(self._before_collection)
@@ -54,7 +58,7 @@ class Births:
             return
         young = gc.get_objects(0)
         ours = {identity(it) for it in self._markers}
-        cuts = [at for at, it in enumerate(young) if type(it) is _Marker and identity(it) in ours]
+        cuts = [at for at in places_of(_Marker, young) if identity(young[at]) in ours]
         for start, end in itertools.pairwise([-1, *cuts, len(young)]):
             if start >= 0:
                 self._maker = young[start].maker

@@ -13,7 +13,7 @@ from types import FrameType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from .._code.compiling import only_binds_names
-from .._code.importing import Listener
+from .._code.importing import Listener, Source
 from .._files.stamps import see_file
 from .._project import Project
 from .._tapping import Patch, Quiet, identity, module_of, part_of_importlib
@@ -66,9 +66,14 @@ class Modules(Listener):
         if is_project:
             record = self._add(module, path)
             record.is_called_for = not self._here.stack and not self._is_asked_for_by_project()
-            self._push(record)
+            self._push(record, has_begun=False)
         elif self._here.stack:
             self._push(None)
+
+    def before_step(self, source: Source) -> None:
+        """Only now, for its constants and our notes of it would all have to be cleared later."""
+        if self._births is not None and (stack := self._here.stack):
+            self._births.credit(stack[-1])
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
@@ -158,9 +163,12 @@ class Modules(Listener):
                 self._add(package, None)
 
     def _innermost(self) -> Record | None:
-        return next((it for it in reversed(self._here.stack) if type(it) is Record), None)
+        for runner in reversed(self._here.stack):
+            if type(runner) is Record:
+                return runner
+        return None
 
-    def _push(self, runner: Hashable) -> None:
+    def _push(self, runner: Hashable, has_begun: bool = True) -> None:
         stack = self._here.stack
         if stack:
             self._note_deeds(stack[-1])
@@ -168,7 +176,7 @@ class Modules(Listener):
             self._begin_load()
         stack.append(runner)
         assert self._births is not None
-        self._births.credit(runner)
+        self._births.credit(runner if has_begun else None)
 
     def _pop(self) -> None:
         stack = self._here.stack
