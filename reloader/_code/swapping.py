@@ -68,8 +68,8 @@ class Bodies:
 
     def index(self) -> None:
         """Find the project's functions. Call it before each gc.freeze(), which hides them."""
-        things = gc.get_objects()
-        self._caches.update(things[at] for at in places_of(_Cached, things))
+        things = gc.get_objects()  # No closure may use it: it would hold its own cell, and stay.
+        self._caches.update(map(things.__getitem__, places_of(_Cached, things)))
         for function in map(things.__getitem__, places_of(FunctionType, things)):
             if function.__globals__.get("__file__") in self._sources:
                 self._functions[identity(function.__globals__)].add(function)

@@ -58,7 +58,10 @@ class Births:
             return
         young = gc.get_objects(0)
         ours = {identity(it) for it in self._markers}
-        cuts = [at for at in places_of(_Marker, young) if identity(young[at]) in ours]
+        cuts = []
+        for at in places_of(_Marker, young):  # a comprehension would put the list in its own cell
+            if identity(young[at]) in ours:
+                cuts.append(at)
         for start, end in itertools.pairwise([-1, *cuts, len(young)]):
             if start >= 0:
                 self._maker = young[start].maker

@@ -25,7 +25,7 @@ _LEAST_FORKS_APART = 5
 class Forker(hosting.Listener):
     """Follows the imports, and has the clock by which checkpoints are spaced."""
 
-    def __init__(self, before_freeze: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, before_freeze: Callable[[], object]) -> None:
         self.dice = Dice()
         self._copy = TrueCopy()
         self._before_freeze = before_freeze
@@ -97,7 +97,7 @@ class Forker(hosting.Listener):
 
     def _settle(self) -> None:
         # A later collection would write to every object, and so copy every page.
-        gc.collect()
+        gc.collect(0)
         self._before_freeze()
         gc.freeze()
 

@@ -6,6 +6,7 @@ and before any random draw.
 """
 
 import contextlib
+import gc
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -47,7 +48,7 @@ class Sharing(hosting.Listener):
         self._importer.runs_in_steps = lambda name, path: (
             not self._is_over and (self._is_only_importing or name == entry)
         )
-        self._forker = Forker()
+        self._forker = Forker(gc.collect)
         self._importer.listeners += [self, self._forker]
         self._is_only_importing = True
         self._is_over = False

@@ -23,7 +23,7 @@ from .._reloading.error_page import show_source_to_bearers_of
 from .._reloading.failure import Failure
 from .._system.waiting import is_set_within
 from . import protocol
-from ._launcher import Candidate, Launcher
+from .launcher import Candidate, Launcher
 from .watch_rules import WatchRules
 from .worker_handle import ENDED, WorkerHandle
 

@@ -21,8 +21,8 @@ from .._middleware.time_limit import TimeLimitMiddleware
 from .._reloading.failure import Failure
 from .._reloading.in_place import InPlace, NotPatched
 from . import protocol
-from ._loading import Load
 from .kept_objects import KeptObjects
+from .loading import Load
 from .relayed_call import RelayedCall
 
 logger = logging.getLogger("uvicorn.error")
@@ -101,7 +101,7 @@ class _Worker:
         self._outbox.flush()
 
     def _do_chores(self) -> None:
-        self._load.collect_as_usual()
+        self._load.garbage.collect_as_usual()
         reap(wait=True)
 
     async def _listen(self) -> None:

@@ -14,7 +14,7 @@ from ractor_core import ClosedError, Port, Ractor, RemoteError
 from .._locks import ImportReports, WorkerReport, ask
 from .._system.waiting import is_set_within
 from . import protocol
-from ._chain import Checkpoint
+from .chain import Checkpoint
 from .relay import Relay
 
 # Made up here, when the worker's process ends. The second item says how.

@@ -12,7 +12,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from shunter._development._chain import MOST_CHECKPOINTS
+from shunter._development.chain import MOST_CHECKPOINTS
 from tests.shunter.cold_start import reloads
 from tests.shunter.reload_app import MAIN, MARK, named_pipe, serve, slow_request, word
 from tests.support import eventually, is_gone

@@ -16,8 +16,8 @@ from .._config.settings import Settings
 from .._reloading.admission import Outcome
 from .._reloading.failure import Failure
 from . import log_line, protocol
-from ._chain import Chain, Checkpoint
-from ._loading import report_to
+from .chain import Chain, Checkpoint
+from .loading import report_to
 from .worker import work
 from .worker_handle import ENDED, WorkerHandle
 

@@ -5,7 +5,6 @@ Every fork of one of those checkpoints is in the middle of the same `Load.run`.
 
 import asyncio
 import contextlib
-import gc
 import logging
 import os
 import sys
@@ -18,6 +17,7 @@ from ractor_core._internal_api import end_descendants_with_me
 from .. import _barrier
 from .._app.loop import LoopOnDemand
 from .._app.ractors import report_imports
+from .._checkpoints.garbage import YoungGarbage
 from .._checkpoints.pages import touch_the_pages_of
 from .._checkpoints.resuming import Account, Checkpoints, Taken, Wishes
 from .._config.env_file import load_env_file
@@ -34,8 +34,6 @@ from . import protocol
 
 # A spare looks at the serving worker again after these, by when that has had its first request.
 _SPARE_PAUSES = (0.3, 0.5, 1, 2)
-# Each checkpoint collects what the import has left, so the collector need seldom look meanwhile.
-_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 
 def report_to(main: Port, serving: int | None) -> tuple[Port, int | None]:
@@ -70,7 +68,7 @@ class Load(hosting.Listener):
         self._is_importing = True
         self._checkpoints: Checkpoints | None = None
         self._loops: LoopOnDemand | None = None
-        self._thresholds = gc.get_threshold()
+        self.garbage = YoungGarbage(self.host.project.importer)
         self.host.project.inputs.on_sighting = self._note_sighting
         self.host.project.importer.listeners.append(self)
 
@@ -82,7 +80,6 @@ class Load(hosting.Listener):
         self.tell(protocol.SIGHTINGS, [])  # this opens descriptors, which must not seem the app's
         self._begin(Ractor.receive()[0][1])
         enter_project(self._settings.app_dir)
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if self._settings.preload:
             self._checkpoints = Checkpoints(
                 self.host, self.loaded.entry, self.start.wishes, self._on_taken, self._stand_by
@@ -96,10 +93,6 @@ class Load(hosting.Listener):
         self._send_sightings()
         with hosting.Quiet():
             return failure, (self._loops or LoopOnDemand(None, self.host.roots)).take()
-
-    def collect_as_usual(self) -> None:
-        if gc.get_threshold()[0] == _OBJECTS_BETWEEN_COLLECTIONS:
-            gc.set_threshold(*self._thresholds)
 
     def _begin(self, start: protocol.Start) -> None:
         self.start = start

@@ -1,0 +1,34 @@
+"""Collecting an import's garbage as cheaply as it can be done.
+
+Nearly all that an import makes stays, and going through it again is what takes the collector's
+time. So each object is looked at once, while it is still in the processor's cache. That happens
+between modules, where a class that its decorator has replaced is sure to be garbage already.
+"""
+
+import gc
+from types import ModuleType
+
+from .._libraries import hosting
+
+_OBJECTS_BETWEEN_COLLECTIONS = 5_000
+# The collector's own turn comes only to a module that makes this many without importing another.
+_MOST_OBJECTS = 1_000_000
+
+
+class YoungGarbage(hosting.Listener):
+    def __init__(self, importer: hosting.Importer) -> None:
+        self._listeners = importer.listeners
+        self._thresholds = gc.get_threshold()
+        self._listeners.append(self)
+        gc.set_threshold(_MOST_OBJECTS)
+
+    def after_module(
+        self, module: ModuleType, is_project: bool, error: BaseException | None
+    ) -> None:
+        if gc.get_count()[0] > _OBJECTS_BETWEEN_COLLECTIONS and gc.isenabled():
+            gc.collect(0)
+
+    def collect_as_usual(self) -> None:
+        self._listeners.remove(self)
+        if gc.get_threshold()[0] == _MOST_OBJECTS:  # else the application has chosen its own
+            gc.set_threshold(*self._thresholds)
