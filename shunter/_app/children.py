@@ -17,13 +17,23 @@ def survive_sigterm(notice: Callable[[], None] = lambda: None) -> None:
 
     A process that the application forks must not inherit this, or it could not be terminated.
     """
+    forking = threading.local()
 
-    def after_fork() -> None:
+    def block() -> None:
+        # Python forgets a signal that it catches in the child before the child's hooks have run.
+        forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+
+    def unblock() -> None:
+        if signal.SIGTERM not in forking.mask:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+
+    def in_child() -> None:
         if not hosting.is_quiet():  # as the fork of a checkpoint is
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        unblock()
 
     signal.signal(signal.SIGTERM, lambda *_: notice())
-    os.register_at_fork(after_in_child=after_fork)
+    os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=in_child)
 
 
 def mind_children_at_exit() -> None:

@@ -34,6 +34,23 @@ def terminate():
 
 
 @both_modes
+def test_a_forked_child_can_be_terminated_before_it_has_run_a_line(project, mode):
+    above = """
+import os, signal, time
+def terminate():
+    if not (pid := os.fork()):
+        time.sleep(2)
+        os._exit(0)
+    os.kill(pid, signal.SIGTERM)
+    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+"""
+    project.write({"main.py": MAIN, **answering("terminate()", above)})
+    server = project.serve(mode)
+    for _ in range(10):
+        assert server.get().text == str(-signal.SIGTERM)
+
+
+@both_modes
 def test_pools_end_with_their_worker(project, mode):
     above = "import concurrent.futures, functools, multiprocessing, os"
     above += "\nEXECUTOR = concurrent.futures.ProcessPoolExecutor(1)"
