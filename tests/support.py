@@ -89,11 +89,14 @@ class Server:
     def wait_for_log(self, text, count=1):
         eventually(lambda: self.log.count(text) >= count)
 
+    def is_listening(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
     def wait_until_listening(self):
         def listening():
             assert self.process.poll() is None, f"the server ended:\n{self.log}"
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", self.port)) == 0
+            return self.is_listening()
 
         eventually(listening)
 

@@ -14,6 +14,7 @@ from tests.support import Project
 
 def test_a_file_that_is_being_written_fails_no_request(project):
     server = serve(project)
+    server.get("/debug/locks")  # The first is slow, and the save below must not be.
     with ThreadPoolExecutor(1) as pool, open(project.root / "word.py", "w") as file:
         reply = pool.submit(server.get)
         file.write("WORD = ('v")

@@ -36,6 +36,8 @@ def test_sigterm_finishes_requests_ends_lasting_work_and_shuts_the_app_down(proj
         with pytest.raises(ConnectionClosed):
             socket.recv(30)
         assert socket.close_code == 1012
+        # The stream and the socket may both have been the other worker's.
+        eventually(lambda: not server.is_listening())
         assert busy not in journal(project, "shutdown")
         project.write({"finish": ""})
         reply = slow.result(30)
