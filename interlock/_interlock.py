@@ -7,6 +7,7 @@ from typing import Literal
 
 from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, innermost, mutex, numbers
 from ._reports.snapshot import OwnerSnapshot, snapshot
+from ._reports.walks import Walks
 from ._rules import State
 from ._waiting import Sleeps, acquiring, block, releasing, settle, suspend
 
@@ -148,4 +149,4 @@ class Interlock:
 
         Safe to call from any thread or signal handler, whatever is stuck.
         """
-        return snapshot([self._state])
+        return snapshot([self._state], Walks())

@@ -3,8 +3,8 @@
 from types import FrameType
 
 from ._graph import Wait
-from ._interlock import Block, Kinship
-from ._reports.snapshot import OwnerSnapshot
+from ._interlock import Block, Interlock, Kinship
+from ._reports.snapshot import OwnerSnapshot, snapshot
 from ._reports.stacks import (
     Stacks,
     Strand,
@@ -14,11 +14,18 @@ from ._reports.stacks import (
     name_of,
     outermost_first,
 )
+from ._reports.walks import Shape, Walks
 
 __all__ = [
-    "Block", "Kinship", "Stacks", "Strand", "collector_paused", "current_frames", "ends_in_a_wait",
-    "joins_of", "key_of", "name_of", "outermost_first", "strands_of",
+    "Block", "Kinship", "Shape", "Stacks", "Strand", "Walks", "collector_paused", "current_frames",
+    "ends_in_a_wait", "joins_of", "key_of", "name_of", "outermost_first", "snapshot_of",
+    "strands_of",
 ]  # fmt: skip
+
+
+def snapshot_of(interlock: Interlock, walks: Walks) -> list[OwnerSnapshot]:
+    """Its `snapshot()`, for a report that will read the same stacks again."""
+    return snapshot([interlock._state], walks)
 
 
 def joins_of(owner: OwnerSnapshot) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from .. import _graph
 from .._graph import Wait
 from .._holds import PERMIT, RUNNING, Hold, Holdable, chain, mutex
 from .stacks import Stacks, Strand, key_of, name_of
+from .walks import Walks
 
 _LONGEST_WAIT_FOR_MUTEX = 0.1
 
@@ -64,7 +65,7 @@ def awaited(wait: Wait) -> str:
     return RUNNING if wait.rejoining else wait.hold.kind
 
 
-def snapshot(states: Sequence[Holdable]) -> list[OwnerSnapshot]:
+def snapshot(states: Sequence[Holdable], walks: Walks) -> list[OwnerSnapshot]:
     # The mutex makes the picture consistent. But its holder may be stopped in a debugger, or be
     # the code that this signal handler interrupted, so the tables are only read through copies.
     locked = mutex.acquire(timeout=_LONGEST_WAIT_FOR_MUTEX)
@@ -73,7 +74,7 @@ def snapshot(states: Sequence[Holdable]) -> list[OwnerSnapshot]:
     finally:
         if locked:
             mutex.release()
-    stacks = Stacks({row.home for row in rows})
+    stacks = Stacks({row.home for row in rows}, walks)
     _link_joins(rows, stacks)
     return [_freeze(row, stacks) for row in sorted(rows, key=lambda row: row.id)]
 
@@ -83,7 +84,7 @@ def snapshot_around(wait: Wait) -> list[OwnerSnapshot]:
     holds = [wait.hold, *chain(wait.hold.outer)]
     holds += [outer for hold in list(_graph.lock_holds) for outer in chain(hold)]
     states = {hold.resource: None for hold in holds if hold.resource.is_inherited}
-    return snapshot(list(states))
+    return snapshot(list(states), Walks())
 
 
 def _link_joins(rows: Sequence[_Row], stacks: Stacks) -> None:

@@ -10,21 +10,19 @@ import asyncio
 import contextlib
 import functools
 import gc
-import linecache
 import sys
 import threading
 from collections.abc import Iterable, Iterator
 from traceback import FrameSummary
 from types import (
-    AsyncGeneratorType,
     BuiltinMethodType,
-    CoroutineType,
     FrameType,
     FunctionType,
-    GeneratorType,
     MethodType,
 )
 from typing import Any
+
+from .walks import Walks
 
 # A task, or the ident of a thread.
 Strand = asyncio.Task[Any] | int
@@ -47,13 +45,15 @@ def name_of(strand: Strand) -> str:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    was_enabled = gc.isenabled()
+    # Only whoever finds it on may switch it off, or two threads could leave it off for good.
+    if not gc.isenabled():
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 def current_frames() -> dict[int, FrameType]:
@@ -69,12 +69,11 @@ def current_frames() -> dict[int, FrameType]:
 class Stacks:
     """Reads many stacks at one moment. It never follows one of the `homes` into another."""
 
-    def __init__(self, homes: set[Strand]) -> None:
+    def __init__(self, homes: set[Strand], walks: Walks) -> None:
+        self._walks = walks
         self._homes = homes
         self.threads = current_frames()
         self.threads[threading.get_ident()] = sys._getframe(2)
-        self._summaries: dict[tuple[object, ...], FrameSummary] = {}
-        self._checked_files: set[str] = set()
         # For a future or a task, the tasks and threads whose end it is waiting for.
         self._workers: dict[object, list[Strand]] = {}
         for loop in {home.get_loop() for home in homes if not isinstance(home, int)}:
@@ -104,12 +103,14 @@ class Stacks:
         if focus is not None and focus != home:
             paths = (path for path in self._paths(home) if path[-1] == focus)
             path = next(paths, [home, focus])
-        if not stop_at_focus:
+        if not stop_at_focus and self.awaited_by(path[-1]):
             # A thread or a running task is busy or blocked, and tells more than a sleeping task.
             onward = max(self._paths(path[-1]), key=lambda path: (_is_awake(path[-1]), len(path)))
             path += onward[1:]
-        frames = [frame for strand in path for frame in self.frames(strand)]
-        return tuple(map(self._summary, frames)), path[-1]
+        frames = self.frames(home)
+        for strand in path[1:]:
+            frames = frames + self.frames(strand)
+        return self._walks.summaries(frames), path[-1]
 
     def _paths(self, start: Strand) -> Iterator[list[Strand]]:
         seen = {start}
@@ -143,14 +144,14 @@ class Stacks:
         return [*workers] if workers and not _awaits_the_first(self.frames(strand)) else []
 
     def thread_running(self, task: asyncio.Task[Any]) -> int | None:
-        first = next(iter(_await_chain(task.get_coro())), None)
+        first = next(iter(self._walks.chain(task)), None)
         stacks = ((thread, outermost_first(frame)) for thread, frame in self.threads.items())
         return next((thread for thread, stack in stacks if first in stack), None)
 
     def frames(self, strand: Strand) -> list[FrameType]:
         if isinstance(strand, int):
             return outermost_first(self.threads.get(strand))
-        frames = _await_chain(strand.get_coro())
+        frames = self._walks.chain(strand)
         if frames and _is_awake(strand):
             # A running coroutine does not say what it awaits, but it is on its thread's stack.
             for innermost in self.threads.values():
@@ -158,26 +159,6 @@ class Stacks:
                 if frames[0] in stack:
                     return stack[stack.index(frames[0]) :]
         return frames
-
-    def _summary(self, frame: FrameType) -> FrameSummary:
-        # Hashing a code object and finding a line number both take time that grows with its size,
-        # and id() would call the audit hooks.
-        code = frame.f_code
-        key = (
-            code.co_filename,
-            code.co_name,
-            code.co_firstlineno,
-            code.co_linetable,
-            frame.f_lasti,
-        )
-        if (known := self._summaries.get(key)) is None:
-            if code.co_filename not in self._checked_files:
-                self._checked_files.add(code.co_filename)
-                linecache.checkcache(code.co_filename)  # it may have been edited and reloaded
-            line = frame.f_lineno or code.co_firstlineno
-            known = FrameSummary(code.co_filename, line, code.co_name, lookup_line=False)
-            self._summaries[key] = known
-        return known
 
 
 def _is_awake(strand: Strand) -> bool:
@@ -197,27 +178,6 @@ def outermost_first(frame: FrameType | None) -> list[FrameType]:
         frames.append(frame)
         frame = frame.f_back
     return frames[::-1]
-
-
-def _await_chain(awaitable: object) -> list[FrameType]:
-    frames = []
-    frame: FrameType | None
-    while awaitable is not None:
-        # Not isinstance, which would ask an awaitable of the application's for its __class__.
-        if type(awaitable) is CoroutineType:
-            frame, awaitable = awaitable.cr_frame, awaitable.cr_await
-        elif type(awaitable) is AsyncGeneratorType:
-            frame, awaitable = awaitable.ag_frame, awaitable.ag_await
-        elif type(awaitable) is GeneratorType:
-            frame, awaitable = awaitable.gi_frame, awaitable.gi_yieldfrom
-        elif type(awaitable).__name__.startswith(("async_generator_", "coroutine_", "anext_")):
-            # What `asend`, `athrow`, `__await__` and `anext` return hides what it drives.
-            frame, awaitable = None, next(iter(gc.get_referents(awaitable)), None)
-        else:
-            break
-        if frame is not None:
-            frames.append(frame)
-    return frames
 
 
 def _callbacks(future: object) -> list[object]:

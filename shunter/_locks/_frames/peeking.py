@@ -16,15 +16,39 @@ _namespace = type.__dict__["__dict__"].__get__
 _class_name = type.__dict__["__name__"].__get__
 _class_module = type.__dict__["__module__"].__get__
 
-_kinds: dict[int, tuple[type, frozenset[str]]] = {}
+
+class _Class:
+    """What is asked of a class for each of its instances, worked out once."""
+
+    def __init__(self, cls: type) -> None:
+        self.cls = cls  # so that no other can get its id
+        self.kinds = frozenset(map(_kind, _ancestry(cls)))
+        self.namespaces = [_namespace(ancestor) for ancestor in _ancestry(cls)]
+        found = self.inherited("__dict__")
+        is_plain = type(found) is GetSetDescriptorType or type(found) is MemberDescriptorType
+        self.dict_descriptor = found if is_plain else None
+
+    def inherited(self, name: str) -> Any:
+        for namespace in self.namespaces:
+            if name in namespace:
+                return namespace[name]
+        return None
+
+
+_classes: dict[object, _Class] = {}
+
+
+def _class(cls: Any) -> _Class:
+    # id() calls the audit hooks, so it is only for a class whose metaclass could hash it.
+    key = cls if type(cls) is type else id(cls)
+    if (known := _classes.get(key)) is None:
+        known = _classes[key] = _Class(cls)
+    return known
 
 
 def kinds(thing: object) -> frozenset[str]:
     """Its class and those above, as "package.Class", so that no library need be imported."""
-    cls = type(thing)
-    if (known := _kinds.get(id(cls))) is None:
-        known = _kinds[id(cls)] = (cls, frozenset(map(_kind, _ancestry(cls))))
-    return known[1]
+    return _class(type(thing)).kinds
 
 
 def _kind(cls: type) -> str:
@@ -37,7 +61,7 @@ def _kind(cls: type) -> str:
 
 def forget_classes() -> None:
     """Between reports, nothing here may keep an unloaded module alive."""
-    _kinds.clear()
+    _classes.clear()
 
 
 def module_of(frame: FrameType) -> str:
@@ -45,16 +69,8 @@ def module_of(frame: FrameType) -> str:
     return name if type(name) is str else ""
 
 
-def _inherited(cls: object, name: str) -> Any:
-    for ancestor in _ancestry(cls):
-        if name in (namespace := _namespace(ancestor)):
-            return namespace[name]
-    return None
-
-
 def attributes(thing: object) -> Mapping[str, object]:
-    descriptor = _inherited(type(thing), "__dict__")
-    if type(descriptor) is GetSetDescriptorType or type(descriptor) is MemberDescriptorType:
+    if (descriptor := _class(type(thing)).dict_descriptor) is not None:
         try:
             namespace = descriptor.__get__(thing)
         except (AttributeError, TypeError):
@@ -75,14 +91,14 @@ def peek(thing: object, *path: str) -> Any:
 
 def _stored(thing: object, name: str) -> object:
     is_class = issubclass(type(thing), type)
-    shared = _inherited(thing if is_class else type(thing), name)
+    shared = _class(thing if is_class else type(thing)).inherited(name)
     if type(shared) is MemberDescriptorType and not is_class:
         try:
             return shared.__get__(thing)
         except (AttributeError, TypeError):
             return None
-    if shared is not None and _inherited(type(shared), "__get__") is not None:
-        if _inherited(type(shared), "__set__") is not None:
+    if shared is not None and _class(type(shared)).inherited("__get__") is not None:
+        if _class(type(shared)).inherited("__set__") is not None:
             return None
         shared = None
     own = attributes(thing)

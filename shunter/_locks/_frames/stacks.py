@@ -15,6 +15,7 @@ from .._report import Frame, Stack
 
 # A task, or the ident of a thread.
 Strand = interlock_internals.Strand
+Walks = interlock_internals.Walks
 key_of = interlock_internals.key_of
 # File, line and function.
 RawFrame = tuple[str, int, str]
@@ -60,23 +61,8 @@ class StackReader:
         self._saved_at: dict[str, float] = {}
         self._frames: dict[RawFrame, Frame] = {}
         self._stacks: dict[Stack, Stack] = {}
-        # With the time at which the newest of its files was saved.
-        self._unedited: dict[tuple[RawFrame, ...], tuple[Stack, float]] = {}
 
     def read(self, raw: Iterable[RawFrame], running_since: float = math.inf) -> Stack:
-        raw = tuple(raw)
-        if (known := self._unedited.get(raw)) is None:
-            stack = self._read(raw, math.inf)
-            saved_at = max((self._saved_at.get(file, 0) for file, _, _ in raw), default=0)
-            known = self._unedited[raw] = (stack, saved_at)
-        return known[0] if known[1] <= running_since else self._read(raw, running_since)
-
-    def read_live(self, frames: Iterable[FrameType]) -> Stack:
-        return self.read(
-            (it.f_code.co_filename, it.f_lineno or 0, it.f_code.co_name) for it in frames
-        )
-
-    def _read(self, raw: Iterable[RawFrame], running_since: float) -> Stack:
         frames = []
         for place in raw:
             frame = self._frames.get(place) or self._frames.setdefault(place, self._frame(*place))
@@ -85,6 +71,15 @@ class StackReader:
             frames.append(frame)
         stack = tuple(frames)
         return self._stacks.setdefault(stack, stack)
+
+    def read_live(self, frames: Iterable[FrameType]) -> Stack:
+        return self.read(
+            (it.f_code.co_filename, it.f_lineno or 0, it.f_code.co_name) for it in frames
+        )
+
+    def saved_at(self, raw: Iterable[RawFrame]) -> float:
+        """When the newest of the application's files was saved, in a stack that has been read."""
+        return max((self._saved_at.get(file, 0) for file, _, _ in raw), default=0)
 
     def _frame(self, file: str, line: int, function: str) -> Frame:
         library_name = _library_name(file)

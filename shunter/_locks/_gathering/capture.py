@@ -6,20 +6,18 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterable
-from traceback import FrameSummary
-from typing import Any
+from typing import Any, NamedTuple
 
 from ractor_core._internal_api import descendants
 
 from ... import _process
 from ..._libraries import interlock_internals
 from .._frames.peeking import forget_classes
-from .._frames.stacks import RawFrame, StackReader
+from .._frames.stacks import RawFrame, StackReader, Walks
 from .._report import BLOCKED_LOOP, AppRactor, Owner, Stack, WorkerReport
 from .._waits.calls import name_wait
 from .explaining import explain
-from .requests import Request, requests_in_flight
+from .requests import Request, Summaries, requests_in_flight
 from .survey import Survey
 from .threads import Threads, in_debugger
 
@@ -32,12 +30,13 @@ def capture(
 ) -> WorkerReport:
     # A collection would be slow, and would run the application's finalizers in this thread.
     with interlock_internals.collector_paused():
-        census = _Census()
+        walks = Walks()
+        census = _Census(walks)
         if _process.executor.interlock is None:
-            census.add_requests(requests_in_flight(loop), loop_thread)
+            census.add_requests(requests_in_flight(loop, walks), loop_thread)
         census.link_threads(Threads(), loop_thread if blocking_stack else None)
         try:
-            owners = explain(census.owners, census.strands, Survey(loop), census.reader)
+            owners = explain(census.owners, census.strands, Survey(loop, walks), census.reader)
         except Exception:
             # The stacks alone are still worth having.
             logging.getLogger("uvicorn.error").exception("Could not tell who holds what")
@@ -56,16 +55,27 @@ def with_ractors(report: WorkerReport) -> WorkerReport:
     return dataclasses.replace(report, ractors=ractors)
 
 
+class _Seen(NamedTuple):
+    """A stack, which all the owners that are at the same places share as one object."""
+
+    # Kept so that no other can get its id.
+    frames: Summaries
+    raw: tuple[RawFrame, ...]
+    saved_at: float
+    stack: Stack
+    waits_in: str | None
+
+
 class _Census:
-    def __init__(self) -> None:
+    def __init__(self, walks: Walks) -> None:
         self.owners: dict[int, Owner] = {}
         # For each owner, the keys of its own thread or task, and of the one that it is shown at.
         self.strands: dict[int, tuple[int, ...]] = {}
         self._thread_of: dict[int, int | None] = {}
         self._innermost: dict[int, RawFrame] = {}
         self.reader = StackReader()
-        self._wait_names: dict[int, str | None] = {}
-        snapshots = _process.interlock.snapshot()
+        self._seen: dict[int, _Seen] = {}
+        snapshots = interlock_internals.snapshot_of(_process.interlock, walks)
         now, wall_clock = time.monotonic(), time.time()
         for snapshot in snapshots:
             seconds = now - snapshot.since
@@ -86,19 +96,23 @@ class _Census:
     def _add(
         self,
         owner: Owner,
-        frames: Iterable[FrameSummary],
+        frames: Summaries,
         thread: int | None,
         running_since: float = math.inf,
     ) -> None:
-        raw = tuple([(frame.filename, frame.lineno or 0, frame.name) for frame in frames])
-        stack = self.reader.read(raw, running_since)
-        if id(stack) not in self._wait_names:
-            self._wait_names[id(stack)] = name_wait(stack)
-        waits_in = None if owner.awaits else self._wait_names[id(stack)]
-        self.owners[owner.id] = owner.but(stack=stack, waits_in=waits_in)
+        if (seen := self._seen.get(id(frames))) is None:
+            raw = tuple([(frame.filename, frame.lineno or 0, frame.name) for frame in frames])
+            stack = self.reader.read(raw)
+            seen = _Seen(frames, raw, self.reader.saved_at(raw), stack, name_wait(stack))
+            self._seen[id(frames)] = seen
+        stack, waits_in = seen.stack, seen.waits_in
+        if seen.saved_at > running_since:
+            stack = self.reader.read(seen.raw, running_since)
+            waits_in = name_wait(stack)
+        self.owners[owner.id] = owner.but(stack=stack, waits_in=None if owner.awaits else waits_in)
         self._thread_of[owner.id] = thread
-        if raw:
-            self._innermost[owner.id] = raw[-1]
+        if seen.raw:
+            self._innermost[owner.id] = seen.raw[-1]
 
     def _change(self, number: int, **changes: Any) -> None:
         self.owners[number] = self.owners[number].but(**changes)

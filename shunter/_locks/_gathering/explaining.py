@@ -80,13 +80,16 @@ class _Explanation:
                 self._next_number += 1
             number, stack = self._next_number, self._stack(strand)
             name = interlock_internals.name_of(strand)
-            scope = scope_in(self._survey.frames[strand])
+            scope = self._scope(strand)
             label = f"WebSocket {scope.get('path')}" if scope.get("type") == "websocket" else None
             owner = Owner(number, name, label, waits_in=name_wait(stack), stack=stack)
             self._owners[number], self._homes[number] = owner, strand
             self._claim(number, strand)
             self._pending.append(number)
         return self._owner_of[strand]
+
+    def _scope(self, strand: Strand) -> dict[str, Any]:
+        return scope_in(self._survey.frames[strand], self._survey.landmarks(strand))
 
     def _stack(self, strand: Strand) -> Stack:
         path = [strand]
@@ -104,7 +107,7 @@ class _Explanation:
         for strand, wait in survey.waits.items():
             # A WebSocket is no owner until it is held up.
             is_unlisted = wait.kind in HELD_KINDS and strand not in self._owner_of
-            if is_unlisted and scope_in(survey.frames[strand]).get("type") == "websocket":
+            if is_unlisted and self._scope(strand).get("type") == "websocket":
                 self._owner_for(strand)
         changes = {number: self._changes(number) for number in self._pending}
         return tuple(
@@ -192,10 +195,9 @@ class _Explanation:
         home = self._homes.get(number)
         if home is None or changes["waits_in"] in (BLOCKED_LOOP, THREAD_POOL):
             return False
-        frames = self._survey.frames[home]
         if changes.get("wait_kind") == "pool" or changes.get("passing"):
-            return scope_in(frames).get("type") in ("http", "websocket")
-        return owes_a_response(frames)
+            return self._scope(home).get("type") in ("http", "websocket")
+        return owes_a_response(self._survey.frames[home], self._survey.landmarks(home))
 
     def _describe(self, wait: Wait, strand: Strand) -> dict[str, Any]:
         name: str | None = None
@@ -210,11 +212,13 @@ class _Explanation:
         return {"wait_kind": wait.kind, "waits_in": words, "waits_on": name}
 
     def _name(self, wait: Wait, strand: Strand) -> str | None:
-        frames = self._survey.frames[strand]
+        frames = self._survey.app_frames(strand)
         name = self._names.for_wait(wait, frames)
         if name is None and strand in self._parent:
             # `wait_for(lock.acquire(), 5)` may wait in a task that has no line of the app's.
-            return self._names.for_wait(wait, self._survey.frames[self._parent[strand]] + frames)
+            return self._names.for_wait(
+                wait, self._survey.app_frames(self._parent[strand]) + frames
+            )
         return name
 
     def _holders(self, wait: Wait) -> tuple[int, ...]:
@@ -231,7 +235,7 @@ class _Explanation:
     def _kept(self, wait: Wait, holder: Strand) -> str:
         if type(wait.resource) is LockedFile:
             return wait.resource.name
-        name = self._names.for_hold(wait.resource, self._survey.frames[holder])
+        name = self._names.for_hold(wait.resource, self._survey.app_frames(holder))
         if wait.kind == "pool":
             return f"a connection of {name or 'the pool'}"
         return name or f"a {wait.kind}"

@@ -8,31 +8,36 @@ from typing import Any, NamedTuple
 from ..._libraries import interlock_internals
 from .._frames.peeking import peek
 from .._frames.slots import variable
+from .._frames.stacks import Walks
+from .landmarks import Landmarks
+
+Summaries = tuple[FrameSummary, ...]
 
 
 class Request(NamedTuple):
     task_id: int
     task_name: str
     label: str
-    stack: tuple[FrameSummary, ...]
+    stack: Summaries
     # The thread that its stack ends in, if that is not the loop's.
     pool_thread: int | None
 
 
-def requests_in_flight(loop: asyncio.AbstractEventLoop) -> list[Request]:
+def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: Walks) -> list[Request]:
     labels = {task: label for task in asyncio.all_tasks(loop) if (label := _label(task))}
-    stacks = interlock_internals.Stacks(set(labels))
+    stacks = interlock_internals.Stacks(set(labels), walks)
     requests = []
     for task, label in labels.items():
         stack, end = stacks.follow(task, None, stop_at_focus=False)
-        is_asking_for_report = any(
-            frame.name == "_answer" and frame.filename.endswith("_locks/_serving/endpoint.py")
-            for frame in stack
-        )
-        if stack and not is_asking_for_report:
+        if stack and not _is_asking_for_report(stack):
             pool_thread = end if isinstance(end, int) else None
             requests.append(Request(id(task), task.get_name(), label, stack, pool_thread))
     return requests
+
+
+def _is_asking_for_report(stack: Summaries) -> bool:
+    files = [frame.filename for frame in stack if frame.name == "_answer"]
+    return bool(files) and any(file.endswith("_locks/_serving/endpoint.py") for file in files)
 
 
 def _label(task: asyncio.Task[Any]) -> str | None:
@@ -45,25 +50,19 @@ def _label(task: asyncio.Task[Any]) -> str | None:
     return f"{scope['method']} {scope['path']}" if scope.get("type") == "http" else None
 
 
-def scope_in(frames: list[FrameType]) -> dict[str, Any]:
+def scope_in(frames: list[FrameType], landmarks: Landmarks) -> dict[str, Any]:
     """The ASGI scope that a task serves, or an empty one."""
-    scopes = (variable(frame, "scope") for frame in frames)
-    return next((scope for scope in scopes if type(scope) is dict), {})
+    for index in landmarks.scopes:
+        if type(scope := variable(frames[index], "scope")) is dict:
+            return scope
+    return {}
 
 
-def owes_a_response(frames: list[FrameType]) -> bool:
+def owes_a_response(frames: list[FrameType], landmarks: Landmarks) -> bool:
     """Whether a task is an HTTP request that has sent nothing yet. A stream may idle at will."""
-    if scope_in(frames).get("type") != "http":
+    if landmarks.is_responding or scope_in(frames, landmarks).get("type") != "http":
         return False
-    server = variable(frames[0], "self")
-    if peek(server, "response_started"):
+    if peek(variable(frames[0], "self"), "response_started"):
         return False
-    return not any(
-        frame.f_code.co_name in ("send_response", "stream_response")
-        or ("response_started" in frame.f_code.co_cellvars and _has_started(frame))
-        for frame in frames
-    )
-
-
-def _has_started(frame: FrameType) -> bool:
-    return variable(frame, "response_started") is True
+    flags = (variable(frames[index], "response_started") for index in landmarks.response_flags)
+    return not any(flag is True for flag in flags)

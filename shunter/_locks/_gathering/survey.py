@@ -12,12 +12,13 @@ from .._components import components
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import evaluate, kinds, module_of, peek
-from .._frames.stacks import Strand, is_app_file, key_of
+from .._frames.stacks import Strand, Walks, is_app_file, key_of
 from .._report import HELD_KINDS
 from .._waits import sqlite_files
 from .._waits.holds import Hold, holds_in
 from .._waits.waits import Wait, capacity, is_free, recorded_holder, wait_in
 from .ages import ages
+from .landmarks import Landmarks, landmarks_in
 from .threads import Threads
 
 # A cycle through a wait with a timeout must last this long to be more than a retry.
@@ -32,10 +33,12 @@ _DRIVER_DEPTH = 10
 class Survey:
     """Threads run on while it is made, so only `deadlocks`, which looks again, is proof."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, among: Collection[Strand] = ()) -> None:
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, walks: Walks, among: Collection[Strand] = ()
+    ) -> None:
         self._loop = loop
         tasks = asyncio.all_tasks(loop)
-        self.stacks = interlock_internals.Stacks(set(tasks))
+        self.stacks = interlock_internals.Stacks(set(tasks), walks)
         if not among:
             ages.look(tasks, self.stacks.threads)
         # The task that the loop is running has the frames of the loop's thread, and stands for it.
@@ -47,12 +50,24 @@ class Survey:
         if self._loop_thread == threading.get_ident():
             self.strands.pop(id(self._running), None)
         self.frames = {it: with_greenlets(self.stacks.frames(it)) for it in self.strands.values()}
+        self._walks = walks
+        self._landmarks: dict[interlock_internals.Shape, Landmarks] = {}
         self.waits: dict[Strand, Wait] = {}
         for strand, frames in self.frames.items():
             if wait := wait_in(frames, self._thread_of(strand) is not None):
                 self.waits[strand] = wait
         self._holders: dict[int, tuple[tuple[Strand, ...], bool]] = {}
         self.locked_file = self._find_locked_file()
+
+    def landmarks(self, strand: Strand) -> Landmarks:
+        shape = self._walks.shape(self.frames[strand])
+        if (known := self._landmarks.get(shape)) is None:
+            known = self._landmarks[shape] = landmarks_in(shape.codes)
+        return known
+
+    def app_frames(self, strand: Strand) -> list[FrameType]:
+        frames = self.frames[strand]
+        return [frames[index] for index in self.landmarks(strand).app]
 
     def _thread_of(self, strand: Strand) -> int | None:
         if isinstance(strand, int):
@@ -207,7 +222,7 @@ class Survey:
                 break
             time.sleep(pause)
             involved = {it for cycle in cycles for s in cycle for it in self._reach(s, cycle)}
-            again = Survey(self._loop, involved)
+            again = Survey(self._loop, Walks(), involved)
             lasting = {frozenset(cycle) for cycle in again._cycles(queues)}
             cycles = [
                 cycle

@@ -79,9 +79,12 @@ def find_cycles(owners: Sequence[Owner]) -> list[list[int]]:
     for owner in owners:
         # A thousand waiters often have the same thousand blockers. With that set as a node
         # between them, there are two thousand edges and not a million.
-        blockers = owner.firm_blockers
-        edges[owner.id] = [blockers]
-        edges.setdefault(blockers, blockers)
+        if (owner.blocked_by or owner.waits_for) and (blockers := owner.firm_blockers):
+            edges[owner.id] = [blockers]
+            edges.setdefault(blockers, blockers)
+    # Only those whom someone waits for can be in a cycle, which leaves out most of a crowd.
+    awaited = set[Hashable]().union(*(node for node in edges if isinstance(node, frozenset)))
+    edges = {n: to for n, to in edges.items() if n in awaited or isinstance(n, frozenset)}
     cycles = (component for component in components(edges) if len(component) > 1)
     return sorted(sorted(node for node in nodes if isinstance(node, int)) for nodes in cycles)
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from ..._libraries import interlock_internals
 from .. import _words
 from .._judging.diagnosis import Diagnosis
 from .._report import Stack, WorkerReport
@@ -57,6 +58,7 @@ def _packages(stack: Stack) -> list[str]:
 
 
 @functools.cache
+@interlock_internals.collector_paused()  # else all that is made here sets off full collections
 def page_template() -> "jinja2.Template":
     import jinja2
 
@@ -66,6 +68,7 @@ def page_template() -> "jinja2.Template":
         # Markup, which macros return, is a subclass of str and is left as it is.
         finalize=lambda value: _words.printable(value) if type(value) is str else value,
         undefined=jinja2.StrictUndefined,
+        optimized=False,  # it finds nothing to fold, and is much of the time to compile
         trim_blocks=True,
         lstrip_blocks=True,
     )
@@ -79,4 +82,5 @@ def page_template() -> "jinja2.Template":
         packages=_packages,
     )
     environment.globals.update(asset=_asset, draw=draw)
+    environment.get_template("parts.html")  # else the first page would compile it
     return environment.get_template("page.html")

@@ -1,30 +1,29 @@
 """The report as JSON, for programs."""
 
 import json
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 from .._judging.diagnosis import Diagnosis
 from .._report import AppRactor, Frame, Owner, Stack, WorkerReport
 
 
 def render_json(reports: Sequence[WorkerReport]) -> str:
-    return _extended({}, workers=_array(_worker(Diagnosis(it)) for it in reports)) + "\n"
+    # A thousand owners often have one stack, and it is megabytes of the report. So each stack is
+    # encoded once, and the pieces are joined once.
+    workers = _array(_worker(Diagnosis(report)) for report in reports)
+    return "".join(['{"workers": ', *workers, "}\n"])
 
 
-def _array(encoded: Iterable[str]) -> str:
-    return f"[{', '.join(encoded)}]"
+def _array(items: Iterable[Iterable[str]]) -> Iterator[str]:
+    yield "["
+    for index, pieces in enumerate(items):
+        if index:
+            yield ", "
+        yield from pieces
+    yield "]"
 
 
-def _extended(fields: dict[str, Any], **encoded: str) -> str:
-    """An object of `fields` and of members that are JSON already."""
-    members = [json.dumps(fields)[1:-1]] if fields else []
-    members += [f'"{name}": {value}' for name, value in encoded.items()]
-    return f"{{{', '.join(members)}}}"
-
-
-def _worker(diagnosis: Diagnosis) -> str:
-    # A thousand owners often have one stack, and it is most of the report.
+def _worker(diagnosis: Diagnosis) -> Iterator[str]:
     encoded: dict[int, str] = {}
 
     def frames(stack: Stack) -> str:
@@ -32,9 +31,11 @@ def _worker(diagnosis: Diagnosis) -> str:
             encoded[id(stack)] = json.dumps(list(map(Frame._asdict, stack)))
         return encoded[id(stack)]
 
-    def with_stack(thing: Owner | AppRactor) -> str:
-        fields = {k: v for k, v in vars(thing).items() if k not in ("stack", "passing")}
-        return _extended(fields, stack=frames(thing.stack))
+    def with_stack(thing: Owner | AppRactor) -> tuple[str, ...]:
+        fields = vars(thing).copy()
+        del fields["stack"]
+        fields.pop("passing", None)
+        return json.dumps(fields)[:-1], ', "stack": ', frames(thing.stack), "}"
 
     report = diagnosis.report
     fields = {
@@ -56,9 +57,9 @@ def _worker(diagnosis: Diagnosis) -> str:
         "cycles": diagnosis.cycles,
         "reloads": [vars(record) for record in report.reloads],
     }
-    return _extended(
-        fields,
-        blocking_stack=frames(report.blocking_stack),
-        owners=_array(map(with_stack, report.owners)),
-        ractors=_array(map(with_stack, report.ractors)),
-    )
+    yield json.dumps(fields)[:-1]
+    yield f', "blocking_stack": {frames(report.blocking_stack)}, "owners": '
+    yield from _array(map(with_stack, report.owners))
+    yield ', "ractors": '
+    yield from _array(map(with_stack, report.ractors))
+    yield "}"

@@ -6,7 +6,6 @@ from types import FrameType
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import attributes, evaluate, kinds, peek
-from .._frames.stacks import is_app_file
 from .holds import unwrapped
 from .waits import Wait
 
@@ -20,37 +19,38 @@ _INSIDES = (
 
 
 class Names:
+    """`own` are the application's frames of one stack, outermost first."""
+
     def __init__(self) -> None:
         self._globals: dict[int, dict[int, str]] = {}
         self._spellings: dict[tuple[int, int, int], str | None] = {}
         self._first: dict[int, str] = {}
 
-    def for_hold(self, resource: object, frames: list[FrameType]) -> str | None:
+    def for_hold(self, resource: object, own: list[FrameType]) -> str | None:
         """In the holder's words: a waiter's `target.lock` is its holder's `source.lock`."""
-        own = [frame for frame in frames if is_app_file(frame.f_code.co_filename)]
         name = self._global_name(resource, own) or _local_name(resource, own)
         return name or self._first.get(id(resource))
 
-    def for_wait(self, wait: Wait, frames: list[FrameType]) -> str | None:
+    def for_wait(self, wait: Wait, own: list[FrameType]) -> str | None:
         resource = wait.resource
         if resource is None:
             return None
         if "ractor_core.Ractor" in kinds(resource) and type(name := peek(resource, "_name")) is str:
             return name
-        last = next((it for it in reversed(frames) if is_app_file(it.f_code.co_filename)), None)
-        spelled = None
-        if last is not None:
-            place = (id(resource), id(last.f_code), last.f_lasti)
+        key, spelled = id(resource), None
+        if own:
+            last = own[-1]
+            place = (key, id(last.f_code), last.f_lasti)
             if place not in self._spellings:
                 self._spellings[place] = _spelling(wait, last)
             spelled = self._spellings[place]
-        if id(resource) not in self._first:
-            own = [frame for frame in reversed(frames) if is_app_file(frame.f_code.co_filename)]
+        if key not in self._first:
+            own = own[::-1]
             name = self._global_name(resource, own) or spelled or _local_name(resource, own)
             if name is None:
                 return None
-            self._first[id(resource)] = name
-        name = self._first[id(resource)]
+            self._first[key] = name
+        name = self._first[key]
         return name if spelled in (None, name) else f"{name} (here {spelled})"
 
     def _global_name(self, resource: object, frames: list[FrameType]) -> str | None:
@@ -79,30 +79,31 @@ def _spelling(wait: Wait, frame: FrameType) -> str | None:
 def _local_name(resource: object, frames: list[FrameType]) -> str | None:
     for frame in frames:
         names = slots.variable_names(frame.f_code)
-        if name := _index([(it, slots.variable(frame, it)) for it in names]).get(id(resource)):
+        variables = [(name, slots.variable(frame, name)) for name in names]
+        if name := next((name for name, thing in _names(variables) if thing is resource), None):
             return name
     return None
 
 
-def _with_insides(value: object) -> Iterator[object]:
-    yield value
-    yield unwrapped(value)
+def _with_insides(value: object) -> list[object]:
     own = attributes(value)
-    for path in _INSIDES:
-        if path[0] in own:
-            yield peek(value, *path)
+    return [value, unwrapped(value), *[peek(value, *path) for path in _INSIDES if path[0] in own]]
 
 
 def _index(variables: list[tuple[str, object]]) -> dict[int, str]:
-    """Names by identity: of the variables, and failing that of their attributes."""
     names: dict[int, str] = {}
-    variables = [(name, value) for name, value in variables if type(name) is str]
+    for name, thing in _names([(name, value) for name, value in variables if type(name) is str]):
+        names.setdefault(id(thing), name)
+    return names
+
+
+def _names(variables: list[tuple[str, object]]) -> Iterator[tuple[str, object]]:
+    """What can be named by these variables, and then what by their attributes."""
     for name, value in variables:
         for thing in _with_insides(value):
-            names.setdefault(id(thing), name)
+            yield name, thing
     for name, value in variables:
         if "builtins.module" not in kinds(value):
             for attribute, thing in list(attributes(value).items()):
                 if type(attribute) is str:
-                    names.setdefault(id(thing), f"{name}.{attribute}")
-    return names
+                    yield f"{name}.{attribute}", thing
