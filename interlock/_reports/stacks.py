@@ -78,7 +78,8 @@ class Stacks:
         self._workers: dict[object, list[Strand]] = {}
         for loop in {home.get_loop() for home in homes if not isinstance(home, int)}:
             for task in asyncio.all_tasks(loop):
-                self._note(task, _waiters(_callbacks(task)))
+                if waiters := _waiters(_callbacks(task)):
+                    self._note(task, waiters)
         if any(not isinstance(home, int) for home in homes):
             for thread, frame in self.threads.items():
                 self._note(thread, _futures_served(frame))
@@ -184,32 +185,36 @@ def _callbacks(future: object) -> list[object]:
     return [callback for callback, _ in getattr(future, "_callbacks", None) or ()]
 
 
-def _waiters(callbacks: Iterable[object]) -> Iterator[object]:
+def _waiters(callbacks: Iterable[object]) -> list[object]:
     """The futures and tasks that these done-callbacks would wake."""
+    waiters: list[object] = []
     for callback in callbacks:
         for value in _captured_by(callback):
             if issubclass(type(value), asyncio.Future):
-                yield value
+                waiters.append(value)
             elif type(value).__name__ == "TaskGroup":
                 scope = getattr(value, "cancel_scope", None)
                 host = getattr(value, "_parent_task", None) or getattr(scope, "_host_task", None)
-                if host is not None:
-                    yield host
                 # It has this future only once the host has come to the end of the group's block.
-                if (joining := getattr(value, "_on_completed_fut", None)) is not None:
-                    yield joining
+                joining = getattr(value, "_on_completed_fut", None)
+                waiters += [it for it in (host, joining) if it is not None]
+    return waiters
 
 
-def _captured_by(callback: Any) -> Iterator[object]:
+def _captured_by(callback: Any) -> Iterable[object]:
     """Only types of the interpreter's are looked into: an application's may compute attributes."""
     if type(callback) is functools.partial:
-        yield from callback.args
-    elif type(callback) is MethodType or type(callback) is BuiltinMethodType:
-        yield callback.__self__
-    elif type(callback) is FunctionType:
+        return callback.args
+    if type(callback) is MethodType or type(callback) is BuiltinMethodType:
+        return (callback.__self__,)
+    values = []
+    if type(callback) is FunctionType:
         for cell in callback.__closure__ or ():
-            with contextlib.suppress(ValueError):  # the cell is empty
-                yield cell.cell_contents
+            try:
+                values.append(cell.cell_contents)
+            except ValueError:  # the cell is empty
+                continue
+    return values
 
 
 def _futures_served(innermost: FrameType) -> Iterator[object]:

@@ -2,7 +2,7 @@
 
 Each folder imports only those before it: _frames, _waits, _gathering, _judging, _showing, _serving.
 
-Workers import this before the application, so it loads no third-party module until a page is drawn.
+Workers import this before the application, so it loads no third-party module.
 """
 
 from ._gathering.threads import in_debugger

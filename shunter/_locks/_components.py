@@ -3,7 +3,15 @@
 from collections.abc import Hashable, Iterable, Mapping
 
 
-def components(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashable]]:
+def cycles_in(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashable]]:
+    """Each set of two or more nodes that can all reach one another."""
+    # Nothing leads to most of a crowd of waiters, which need not be searched.
+    targets = set[Hashable]().union(*edges.values())
+    reached = {node: others for node, others in edges.items() if node in targets}
+    return [component for component in _components(reached) if len(component) > 1]
+
+
+def _components(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashable]]:
     """Tarjan's strongly connected components, without recursion since a chain can be long."""
     found = []
     unassigned: list[Hashable] = []

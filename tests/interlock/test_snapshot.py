@@ -8,6 +8,7 @@ import anyio
 import pytest
 
 from interlock import Lock, _holds
+from interlock._internal_api import Walks
 from tests.interlock.support import Holder, awaiting, enter, in_loop, spawn, until_awaiting, visit
 from tests.support import eventually
 
@@ -206,3 +207,38 @@ async def test_a_thousand_owners_are_all_shown(interlock):
     await asyncio.gather(*tasks)
     assert len({owner.id for owner in owners}) == 1000
     assert owners[-1].blocked_by == tuple(owner.id for owner in owners[:500])
+
+
+@in_loop
+async def test_the_same_code_in_two_files_is_told_apart(interlock):
+    """Such code objects are equal, and stacks that are alike are read only once."""
+    source = "async def wait(block, event):\n    async with block:\n        await event.wait()"
+    files, done, tasks = ["a.py", "b.py", "a.py"], asyncio.Event(), []
+    for file in files:
+        exec(compile(source, file, "exec"), names := {})
+        tasks.append(asyncio.create_task(names["wait"](interlock.running(), done)))
+    await asyncio.sleep(0)
+    places = [(owner.stack[0].filename, owner.stack[0].lineno) for owner in interlock.snapshot()]
+    done.set()
+    await asyncio.gather(*tasks)
+    assert places == [(file, 3) for file in files]
+
+
+@in_loop
+async def test_a_task_is_walked_again_once_it_has_moved():
+    async def first(event):
+        await event.wait()
+
+    async def work(event):
+        await first(event)
+        await asyncio.Event().wait()
+
+    walks, event = Walks(), asyncio.Event()
+    task = asyncio.create_task(work(event))
+    await asyncio.sleep(0)
+    assert walks.chain(task) is walks.chain(task)
+    assert [frame.f_code.co_name for frame in walks.chain(task)] == ["work", "first", "wait"]
+    event.set()
+    await asyncio.sleep(0)
+    assert [frame.f_code.co_name for frame in walks.chain(task)] == ["work", "wait"]
+    task.cancel()

@@ -89,7 +89,7 @@ class _Explanation:
         return self._owner_of[strand]
 
     def _scope(self, strand: Strand) -> dict[str, Any]:
-        return scope_in(self._survey.frames[strand], self._survey.landmarks(strand))
+        return scope_in(self._survey.frames[strand], self._survey.landmarks[strand])
 
     def _stack(self, strand: Strand) -> Stack:
         path = [strand]
@@ -197,7 +197,7 @@ class _Explanation:
             return False
         if changes.get("wait_kind") == "pool" or changes.get("passing"):
             return self._scope(home).get("type") in ("http", "websocket")
-        return owes_a_response(self._survey.frames[home], self._survey.landmarks(home))
+        return owes_a_response(self._survey.frames[home], self._survey.landmarks[home])
 
     def _describe(self, wait: Wait, strand: Strand) -> dict[str, Any]:
         name: str | None = None

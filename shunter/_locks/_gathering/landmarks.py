@@ -14,13 +14,19 @@ class Landmarks(NamedTuple):
     scopes: list[int]
     response_flags: list[int]
     is_responding: bool
+    has_greenlet: bool
+    # The id of the code and the offset of the application's innermost frame.
+    place: tuple[int, int] | None
 
 
-def landmarks_in(stack: list[CodeType]) -> Landmarks:
+def landmarks_in(stack: list[CodeType], offsets: tuple[int, ...]) -> Landmarks:
     codes = list(enumerate(stack))
+    app = [index for index, code in codes if is_app_file(code.co_filename)]
     return Landmarks(
-        [index for index, code in codes if is_app_file(code.co_filename)],
+        app,
         [index for index, code in codes if "scope" in variable_names(code)],
         [index for index, code in codes if "response_started" in code.co_cellvars],
-        any(code.co_name in ("send_response", "stream_response") for _, code in codes),
+        any(code.co_name in ("send_response", "stream_response") for code in stack),
+        any(code.co_name == "greenlet_spawn" for code in stack),
+        (id(stack[app[-1]]), offsets[app[-1]]) if app else None,
     )

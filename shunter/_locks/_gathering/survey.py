@@ -8,11 +8,11 @@ from functools import cached_property
 from types import FrameType
 
 from ..._libraries import interlock_internals
-from .._components import components
+from .._components import cycles_in
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import evaluate, kinds, module_of, peek
-from .._frames.stacks import Strand, Walks, is_app_file, key_of
+from .._frames.stacks import Strand, Walks, key_of
 from .._report import HELD_KINDS
 from .._waits import sqlite_files
 from .._waits.holds import Hold, holds_in
@@ -49,25 +49,31 @@ class Survey:
         self.strands.pop(threading.get_ident(), None)
         if self._loop_thread == threading.get_ident():
             self.strands.pop(id(self._running), None)
-        self.frames = {it: with_greenlets(self.stacks.frames(it)) for it in self.strands.values()}
         self._walks = walks
-        self._landmarks: dict[interlock_internals.Shape, Landmarks] = {}
+        self._by_shape: dict[interlock_internals.Shape, Landmarks] = {}
+        self.frames: dict[Strand, list[FrameType]] = {}
+        self.landmarks: dict[Strand, Landmarks] = {}
         self.waits: dict[Strand, Wait] = {}
-        for strand, frames in self.frames.items():
+        for strand in self.strands.values():
+            frames = self.stacks.frames(strand)
+            if (landmarks := self._landmarks_in(frames)).has_greenlet:
+                frames = with_greenlets(frames)
+                landmarks = self._landmarks_in(frames)
+            self.frames[strand], self.landmarks[strand] = frames, landmarks
             if wait := wait_in(frames, self._thread_of(strand) is not None):
                 self.waits[strand] = wait
         self._holders: dict[int, tuple[tuple[Strand, ...], bool]] = {}
         self.locked_file = self._find_locked_file()
 
-    def landmarks(self, strand: Strand) -> Landmarks:
-        shape = self._walks.shape(self.frames[strand])
-        if (known := self._landmarks.get(shape)) is None:
-            known = self._landmarks[shape] = landmarks_in(shape.codes)
+    def _landmarks_in(self, frames: list[FrameType]) -> Landmarks:
+        shape = self._walks.shape(frames)
+        if (known := self._by_shape.get(shape)) is None:
+            known = self._by_shape[shape] = landmarks_in(shape.codes, shape.offsets)
         return known
 
     def app_frames(self, strand: Strand) -> list[FrameType]:
         frames = self.frames[strand]
-        return [frames[index] for index in self.landmarks(strand).app]
+        return [frames[index] for index in self.landmarks[strand].app]
 
     def _thread_of(self, strand: Strand) -> int | None:
         if isinstance(strand, int):
@@ -121,9 +127,8 @@ class Survey:
         queues: dict[Hashable, list[Strand]] = {}
         for strand in self.frames:
             wait = self.waits.get(strand)
-            queues.setdefault(wait and (id(wait.resource), _place(self.frames[strand])), []).append(
-                strand
-            )
+            queue = wait and (id(wait.resource), self.landmarks[strand].place)
+            queues.setdefault(queue, []).append(strand)
         few: list[Strand] = []
         crowds: list[Strand] = []
         for key, strands in queues.items():
@@ -141,9 +146,9 @@ class Survey:
         """Those known to hold what is waited for, and whether nobody else can."""
         if wait.kind not in HELD_KINDS:
             return (), False
-        if id(wait.resource) not in self._holders:
-            self._holders[id(wait.resource)] = self._find_holders(wait)
-        return self._holders[id(wait.resource)]
+        if (key := id(wait.resource)) not in self._holders:
+            self._holders[key] = self._find_holders(wait)
+        return self._holders[key]
 
     def _find_holders(self, wait: Wait) -> tuple[tuple[Strand, ...], bool]:
         resource = wait.resource
@@ -251,8 +256,10 @@ class Survey:
         for strand, wait in self.waits.items():
             holders, is_all = self.holders(wait)
             if is_all and self._is_blocked(strand, wait):
-                resources[(id(wait.resource),)] = list(holders)
-                needs[strand].append((id(wait.resource),))
+                resource = (id(wait.resource),)
+                if resource not in resources:
+                    resources[resource] = list(holders)
+                needs[strand].append(resource)
         for strand, blockers in queues.items():
             if strand in needs:
                 node = ("queue", id(blockers))
@@ -263,14 +270,10 @@ class Survey:
                 if self.waits_for_its_loop(strand):
                     needs[strand].append(self._running)
         stuck = _stuck(needs, resources)
-        cycles = []
-        for component in components(stuck):
-            members = set(component)
-            if len(members) > 1:
-                cycles.append(
-                    {it: self._next(it, stuck, members) for it in self.frames if it in members}
-                )
-        return cycles
+        return [
+            {it: self._next(it, stuck, members) for it in self.frames if it in members}
+            for members in map(set, cycles_in(stuck))
+        ]
 
     def _next(
         self, node: Hashable, edges: Mapping[Hashable, list[Hashable]], members: set[Hashable]
@@ -293,13 +296,6 @@ class Survey:
             if future is None or future.done():
                 return False
         return not wait.is_timed or self.age(strand) >= _TIMED_CYCLE_SECONDS
-
-
-def _place(frames: list[FrameType]) -> tuple[int, int] | None:
-    for frame in reversed(frames):
-        if is_app_file(frame.f_code.co_filename):
-            return id(frame.f_code), frame.f_lasti
-    return None
 
 
 def _is_accounted_for(wait: Wait, claims: list[tuple[Strand, Hold]]) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from .._components import components
+from .._components import cycles_in
 from .._report import Frame, Owner, Stack, telling_frame
 from .._words import count, some
 
@@ -82,11 +82,9 @@ def find_cycles(owners: Sequence[Owner]) -> list[list[int]]:
         if (owner.blocked_by or owner.waits_for) and (blockers := owner.firm_blockers):
             edges[owner.id] = [blockers]
             edges.setdefault(blockers, blockers)
-    # Only those whom someone waits for can be in a cycle, which leaves out most of a crowd.
-    awaited = set[Hashable]().union(*(node for node in edges if isinstance(node, frozenset)))
-    edges = {n: to for n, to in edges.items() if n in awaited or isinstance(n, frozenset)}
-    cycles = (component for component in components(edges) if len(component) > 1)
-    return sorted(sorted(node for node in nodes if isinstance(node, int)) for nodes in cycles)
+    return sorted(
+        sorted(node for node in nodes if isinstance(node, int)) for nodes in cycles_in(edges)
+    )
 
 
 def fold(owners: Sequence[Owner], cycles: list[list[int]]) -> list[Group]:

@@ -8,7 +8,7 @@ from urllib.parse import parse_qs
 
 from .._gathering.capture import capture, with_ractors
 from .._report import WorkerReport
-from .._showing.as_html import content_security_policy, page_template, render_html
+from .._showing.as_html import content_security_policy, render_html
 from .._showing.as_json import render_json
 from .._showing.as_text import render_text
 from .access import bears_token, header_values, is_local
@@ -66,9 +66,6 @@ class LocksEndpoint:
         name = asked[-1] if asked else _accepted_format(scope)
         if name in _FORMATS:
             media_type, render = _FORMATS[name]
-            if render is render_html:
-                # The first page must load jinja2, and can do so while a stuck worker is awaited.
-                asyncio.get_running_loop().call_later(0.02, page_template)
             status, body = 200, render(await self._collect()).encode()
         else:
             media_type = "text/plain"

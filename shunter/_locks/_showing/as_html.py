@@ -3,29 +3,125 @@
 import base64
 import functools
 import hashlib
-import itertools
 import os
 import time
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
 
-from ..._libraries import interlock_internals
-from .. import _words
 from .._judging.diagnosis import Diagnosis
-from .._report import Stack, WorkerReport
+from .._report import WorkerReport
+from .._words import clock, count
+from . import page_parts
 from .drawing import draw
+from .markup import Markup, fill, joined
 
-if TYPE_CHECKING:
-    import jinja2
-
-_TEMPLATES = os.path.join(os.path.dirname(__file__), "templates")
+_MOST_FINDINGS = 5
+_PAGE = """\
+<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{status}Locks · Shunter</title>
+<link rel="icon" href="data:,">
+<noscript><meta http-equiv="refresh" content="5"></noscript>
+<style>{style}</style>
+</head>
+<body>
+<header class="top">
+  <h1>Shunter <span>locks</span></h1>
+  <input id="filter" type="search" placeholder="Filter by path, lock or file"
+    aria-label="Filter owners">
+  <span id="pulse" role="status">Live</span>
+  <button id="pause" type="button">Pause</button>
+  <nav><a href="?format=text">Text</a> <a href="?format=json">JSON</a></nav>
+</header>
+<main>
+  <section class="summary">
+    <h2 class="{tone}">{headline}</h2>
+    <p>{workers} · {owners} · {waiting} waiting for a lock · as of {now}</p>
+  </section>
+  {sections}
+</main>
+<script>{script}</script>
+</body>
+</html>"""
+_WORKER = """\
+<section class="worker" id="w{pid}">
+  <header>
+    <h2>Worker {pid}</h2>
+    <span class="quiet">generation {generation} · {state}</span>
+    <span class="status {tone}">{status}</span>
+  </header>
+  {body}
+</section>"""
 
 
 def render_html(reports: Sequence[WorkerReport]) -> str:
     workers = [Diagnosis(report) for report in reports]
     # Workers in trouble come first; the rest keep their places from one refresh to the next.
     workers.sort(key=lambda worker: worker.rank)
-    return page_template().render(workers=workers, now=time.time())
+    worst = workers[0] if workers and workers[0].findings else None
+    owners = [owner for report in reports for owner in report.owners]
+    return fill(
+        _PAGE,
+        status=f"{worst.status.capitalize()} · " if worst else "",
+        style=_asset("page.css"),
+        tone=_tone(worst),
+        headline=_headline(worst, workers) if worst else "Nothing is blocked",
+        workers=count(len(workers), "worker"),
+        owners=count(len(owners), "owner"),
+        waiting=f"{sum(owner.waits_for_a_lock for owner in owners):,}",
+        now=clock(time.time()),
+        sections=joined(map(_worker, workers)),
+        script=_asset("page.js"),
+    )
+
+
+def _tone(worker: Diagnosis | None) -> str:
+    return page_parts.tone(worker.findings[0]) if worker and worker.findings else "good"
+
+
+def _headline(worst: Diagnosis, workers: list[Diagnosis]) -> str:
+    alike = sum(worker.status == worst.status for worker in workers)
+    share = f": {alike} of {len(workers)} workers" if len(workers) > 1 else ""
+    return worst.status.capitalize() + share
+
+
+def _worker(worker: Diagnosis) -> Markup:
+    report = worker.report
+    return fill(
+        _WORKER,
+        pid=report.pid,
+        generation=report.generation,
+        state=report.state,
+        tone=_tone(worker),
+        status=worker.status,
+        body=joined(_body(worker)),
+    )
+
+
+def _body(worker: Diagnosis) -> Iterator[Markup]:
+    report, pid = worker.report, worker.report.pid
+    for number, finding in enumerate(worker.findings[:_MOST_FINDINGS], 1):
+        yield page_parts.finding(finding, f"w{pid}-f{number}")
+    if rest := worker.findings[_MOST_FINDINGS:]:
+        more = count(len(rest), "more finding")
+        yield fill('<p class="empty">The text and JSON reports have {}.</p>', more)
+    if drawing := draw(worker.groups):
+        yield Markup("<h3>Who waits for whom</h3>")
+        yield page_parts.graph(drawing, pid)
+    if worker.groups:
+        yield Markup("<h3>Owners</h3>")
+        yield from (page_parts.owner(group, pid) for group in worker.groups)
+    elif report.answered and not worker.findings:
+        yield Markup('<p class="empty">Nobody holds or awaits anything.</p>')
+    if report.ractors:
+        yield Markup("<h3>Ractors</h3>")
+        for number, ractor in enumerate(report.ractors, 1):
+            yield page_parts.ractor(ractor, f"w{pid}-r{ractor.pid or number}")
+    if report.reloads:
+        yield Markup("<h3>Recent reloads</h3>")
+        yield page_parts.reloads(report.reloads)
 
 
 @functools.cache
@@ -43,44 +139,6 @@ def content_security_policy() -> str:
 
 
 @functools.cache
-def _asset(name: str) -> str:
-    with open(os.path.join(_TEMPLATES, name), encoding="utf-8") as file:
-        return file.read()
-
-
-def _runs(stack: Stack) -> list[Stack]:
-    """Split a stack where it passes between the application and libraries."""
-    return [tuple(run) for _, run in itertools.groupby(stack, lambda frame: frame.is_app)]
-
-
-def _packages(stack: Stack) -> list[str]:
-    return list(dict.fromkeys(frame.file.partition("/")[0].removesuffix(".py") for frame in stack))
-
-
-@functools.cache
-@interlock_internals.collector_paused()  # else all that is made here sets off full collections
-def page_template() -> "jinja2.Template":
-    import jinja2
-
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_asset),
-        autoescape=True,
-        # Markup, which macros return, is a subclass of str and is left as it is.
-        finalize=lambda value: _words.printable(value) if type(value) is str else value,
-        undefined=jinja2.StrictUndefined,
-        optimized=False,  # it finds nothing to fold, and is much of the time to compile
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(
-        clock=_words.clock,
-        counted=_words.count,
-        duration=_words.duration,
-        shorten=_words.shorten,
-        some=_words.some,
-        runs=_runs,
-        packages=_packages,
-    )
-    environment.globals.update(asset=_asset, draw=draw)
-    environment.get_template("parts.html")  # else the first page would compile it
-    return environment.get_template("page.html")
+def _asset(name: str) -> Markup:
+    with open(os.path.join(os.path.dirname(__file__), name), encoding="utf-8") as file:
+        return Markup(file.read())

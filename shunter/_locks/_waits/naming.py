@@ -1,7 +1,7 @@
 """Calls a lock what the application's source calls it. No name is ever made from a value."""
 
-from collections.abc import Iterator
-from types import FrameType
+from collections.abc import Mapping
+from types import FrameType, ModuleType
 
 from .._frames import slots
 from .._frames.bytecode import outline
@@ -69,7 +69,8 @@ def _spelling(wait: Wait, frame: FrameType) -> str | None:
     if action is None or action.subject is None:
         return None
     value = evaluate(action.subject, frame)
-    if any(it is wait.resource for it in _with_insides(value)):
+    insides = () if value is None else _with_insides(value, attributes(value))
+    if any(it is wait.resource for it in insides):
         return action.subject.text
     # `with lock_for(key):` cannot be evaluated, but it is what the line is waiting for.
     is_direct = action.method in (None, "acquire") and wait.kind in ("lock", "semaphore")
@@ -78,32 +79,30 @@ def _spelling(wait: Wait, frame: FrameType) -> str | None:
 
 def _local_name(resource: object, frames: list[FrameType]) -> str | None:
     for frame in frames:
-        names = slots.variable_names(frame.f_code)
-        variables = [(name, slots.variable(frame, name)) for name in names]
-        if name := next((name for name, thing in _names(variables) if thing is resource), None):
-            return name
+        variables = [(it, slots.variable(frame, it)) for it in slots.variable_names(frame.f_code)]
+        for thing, words in _nameable(variables):
+            if thing is resource:
+                return ".".join(words)
     return None
 
 
-def _with_insides(value: object) -> list[object]:
-    own = attributes(value)
+def _with_insides(value: object, own: Mapping[str, object]) -> list[object]:
     return [value, unwrapped(value), *[peek(value, *path) for path in _INSIDES if path[0] in own]]
 
 
 def _index(variables: list[tuple[str, object]]) -> dict[int, str]:
-    names: dict[int, str] = {}
-    for name, thing in _names([(name, value) for name, value in variables if type(name) is str]):
-        names.setdefault(id(thing), name)
-    return names
+    return {id(thing): ".".join(words) for thing, words in reversed(_nameable(variables))}
 
 
-def _names(variables: list[tuple[str, object]]) -> Iterator[tuple[str, object]]:
-    """What can be named by these variables, and then what by their attributes."""
+def _nameable(variables: list[tuple[str, object]]) -> list[tuple[object, tuple[str, ...]]]:
+    """What the variables can name, best first: their own values, and then their attributes."""
+    direct: list[tuple[object, tuple[str, ...]]] = []
+    dotted: list[tuple[object, tuple[str, ...]]] = []
     for name, value in variables:
-        for thing in _with_insides(value):
-            yield name, thing
-    for name, value in variables:
-        if "builtins.module" not in kinds(value):
-            for attribute, thing in list(attributes(value).items()):
-                if type(attribute) is str:
-                    yield f"{name}.{attribute}", thing
+        if value is None or type(name) is not str:
+            continue
+        own = attributes(value)
+        direct += [(thing, (name,)) for thing in _with_insides(value, own)]
+        if own and not issubclass(type(value), ModuleType):
+            dotted += [(it, (name, key)) for key, it in list(own.items()) if type(key) is str]
+    return direct + dotted

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from shunter._locks import ReloadRecord, WorkerReport, render_text
-from shunter._locks._report import Frame, Owner
+from shunter._locks._report import AppRactor, Frame, Owner
 from shunter._locks._showing.as_html import render_html
 from shunter._locks._showing.as_json import render_json
 from tests.shunter.locks.made_up import owner
@@ -25,7 +25,14 @@ def report_full_of(text):
         Owner(n, text, text, awaits=f"lock {text}", blocked_by=(1,), stack=stack) for n in (2, 3, 4)
     ]
     reloads = (ReloadRecord(0, (text,), "replaced", 0.1, text),)
-    return WorkerReport(1, (holder, *waiters), blocking_stack=stack, reloads=reloads)
+    outside = Owner(5, text, waits_in=text, waits_on=text, waits_for=(1,), keeps=(text,))
+    return WorkerReport(
+        1,
+        (holder, *waiters, outside),
+        blocking_stack=stack,
+        reloads=reloads,
+        ractors=(AppRactor(text, 2, stack, text),),
+    )
 
 
 def test_users_text_cannot_forge_a_line_or_steer_a_terminal():
@@ -38,7 +45,7 @@ def test_users_text_cannot_forge_a_line_or_steer_a_terminal():
 def test_users_text_is_never_markup():
     page = render_html([report_full_of('"><xmp>\udcff')]).encode()
     assert b"<xmp" not in page
-    assert b"&#34;&gt;&lt;xmp&gt;" in page
+    assert b"&quot;&gt;&lt;xmp&gt;" in page
 
 
 def test_json_keeps_users_text_as_it_is():
