@@ -4,7 +4,9 @@ from ._processes.checkpointing import Left, Resumed, fork_template, leave_templa
 from ._processes.ractor_process import forget_exit_handlers
 from ._ractors.descendants import Sketch, descendants, end_descendants_with_me
 from ._ractors.preamble import before_each_start, set_preamble
+from ._ractors.ractor import given_name
 from ._ractors.template import worker_template
+from ._sharing.lock import holder_of
 
 __all__ = [
     "Left",
@@ -15,6 +17,8 @@ __all__ = [
     "end_descendants_with_me",
     "forget_exit_handlers",
     "fork_template",
+    "given_name",
+    "holder_of",
     "leave_template",
     "reap",
     "set_preamble",

@@ -289,6 +289,11 @@ def _name_of(function: object) -> str:
     return (name if type(name) is str else type(function).__qualname__).rpartition("<locals>.")[2]
 
 
+def given_name(thing: Any) -> str | None:
+    """Its name if it is a ractor. Unlike isinstance and `name`, this asks no class of the app's."""
+    return thing._name if issubclass(type(thing), Ractor) else None
+
+
 def _label(ractor: int, name: str | None, function: str) -> str:
     return f"ractor {short_id(ractor) + _in_brackets(function) if name is None else repr(name)}"
 

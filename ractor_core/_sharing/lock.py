@@ -97,6 +97,12 @@ def _find_lock(number: int) -> Lock:
     return lock
 
 
+def holder_of(lock: Lock) -> object:
+    """The task, or else the thread's ident, that has it in this ractor; or None."""
+    _, thread, task = _held.get(lock._id, (None, None, None))
+    return thread if task is None else task
+
+
 def _current_task() -> object:
     try:
         return sys.modules["asyncio"].current_task()

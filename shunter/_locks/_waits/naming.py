@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from types import FrameType, ModuleType
 
+from ractor_core._internal_api import given_name
+
 from .._frames import slots
 from .._frames.bytecode import outline
-from .._frames.peeking import attributes, evaluate, kinds, peek
+from .._frames.peeking import attributes, evaluate, peek
 from .holds import unwrapped
 from .waits import Wait
 
@@ -35,7 +37,7 @@ class Names:
         resource = wait.resource
         if resource is None:
             return None
-        if "ractor_core.Ractor" in kinds(resource) and type(name := peek(resource, "_name")) is str:
+        if type(name := given_name(resource)) is str:
             return name
         key, spelled = id(resource), None
         if own:

@@ -2,9 +2,10 @@
 
 import _thread
 import re
-import sys
 from types import BuiltinMethodType, FrameType
 from typing import Any, NamedTuple
+
+from ractor_core._internal_api import holder_of
 
 from .._frames import slots
 from .._frames.bytecode import outline
@@ -174,9 +175,7 @@ def recorded_holder(lock: Any) -> object:
     if "anyio.Lock" in names:
         return peek(lock, "_owner_task")
     if "ractor_core.Lock" in names:
-        held = peek(sys.modules.get(type(lock).__module__), "_held") or {}
-        _, thread, task = held.get(peek(lock, "_id"), (None, None, None))
-        return thread if task is None else task
+        return holder_of(lock)
     return None
 
 
