@@ -6,7 +6,7 @@ from ._code.comparing import Unswappable
 from ._code.compiling import compile_whole, distrust_bytecode, first_line, only_binds_names
 from ._code.importing import Importer, Listener, Source
 from ._code.running import Usage
-from ._code.swapping import Bodies, StepDiffers
+from ._code.swapping import StepDiffers
 from ._files.inputs import sighting_of
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
@@ -24,19 +24,18 @@ from ._files.stamps import (
     signature,
 )
 from ._files.watching import prompts, subfolders
-from ._host import Host, is_hosted, is_keeping, may_keep, outlives_unload
-from ._in_place import PatchingHost, UnloadingHost
+from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
+from ._hosts.in_place import PatchingHost, UnloadingHost
 from ._tapping import Patch, Quiet, Tap, is_quiet, module_of, subscribe, unsubscribe
 from ._unloading.plan import Plan
 
 __all__ = [
-    "OUR_PACKAGES", "Awaiting", "Blocking", "Bodies", "DataSeen", "Disowned", "FileSeen", "Host",
+    "OUR_PACKAGES", "Awaiting", "Blocking", "DataSeen", "Disowned", "FileSeen", "Host",
     "Importer", "Listener", "ListingSeen", "NameSeen", "Observer", "Patch", "PatchingHost", "Plan",
     "Quiet", "Roots", "Sighting", "Source", "Stamps", "StepDiffers", "Tap", "UnloadingHost",
-    "Unswappable", "Usage", "Use", "catch_up", "compile_whole",
-    "distrust_bytecode", "finish", "first_line",
-    "is_hosted", "is_installed", "is_keeping", "is_quiet", "may_keep", "module_of", "observe",
-    "only_binds_names", "outdated_sources", "outlives_unload", "prompts", "see_file",
+    "Unswappable", "Usage", "Use", "catch_up", "compile_whole", "distrust_bytecode", "finish",
+    "first_line", "is_hosted", "is_installed", "is_keeping", "is_quiet", "may_keep", "module_of",
+    "observe", "only_binds_names", "outdated_sources", "outlives_unload", "prompts", "see_file",
     "see_listing", "settle", "sighting_of", "signature", "stop_observing", "subfolders",
     "subscribe", "unsubscribe",
 ]  # fmt: skip

@@ -95,16 +95,16 @@ class Forker(hosting.Listener):
         finally:
             self._last = time.perf_counter()
 
-    def _settle(self) -> None:
+    def _settle(self, generation: int = 2) -> None:
         # A later collection would write to every object, and so copy every page.
-        gc.collect(0)
+        gc.collect(generation)
         self._before_freeze()
         gc.freeze()
 
     def _fork(self, is_last: bool) -> Left | Resumed | Obstacle:
         """If no other will follow, the checkpoint can settle by itself while the worker goes on."""
         if not is_last:
-            self._settle()
+            self._settle(generation=0)
         self.dice.before_fork()
         began = time.perf_counter()
         try:

@@ -18,13 +18,13 @@ from tests.support import eventually
 
 
 @pytest.fixture
-def gate():
+def interlock():
     return Interlock()
 
 
 @pytest.fixture
-def executor(gate):
-    return Executor(gate)
+def executor(interlock):
+    return Executor(interlock)
 
 
 @pytest.fixture(autouse=True)
@@ -146,14 +146,14 @@ def test_a_broken_file_raises_until_it_is_mended(reloader, project):
     assert word(reloader) == "v1"
 
 
-def test_a_reload_waits_for_running_executions(gate, executor, reloader, project):
+def test_a_reload_waits_for_running_executions(interlock, executor, reloader, project):
     word(reloader)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(int).result()  # its thread is now nobody's child
         with executor.wrap():
             project.write({"word.py": "WORD = 'v1'"})
             reloading = pool.submit(word, reloader)
-            eventually(lambda: any(owner.awaits == "unloading" for owner in gate.snapshot()))
+            eventually(lambda: any(owner.awaits == "unloading" for owner in interlock.snapshot()))
             assert sys.modules["user"].WORD == "v0"
         assert reloading.result() == "v1"
 
@@ -262,10 +262,10 @@ def test_callbacks_go_with_the_module_that_registered_them(
     assert sys.modules["bystander"] is bystander
 
 
-def test_autoload_loads_once_while_nobody_runs(gate, executor, reloader, project, monkeypatch):
+def test_autoload_loads_once_while_nobody_runs(interlock, executor, reloader, project, monkeypatch):
     holds = []
     monkeypatch.setitem(sys.modules, "outside", type(sys)("outside"))
-    sys.modules["outside"].note = lambda: holds.append([it.holds for it in gate.snapshot()])
+    sys.modules["outside"].note = lambda: holds.append([it.holds for it in interlock.snapshot()])
     project.write({"slow.py": "import outside\noutside.note()\nREADY = True"})
     together = threading.Barrier(4)
 

@@ -337,6 +337,11 @@ def rows(first='select 1'):
         "logic.py", logic("'V0', len(names.ALL), __import__('late') and 0", "import names"),
         names="ALL = []", late="import names\nnames.ALL.append(1)",
     ),
+    "class that its decorator replaced, before a checkpoint": versions(
+        "early.py", "import dataclasses, time, toolkit\n@dataclasses.dataclass(slots=True)\nclass V0(toolkit.Plugin): ...\ntime.sleep(0.3)",
+        heavy="LISTS = [[] for _ in range(200_000)]",
+        logic=logic("toolkit.Plugin.names()", "import toolkit, early, heavy"),
+    ),
     "handler added at startup": versions("logic.py", logic(
         "'V0', len(log.handlers)",
         "import logging\nlog = logging.getLogger('x')\ndef start():\n    log.addHandler(logging.NullHandler())",

@@ -8,14 +8,14 @@ import time
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
-from ._caller import Awaiting
-from ._code.comparing import Unswappable
-from ._code.patching import Patch, Patcher
-from ._host import Host
-from ._reloader import Paths, Reloader
-from ._unloading.escapes import caches
-from ._unloading.leftovers import lingering_thread, tasks_and_timers
-from ._unloading.plan import Plan, plan_unload
+from .._caller import Awaiting
+from .._code.comparing import Unswappable
+from .._code.patching import Patch, Patcher
+from .._reloader import Paths, Reloader
+from .._unloading.escapes import caches
+from .._unloading.leftovers import lingering_thread, tasks_and_timers
+from .._unloading.plan import Plan, plan_unload
+from .host import Host
 
 # The application is loaded as if by a module of this name, so that a factory is watched too.
 _ROOT = "the application's factory"

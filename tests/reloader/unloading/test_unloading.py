@@ -10,7 +10,7 @@ import pytest
 
 from executor import Executor
 from reloader import Reloader
-from reloader._in_place import UnloadingHost
+from reloader._hosts.in_place import UnloadingHost
 
 METRICS = """
     import prometheus_client, registry_of_the_test, settings

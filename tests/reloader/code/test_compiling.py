@@ -1,14 +1,17 @@
 """Getting a file's code: from a cache that cannot be fooled, and one statement at a time."""
 
 import os
+import py_compile
 import sys
 import traceback
+from pathlib import Path
 
 import pytest
 
 from reloader._code.compiling import distrust_bytecode, only_binds_names
 from reloader._code.importing import Importer
 from reloader._files.roots import Roots
+from tests.support import eventually
 
 
 @pytest.fixture
@@ -25,6 +28,19 @@ def test_a_save_of_the_same_size_in_the_same_second_is_compiled(importer, projec
         sys.modules.pop("m", None)
         assert number == __import__("m").N
     assert list(project.root.glob("__pycache__/m.*.pyc"))
+
+
+@pytest.mark.parametrize("bytecode", ["usual", "of a moved file", "by hash", "empty"])
+def test_any_newer_bytecode_gives_the_module_with_its_own_path(importer, project, bytecode):
+    source = project.root / "m.py"
+    project.write({"m.py": "def where():\n    return where.__code__.co_filename"})
+    name = "elsewhere.py" if bytecode == "of a moved file" else None
+    mode = py_compile.PycInvalidationMode["CHECKED_HASH" if bytecode == "by hash" else "TIMESTAMP"]
+    cached = Path(py_compile.compile(source, dfile=name, invalidation_mode=mode))
+    if bytecode == "empty":
+        cached.write_bytes(b"")
+    eventually(lambda: cached.touch() or cached.stat().st_ctime_ns > source.stat().st_ctime_ns)
+    assert __import__("m").where() == str(source)
 
 
 def test_a_module_run_in_steps_is_the_same_module(importer, load):

@@ -4,12 +4,12 @@ import contextlib
 from collections.abc import Callable, Collection, Iterator
 from types import CodeType, FrameType, ModuleType
 
-from ._caller import Awaiting, Caller
-from ._code.importing import Listener
-from ._code.swapping import Bodies
-from ._files.roots import Roots
-from ._project import Project
-from ._reloader import Paths, Reloader
+from .._caller import Awaiting, Caller
+from .._code.importing import Listener
+from .._code.swapping import Bodies
+from .._files.roots import Roots
+from .._project import Project
+from .._reloader import Paths, Reloader
 
 
 class Host(Listener):

@@ -1,0 +1,1 @@
+"""For servers, which decide for themselves when to reload and how."""
