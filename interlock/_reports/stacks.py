@@ -67,19 +67,26 @@ def current_frames() -> dict[int, FrameType]:
 
 
 class Stacks:
-    """Reads many stacks at one moment. It never follows one of the `homes` into another."""
+    """Reads many stacks at one moment. It never follows one of the `homes` into another.
 
-    def __init__(self, homes: set[Strand], walks: Walks) -> None:
+    It looks for what they await among `tasks`, or else among all the tasks of their loops.
+    """
+
+    def __init__(
+        self, homes: set[Strand], walks: Walks, tasks: Iterable[asyncio.Task[Any]] | None = None
+    ) -> None:
         self._walks = walks
         self._homes = homes
         self.threads = current_frames()
         self.threads[threading.get_ident()] = sys._getframe(2)
         # For a future or a task, the tasks and threads whose end it is waiting for.
         self._workers: dict[object, list[Strand]] = {}
-        for loop in {home.get_loop() for home in homes if not isinstance(home, int)}:
-            for task in asyncio.all_tasks(loop):
-                if waiters := _waiters(_callbacks(task)):
-                    self._note(task, waiters)
+        if tasks is None:
+            loops = {home.get_loop() for home in homes if not isinstance(home, int)}
+            tasks = [task for loop in loops for task in asyncio.all_tasks(loop)]
+        for task in tasks:
+            if waiters := _waiters(_callbacks(task)):
+                self._note(task, waiters)
         if any(not isinstance(home, int) for home in homes):
             for thread, frame in self.threads.items():
                 self._note(thread, _futures_served(frame))

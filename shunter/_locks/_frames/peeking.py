@@ -3,6 +3,7 @@
 Even isinstance() would ask a lazy proxy for its `__class__`, and `==` or `if` would call a method.
 """
 
+from abc import ABCMeta
 from collections import OrderedDict, defaultdict
 from collections.abc import Mapping
 from types import FrameType, GetSetDescriptorType, MemberDescriptorType
@@ -40,7 +41,7 @@ _classes: dict[object, _Class] = {}
 
 def _class(cls: Any) -> _Class:
     # id() calls the audit hooks, so it is only for a class whose metaclass could hash it.
-    key = cls if type(cls) is type else id(cls)
+    key = cls if type(cls) is type or type(cls) is ABCMeta else id(cls)
     if (known := _classes.get(key)) is None:
         known = _classes[key] = _Class(cls)
     return known

@@ -37,8 +37,11 @@ class Survey:
         self, loop: asyncio.AbstractEventLoop, walks: Walks, among: Collection[Strand] = ()
     ) -> None:
         self._loop = loop
-        tasks = asyncio.all_tasks(loop)
-        self.stacks = interlock_internals.Stacks(set(tasks), walks)
+        # A second look is among a cycle and all that it waits for, and so spares the crowd.
+        tasks = (
+            {it for it in among if not isinstance(it, int)} if among else asyncio.all_tasks(loop)
+        )
+        self.stacks = interlock_internals.Stacks(set(tasks), walks, tasks)
         if not among:
             ages.look(tasks, self.stacks.threads)
         # The task that the loop is running has the frames of the loop's thread, and stands for it.
