@@ -1,6 +1,7 @@
 """Imports run only the way that docs/architecture.md says."""
 
 import ast
+import collections
 import functools
 import graphlib
 import importlib.util
@@ -103,6 +104,17 @@ def import_graph(package):
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_no_files_import_each_other_in_a_circle(package):
     assert circle_in(import_graph(package)) is None
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_no_folders_import_each_other_in_a_circle(package):
+    def folder(module):
+        return ".".join(module.split(".")[:2])
+
+    graph = collections.defaultdict(set)
+    for module, imported in import_graph(package).items():
+        graph[folder(module)] |= set(map(folder, imported)) - {folder(module)}
+    assert circle_in(graph) is None
 
 
 def is_private(name):

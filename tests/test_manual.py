@@ -40,3 +40,11 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_paths_of_the_architecture_page_exist():
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", (ROOT / "docs/architecture.md").read_text())
+    assert len(paths) > 30
+    assert not [
+        it for it in paths if not ((ROOT / it).exists() or (ROOT / "shunter" / it).exists())
+    ]

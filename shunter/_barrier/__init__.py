@@ -4,9 +4,9 @@ Each process has a Participant, which can brake its executor. One Coordinator, i
 halts all of them for the oldest claim, and grants it once each has said that its process is quiet.
 """
 
-from ._block import barrier
-from ._coordinator import Coordinator
-from ._membership import belong_to, is_standing_still, take_part
-from ._messages import Mailbox
+from .block import barrier
+from .coordinator import Coordinator
+from .membership import belong_to, is_standing_still, take_part
+from .messages import Mailbox
 
 __all__ = ["Coordinator", "Mailbox", "barrier", "belong_to", "is_standing_still", "take_part"]

@@ -46,9 +46,8 @@ class LocksEndpoint:
 
     async def __call__(self, scope: Scope, receive: Any, send: Send) -> None:
         if scope["type"] == "http" and scope["path"].endswith(self._path) and self._is_ours(scope):
-            await self._answer(scope, send)
-        else:
-            await self.app(scope, receive, send)
+            return await self._answer(scope, send)
+        return await self.app(scope, receive, send)
 
     def _is_ours(self, scope: Scope) -> bool:
         path, root = scope["path"], scope.get("root_path", "")

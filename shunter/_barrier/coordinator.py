@@ -6,7 +6,7 @@ from typing import Self
 
 from ractor_core import ClosedError, Port
 
-from ._messages import Claim, Grant, Halt, Join, Leave, Mailbox, Quiet, Release, Resume, Ticket
+from .messages import Claim, Grant, Halt, Join, Leave, Mailbox, Quiet, Release, Resume, Ticket
 
 
 class Coordinator:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from ractor_core import ClosedError
 
 from .._libraries import executor_internals
-from ._messages import Claim, Grant, Halt, Join, Mailbox, Quiet, Release, Resume, Ticket
+from .messages import Claim, Grant, Halt, Join, Mailbox, Quiet, Release, Resume, Ticket
 
 if TYPE_CHECKING:
     from executor import Executor

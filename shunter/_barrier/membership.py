@@ -6,9 +6,9 @@ import threading
 from ractor_core import Port
 
 from .._process import executor
-from ._coordinator import Coordinator
-from ._messages import LocalMailbox, Mailbox
-from ._participant import Participant
+from .coordinator import Coordinator
+from .messages import LocalMailbox, Mailbox
+from .participant import Participant
 
 _pool: tuple[int, Mailbox] | None = None
 _participant: Participant | None = None

@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 from collections.abc import Iterator
 
-from ._membership import take_part
-from ._participant import Caller, current_caller
+from .membership import take_part
+from .participant import Caller, current_caller
 
 
 class Barrier:
