@@ -45,6 +45,5 @@ def test_links_lead_somewhere(page):
 def test_the_paths_of_the_architecture_page_exist():
     paths = re.findall(r"`([\w/]+(?:/|\.py))`", (ROOT / "docs/architecture.md").read_text())
     assert len(paths) > 30
-    assert not [
-        it for it in paths if not ((ROOT / it).exists() or (ROOT / "shunter" / it).exists())
-    ]
+    for path in paths:
+        assert (ROOT / path).exists() or (ROOT / "shunter" / path).exists(), path
