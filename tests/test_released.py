@@ -1,6 +1,6 @@
-"""Code and command lines that were written for the first release (bef3d97) keep working.
+"""Code and command lines that were written for a release keep working.
 
-released.txt has that release's public names, by module. Add to it at a release, and remove nothing.
+released.txt has the released public names, by module. Add to it at a release, and remove nothing.
 """
 
 import functools
@@ -20,6 +20,8 @@ RELEASED = {module: names for module, *names in (it.split("\n    ") for it in SE
 # The flags that it took from uvicorn are tested in shunter/command/test_options.py.
 FLAGS = {
     "--refresh": "SHUNTER_REFRESH",
+    "--keep-state": "SHUNTER_KEEP_STATE",
+    "--preload-app": "SHUNTER_PRELOAD_APP",
     "--preload": "SHUNTER_PRELOAD",
     "--no-preload": "SHUNTER_PRELOAD",
     "--readiness-path": "SHUNTER_READINESS_PATH",
