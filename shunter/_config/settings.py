@@ -31,6 +31,11 @@ class Settings:
     # Keyword arguments of uvicorn.Config, other than app, workers and reload.
     uvicorn_options: dict[str, Any] = field(default_factory=dict, repr=False)
 
+    @property
+    def shutdown_seconds(self) -> float:
+        """What each lifespan shutdown gets, with --reload."""
+        return self.uvicorn_options["timeout_graceful_shutdown"] or 10.0
+
     def draw_request_limit(self) -> int | None:
         """For one worker: --limit-max-requests, with its jitter."""
         limit: int | None = self.uvicorn_options["limit_max_requests"]

@@ -254,13 +254,16 @@ class Pool(Admission):
     async def _see_off(self, worker: WorkerHandle, is_reload: bool) -> None:
         """A worker leaves when its requests are done, however long they take. It is killed only
         if its loop is blocked, no client waits for it, and nobody is debugging it."""
-        if not await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
+        hears = functools.partial(worker.order, protocol.STOP, is_reload, patience=_HEARING_SECONDS)
+        if not (has_heard := await hears()):
             worker.made_way.set()
         while not await is_set_within(worker.ended, _ABANDONED_SECONDS):
-            if await worker.order(protocol.STOP, is_reload, patience=_HEARING_SECONDS):
+            had_heard, has_heard = has_heard, await hears()
+            if has_heard or any(relay.has_client for relay in worker.relays.values()):
                 continue
-            is_awaited = any(relay.has_client for relay in worker.relays.values())
-            if not is_awaited and not await worker.is_in_debugger():
+            if had_heard:  # what blocks it may be the lifespan's shutdown
+                await is_set_within(worker.ended, self._settings.shutdown_seconds)
+            elif not await worker.is_in_debugger():
                 worker.kill()
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:

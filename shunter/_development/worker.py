@@ -29,7 +29,6 @@ logger = logging.getLogger("uvicorn.error")
 
 # Waiting longer than this for running work would be slower than starting another worker.
 _GRACE_SECONDS = 0.1
-_SHUTDOWN_SECONDS = 10.0
 _SURVEY_SECONDS = 1.0
 # Chores wait until the request that has waited for this load has its answer.
 _CHORES_AFTER_SECONDS = 0.25
@@ -58,7 +57,7 @@ def work(
 
 class _Worker:
     def __init__(self, settings: Settings, load: Load) -> None:
-        self._options = settings.uvicorn_options
+        self._settings = settings
         self._load, self._loaded, self._host = load, load.loaded, load.host
         self._outbox = protocol.Outbox(load.main.send)
         host = load.host
@@ -124,7 +123,7 @@ class _Worker:
 
     def _open(self, number: int, scope: dict[str, object]) -> None:
         call = self._calls[number] = RelayedCall(number, scope, self._outbox)
-        is_reset = self._options["reset_contextvars"] and scope["type"] == "http"
+        is_reset = self._settings.uvicorn_options["reset_contextvars"] and scope["type"] == "http"
         context = contextvars.Context() if is_reset else self._context.copy()
         call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
         call.task.add_done_callback(lambda _: self._calls.pop(number))
@@ -191,7 +190,7 @@ class _Worker:
                 logger.exception("A callback of the reloader failed")
 
     async def _shut_down(self) -> bool:
-        seconds = self._options["timeout_graceful_shutdown"] or _SHUTDOWN_SECONDS
+        seconds = self._settings.shutdown_seconds
         try:
             async with asyncio.timeout(seconds):
                 return await self._loaded.stop()

@@ -5,6 +5,7 @@ import os
 import pty
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -194,11 +195,12 @@ def test_a_shutdown_that_blocks_holds_no_reload_up(project):
     pipe = named_pipe(project)
     blocking = MAIN.replace('say(f"shutdown', f'open({str(pipe)!r}).read(); say(f"shutdown')
     project.write({"main.py": blocking, **word("v0")})
-    server = project.serve("--reload")
+    server = project.serve("--reload", "--timeout-graceful-shutdown", 50)
     assert server.get().text == "v0"
     project.write({"main.py": MAIN, **word("v1")})
     assert server.get().text == "v1"
     assert "the application is still shutting down" in server.log
+    time.sleep(3)  # with the 3 s of the reload, longer than a worker that is merely blocked lives
     pipe.write_text("")
     server.wait_for_log("shutdown v0")
 
