@@ -131,5 +131,8 @@ class Acts(hosting.Observer, hosting.Listener):
         self.place_of_thread = place_of(caller, self._roots)
 
     def _on_getpid(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        # `current_process().pid` only hands the number on, as it does for each line loguru logs.
+        if caller.f_code.co_qualname == "BaseProcess.ident":
+            caller = caller.f_back or caller
         if is_in_project(caller, self._roots) or hosting.module_of(caller) in _KEEP_THE_PID:
             self.note("asked for its process id")

@@ -63,6 +63,7 @@ OBSTACLES = {
     "store.py:1 wrote to count.txt": "open('count.txt', 'a').close()",
     "store.py:2 asked for its process id": "import os\nPID = os.getpid()",
     "store.py:3 asked for its process id": "import multiprocessing\n\nmultiprocessing.Process()",
+    "store.py:1 asked for its process id": "import multiprocessing as m; m.current_process().pid",
     "store.py:2 ran a command": "import subprocess\nsubprocess.run('true')",
     "store.py:3 started a ractor": "import ractor_core\nR = ractor_core.Ractor\nR(int).join()",
     "store.py open": "FILE = open(__file__)",
@@ -113,8 +114,15 @@ tempfile.gettempdir(), platform.processor()
 subprocess.check_output(['echo', 'always the same'])
 numpy.ones((300, 300)) @ numpy.ones((300, 300))
 warnings.warn('its source is shown')
+busy_library.log()
 """
-    env = with_library(project, busy_library="open(__file__ + '.cache', 'w').close()")
+    library = """
+        import multiprocessing
+        open(__file__ + '.cache', 'w').close()
+        def log():
+            print(multiprocessing.current_process().pid)
+    """
+    env = with_library(project, busy_library=library)
     server = serve_logic(project, answering("logging.error('one line')", above), env=env)
     project.write(
         answering("(numpy.ones((300, 300)) @ numpy.ones((300, 300))).max().item()", above)
