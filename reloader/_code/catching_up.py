@@ -27,7 +27,8 @@ def catch_up(bodies: Bodies, source: Source) -> None:
     if not source.is_running and len(steps) > len(started):
         raise StepDiffers("a top-level statement has been added", len(started) - 1)
     if source.is_in_a_step and renewal.steps[len(started) - 1] is not started[-1]:
-        raise StepDiffers("it was in the middle of a statement that has changed", len(started) - 1)
+        part = "the statement" if source.is_stepped else "the module"
+        raise StepDiffers(f"{part} was still running at a later checkpoint", len(started) - 1)
     bodies.check_lines(renewal)
     bodies.apply(renewal)
     source.steps = renewal.steps

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from ractor_core import Port, Ractor, Template
 
 from .._barrier import Mailbox
+from .._checkpoints.obstacle import Obstacle
 from .._checkpoints.resuming import THE_END, Account, Refusal, Taken, Wishes
 from .._config.settings import Settings
 from .._reloading.admission import Outcome
@@ -69,6 +70,8 @@ class Launcher:
         self._preparing: asyncio.TimerHandle | None = None
         self._edited: dict[str, None] = {}
         self._last_chance: str | None = None
+        # What ended the checkpoints of the last load that took them.
+        self._obstacle: Obstacle | None = None
         self._distrusted: list[str] = []
         # Whether a cold start is about to show if the last checkpoint to be distrusted was guilty.
         self._is_on_trial = False
@@ -151,10 +154,13 @@ class Launcher:
             finally:
                 self._leader = None if leads else self._leader
             if answer[0] == protocol.LOADED:
-                if leads and answer[2].obstacle:
-                    self._last_chance = answer[2].last_chance
+                outcome = self._outcome(worker, reason, answer[1], answer[2])
+                if leads:
+                    self._obstacle = answer[2].obstacle
+                    if self._obstacle:
+                        self._last_chance = answer[2].last_chance
                 self._prepare_spare_soon(worker)
-                return self._outcome(worker, reason, answer[1], answer[2])
+                return outcome
             if answer[0] == protocol.CAUGHT_UP:
                 refusal = self._refusal(worker.checkpoint, answer)
                 reason = refusal and refusal.reason
@@ -184,6 +190,9 @@ class Launcher:
         account: Account | None = None,
     ) -> Outcome:
         entry, taken = self._settings.app.partition(":")[0], worker.checkpoint.taken
+        if self._obstacle and account and not (reason or account.obstacle or failure):
+            # Such as making a folder or a key. It has not happened again, so no advice is needed.
+            reason, account = f"last time {self._obstacle}", None
         story = log_line.tell(taken, reason, None if failure else account, entry)
         return Outcome("replaced", reason or (story if taken else None), failure, story)
 

@@ -37,4 +37,4 @@ def _advice(account: Account, entry: str) -> str:
             f". Importing {name} again took {seconds * 1000:.0f} ms:"
             f" import it first in {entry} to keep it"
         )
-    return ". The rest of the import had to run again, as it need not for an edit to a body"
+    return ". The rest of the import had to run again, as it need not for a handler's body"

@@ -88,6 +88,15 @@ def test_what_cannot_be_copied_or_checked_is_done_by_every_worker(project, cause
     assert f"{cause}: do that in the lifespan" in last_reload(server)
 
 
+def test_what_only_the_first_import_does_costs_one_reload_and_is_named(project):
+    above = "import os; os.makedirs('uploads', exist_ok=True)"
+    server = serve_logic(project, answering(0, above))
+    for number, story in enumerate(["because last time logic.py:1 wrote to uploads", THE_END], 1):
+        project.write(answering(number, above))
+        assert server.get().text == str(number)
+        assert story in last_reload(server)
+
+
 def test_what_a_factory_does_is_judged_as_an_import_is(project):
     factory = "import main\ndef make():\n    open('starts', 'a').write('x')\n    return main.app"
     server = serve_logic(project, answering(0) | {"f.py": factory}, "--factory", app="f:make")
