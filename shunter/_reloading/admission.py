@@ -42,6 +42,8 @@ class Outcome(NamedTuple):
 
     @property
     def how(self) -> str:
+        if self.way == "patched" and self.failure:
+            return "not patched, as the save is broken. The state is kept for its fix"
         return self.story or (f"{self.way} because {self.reason}" if self.reason else self.way)
 
     @property
