@@ -18,9 +18,16 @@ _MOST_OBJECTS = 1_000_000
 class YoungGarbage(hosting.Listener):
     def __init__(self, importer: hosting.Importer) -> None:
         self._listeners = importer.listeners
-        self._thresholds = gc.get_threshold()
+        self._usual = gc.get_threshold()[0]
         self._listeners.append(self)
+        # An application that works its thresholds out from ours would never collect again.
+        self._patch = hosting.Patch(gc, "get_threshold", self._thresholds_of_the_application)
+        self._patch.open()
         gc.set_threshold(_MOST_OBJECTS)
+
+    def _thresholds_of_the_application(self) -> tuple[int, ...]:
+        young, *older = self._patch.plain()
+        return self._usual if young == _MOST_OBJECTS else young, *older
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
@@ -30,5 +37,5 @@ class YoungGarbage(hosting.Listener):
 
     def collect_as_usual(self) -> None:
         self._listeners.remove(self)
-        if gc.get_threshold()[0] == _MOST_OBJECTS:  # else the application has chosen its own
-            gc.set_threshold(*self._thresholds)
+        gc.set_threshold(*self._thresholds_of_the_application())
+        self._patch.close()

@@ -140,6 +140,12 @@ busy_library.log()
     assert last_reload(server) == THE_END
 
 
+def test_an_import_that_tunes_the_collector_starts_from_the_usual_thresholds(project):
+    above = "import gc\ngc.set_threshold(*(it * 10 for it in gc.get_threshold()))"
+    server = serve_logic(project, answering("gc.get_threshold()", above))
+    assert server.get().text == cold_answer(project)
+
+
 def test_a_log_that_was_rotated_is_opened_again(project):
     above = "import logging\nlogging.basicConfig(filename='app.log')"
     server = serve_logic(project, answering(0, above))
