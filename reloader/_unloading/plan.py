@@ -26,6 +26,9 @@ _DEAD_ENDS = (
     threading.Thread, FrameType,
 )  # fmt: skip
 _DEFINITIONS = (type, functools._lru_cache_wrapper)
+# Never ask the collector what a module holds: in early releases of Python 3.12 it lists the freed
+# objects that _asyncio keeps for reuse, which corrupts them.
+_namespace = vars(ModuleType)["__dict__"].__get__
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ class _Search:
         self._records = records
         self._homes = {identity(vars(it.module)): name for name, it in records.items()}
         modules = [it for it in list(sys.modules.values()) if issubclass(type(it), ModuleType)]
-        self._seen = set(map(identity, gc.get_referents(*modules))) - self._homes.keys()
+        self._seen = set(map(identity, map(_namespace, modules))) - self._homes.keys()
         self._is_dead_end: dict[int, bool] = {}
 
     def modules_held_by(self, record: Record) -> set[str]:
@@ -122,6 +125,8 @@ class _Search:
         while frontier:
             fresh = []
             for thing in filter(gc.is_tracked, frontier):
+                if issubclass(type(thing), ModuleType):
+                    thing = _namespace(thing)
                 key, kind = identity(thing), type(thing)
                 if key in self._homes:
                     held.add(self._homes[key])

@@ -2,6 +2,7 @@
 
 # ruff: noqa: E501
 
+import asyncio
 import importlib
 import sys
 
@@ -60,6 +61,15 @@ def test_a_module_that_cannot_be_imported_twice_stays_with_what_it_needs(reloade
     assert after.leaf.WORD == "v1"
     assert (after.metrics, after.settings) == (before.metrics, before.settings)
     assert caplog.text == ""
+
+
+def test_looking_through_a_staying_module_leaves_asyncio_whole(reloader, project):
+    holding = METRICS + "    from asyncio import get_running_loop  # it holds the module in C"
+    project.write({"metrics.py": holding, "main.py": "import leaf, metrics"})
+    main_of(reloader)
+    asyncio.run(asyncio.sleep(0.001))
+    project.write({"leaf.py": "WORD = 'v1'"})
+    assert asyncio.run(asyncio.sleep(0.001, main_of(reloader).leaf.WORD)) == "v1"
 
 
 def test_code_that_never_ran_is_no_dependency(reloader, project):
