@@ -1,6 +1,8 @@
 """The notes, in a SQLite file that every worker opens."""
 
+import contextlib
 import os
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,12 +40,18 @@ class Note(Base):
 
 engine = create_engine(URL.create("sqlite", database=FILE))
 
-with engine.begin() as connection:
-    connection.exec_driver_sql("BEGIN IMMEDIATE")  # the workers start at the same moment
-    if not inspect(connection).has_table(Note.__tablename__):
-        Base.metadata.create_all(connection)
-        rows = [{"topic": topic, "text": text} for topic, text in FIRST_NOTES]
-        connection.execute(insert(Note), rows)
+
+@contextlib.asynccontextmanager
+async def with_first_notes(app: object) -> AsyncIterator[None]:
+    """The lifespan. Connecting during the import would end the checkpoints, and slow reloads."""
+    with shunter.executor.wrap(), engine.begin() as connection:
+        connection.exec_driver_sql("BEGIN IMMEDIATE")  # the workers start at the same moment
+        if not inspect(connection).has_table(Note.__tablename__):
+            Base.metadata.create_all(connection)
+            rows = [{"topic": topic, "text": text} for topic, text in FIRST_NOTES]
+            connection.execute(insert(Note), rows)
+    yield
+
 
 sessions = sessionmaker(engine)
 # Each request gets its own from session.get(), and none has to close it.

@@ -1,6 +1,7 @@
 from starlette.applications import Starlette
 from starlette.routing import Route, WebSocketRoute
 
+from .database import with_first_notes
 from .deadlock import join_holding_the_lock, join_permitting_loads
 from .live import follow_board
 from .notes import add_note, remove_note
@@ -8,6 +9,7 @@ from .page import show_page, show_script, show_style
 from .ractors import count_primes
 
 app = Starlette(
+    lifespan=with_first_notes,
     routes=[
         Route("/", show_page),
         Route("/page.css", show_style),
@@ -18,5 +20,5 @@ app = Starlette(
         Route("/primes", count_primes, methods=["POST"]),
         Route("/deadlock", join_holding_the_lock, methods=["POST"]),
         Route("/permit", join_permitting_loads, methods=["POST"]),
-    ]
+    ],
 )

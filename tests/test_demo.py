@@ -120,7 +120,7 @@ def test_the_board_is_live_and_the_page_follows_an_edit(project, demo, page):
     assert all(url.startswith(demo.url) for url in requested)
 
 
-def test_an_edit_to_the_greeting_or_the_page_needs_no_new_worker(project, demo):
+def test_an_edit_to_the_greeting_or_the_page_needs_no_cold_start(project, demo):
     for count, name in enumerate(["greeting.py", "assets/page.html"], 1):
         assert post(demo, topic="Idea", text="used").status == 204
         append(project, name, "\n")
