@@ -50,7 +50,7 @@ def main():
     executor.to_run(lambda: None)
     executor.to_complete(lambda: None)
     wrap = best("with executor.wrap(): pass", executor=executor)
-    running = best("with gate.running(): pass", gate=Interlock())
+    running = best("with guard.running(): pass", guard=Interlock())
     for name, ours, theirs, target in (
         ("wrap() with two callbacks", wrap, peer["wrap"], 0.5),
         ("uncontended running()", running, peer["running"], 1.0),

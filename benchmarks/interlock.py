@@ -39,14 +39,14 @@ async def queue_up(count, blocker, *blocks, cancel=False):
 
 
 def scenarios():
-    gate, lock, plain = Interlock(), Lock("one"), asyncio.Lock()
+    guard, lock, plain = Interlock(), Lock("one"), asyncio.Lock()
     return {
         "asyncio.Lock (the peer)": lambda n: queue_up(n, lambda: plain, lambda: plain),
-        "runners behind an unload": lambda n: queue_up(n, gate.unloading, gate.running),
-        "the same, cancelled": lambda n: queue_up(n, gate.unloading, gate.running, cancel=True),
-        "runners that load": lambda n: queue_up(n, gate.running, gate.running, gate.loading),
-        "runners that unload": lambda n: queue_up(n, gate.running, gate.running, gate.unloading),
-        "runners behind a Lock": lambda n: queue_up(n, lambda: lock, gate.running, lambda: lock),
+        "runners behind an unload": lambda n: queue_up(n, guard.unloading, guard.running),
+        "the same, cancelled": lambda n: queue_up(n, guard.unloading, guard.running, cancel=True),
+        "runners that load": lambda n: queue_up(n, guard.running, guard.running, guard.loading),
+        "runners that unload": lambda n: queue_up(n, guard.running, guard.running, guard.unloading),
+        "runners behind a Lock": lambda n: queue_up(n, lambda: lock, guard.running, lambda: lock),
     }
 
 
@@ -66,14 +66,14 @@ async def per_owner(scenario, count):
 
 
 async def snapshot_per_owner(count):
-    gate, done = Interlock(), asyncio.Event()
+    guard, done = Interlock(), asyncio.Event()
 
     async def run():
-        async with gate.running():
+        async with guard.running():
             await done.wait()
 
     async def look(_):
-        assert len(gate.snapshot()) == count
+        assert len(guard.snapshot()) == count
 
     tasks = [asyncio.create_task(run()) for _ in range(count)]
     await asyncio.sleep(0)

@@ -28,4 +28,8 @@ def family(server):
 
 def total_pss(server):
     """In MB. A page that several processes share is counted once."""
-    return sum(process.memory_full_info().pss for process in family(server)) / 1e6
+    total = 0
+    for process in family(server):
+        with contextlib.suppress(psutil.NoSuchProcess):  # as the go-between of a checkpoint soon is
+            total += process.memory_full_info().pss
+    return total / 1e6

@@ -59,7 +59,7 @@ class Launcher:
     ) -> None:
         # Whether new workers follow the imports closely enough to unload.
         self.can_unload = settings.keep_state
-        # The paths that the gate has stopped watching at any time, as it does when one changes.
+        # The paths that admission has stopped watching at any time, as it does when one changes.
         # It watches every module that a checkpoint has read, so no other can have changed.
         self.forgotten: set[str] = set()
         self._settings, self._folders, self._barrier = settings, folders, barrier
