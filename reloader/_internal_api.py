@@ -7,6 +7,7 @@ from ._code.compiling import compile_whole, distrust_bytecode, first_line, only_
 from ._code.importing import Importer, Listener, Source
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
+from ._cpython import IS_TESTED
 from ._files.inputs import sighting_of
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
@@ -30,6 +31,7 @@ from ._tapping import Patch, Quiet, Tap, is_quiet, module_of, subscribe, unsubsc
 from ._unloading.plan import Plan
 
 __all__ = [
+    "IS_TESTED",
     "OUR_PACKAGES", "Awaiting", "Blocking", "DataSeen", "Disowned", "FileSeen", "Host",
     "Importer", "Listener", "ListingSeen", "NameSeen", "Observer", "Patch", "PatchingHost", "Plan",
     "Quiet", "Roots", "Sighting", "Source", "Stamps", "StepDiffers", "Tap", "UnloadingHost",
