@@ -3,11 +3,11 @@
 from ._caller import Awaiting, Blocking, finish
 from ._code.catching_up import catch_up, outdated_sources
 from ._code.comparing import Unswappable
-from ._code.compiling import compile_whole, distrust_bytecode, first_line, only_binds_names
+from ._code.compiling import compile_whole, distrust_bytecode, first_line
 from ._code.importing import Importer, Listener, Source
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
-from ._cpython import IS_TESTED
+from ._cpython import IS_TESTED, only_binds_names, warn_if_untested
 from ._files.inputs import sighting_of
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
@@ -39,5 +39,5 @@ __all__ = [
     "first_line", "is_hosted", "is_installed", "is_keeping", "is_quiet", "may_keep", "module_of",
     "observe", "only_binds_names", "outdated_sources", "outlives_unload", "prompts", "see_file",
     "see_listing", "settle", "sighting_of", "signature", "stop_observing", "subfolders",
-    "subscribe", "unsubscribe",
+    "subscribe", "unsubscribe", "warn_if_untested",
 ]  # fmt: skip

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from types import FrameType, FunctionType
 from typing import Any, TypeVar, cast
 
+from ._cpython import IMPORTLIB_FILE
+
 F = TypeVar("F", bound=Callable[..., Any])
 # Given the frame that made the call, and the call's arguments.
 Handler = Callable[[FrameType, tuple[Any, ...]], None]
@@ -120,7 +122,7 @@ def part_of_importlib(function: F) -> F:
     """Python leaves importlib's frames out of tracebacks, and does not blame them for warnings.
     It knows them by the name of their file."""
     plain = cast(FunctionType, function)
-    plain.__code__ = plain.__code__.replace(co_filename="<frozen importlib._bootstrap_external>")
+    plain.__code__ = plain.__code__.replace(co_filename=IMPORTLIB_FILE)
     return function
 
 
@@ -128,6 +130,12 @@ def places_of(kind: type, things: list[Any]) -> Iterator[int]:
     """Where those of exactly this type are. It runs no Python code, ours or theirs."""
     kinds = map(type, things)
     return itertools.compress(itertools.count(), map(operator.is_, kinds, itertools.repeat(kind)))
+
+
+def places_of_classes(things: list[Any]) -> Iterator[int]:
+    """Where the classes are, of whichever metaclass. It runs no Python code either."""
+    are_classes = map(issubclass, map(type, things), itertools.repeat(type))
+    return itertools.compress(itertools.count(), are_classes)
 
 
 def module_of(frame: FrameType) -> str:

@@ -4,8 +4,23 @@ The one exception is the reader of bytecode, `_locks/_frames/bytecode.py`, which
 here. Use nothing that reads memory or bytecode unless `hosting.IS_TESTED` is true.
 """
 
+import asyncio
 import sys
 from typing import NamedTuple
+
+# asyncio
+
+
+def owner_of_the_current_loop() -> object:
+    """Return the object whose `get_event_loop` and `set_event_loop` everyone's calls come down to.
+
+    That is the event loop policy. Python 3.14 deprecates its public names, and 3.16 removes it.
+    """
+    for name in ("_get_event_loop_policy", "get_event_loop_policy"):
+        if get_policy := getattr(asyncio.events, name, None):
+            return get_policy()
+    return asyncio
+
 
 # Frames
 

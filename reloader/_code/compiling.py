@@ -5,18 +5,20 @@ import __future__
 import ast
 import codecs
 import contextlib
-import dis
 import functools
 import importlib.machinery
+import importlib.util
 import marshal
 import os
 import struct
 import sys
+import threading
 import warnings
 import weakref
+from collections.abc import Iterator
 from types import CodeType
-from typing import Any
 
+from .._cpython import HAS_LAZY_ANNOTATIONS, IS_TESTED, bootstrap_external
 from .._files.observing import Use, note
 from .._files.roots import Roots
 from .._files.stamps import Signature, signature
@@ -24,29 +26,19 @@ from .._tapping import Quiet, here, part_of_importlib
 
 Loader = importlib.machinery.SourceFileLoader
 
-_external: Any = sys.modules["_frozen_importlib_external"]
 _plain_get_code = Loader.get_code
 # The path and the code of modules, by name.
 Compiled = dict[str, tuple[str, CodeType]]
 _guarded: weakref.WeakKeyDictionary[Roots, Compiled | None] = weakref.WeakKeyDictionary()
 # Of a .pyc: the version of Python, flags, and its source's time and size.
 _HEADER = struct.Struct("<4sIII")
-_BINDING_OPERATIONS = bytes(
-    dis.opmap[name]
-    for name in (
-        "CACHE", "NOP", "RESUME", "EXTENDED_ARG", "POP_TOP", "SWAP", "COPY",
-        "LOAD_CONST", "LOAD_NAME",
-        "STORE_NAME", "STORE_GLOBAL", "IMPORT_NAME", "IMPORT_FROM", "IMPORT_STAR", "BUILD_TUPLE",
-        "CALL_INTRINSIC_1", "MAKE_FUNCTION", "SET_FUNCTION_ATTRIBUTE",
-        "RETURN_CONST", "RETURN_VALUE",
-    )
-    if name in dis.opmap
-)  # fmt: skip
 
 
-def only_binds_names(code: CodeType) -> bool:
-    """Whether a module's code does no more than import, and name constants and functions."""
-    return not code.co_code[::2].translate(None, _BINDING_OPERATIONS)
+class _Threads(threading.local):
+    bypasses_bytecode = False
+
+
+_here = _Threads()
 
 
 def first_line(code: CodeType) -> int:
@@ -70,6 +62,8 @@ def _install() -> None:
 def _get_code(loader: Loader, name: str) -> CodeType | None:
     """Other import hooks' loaders come down to this, and may have named their own kind of .pyc."""
     path = loader.path
+    if _here.bypasses_bytecode:
+        return loader.source_to_code(loader.get_data(path), path)
     whole = path if path.startswith(os.sep) else os.path.abspath(path)
     if not (guards := [notes for roots, notes in list(_guarded.items()) if whole in roots]):
         return _plain_get_code(loader, name)
@@ -90,16 +84,16 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
 
 def _read_bytecode(loader: Loader, source: Signature | None) -> CodeType | None:
     """A short cut for the usual case, with a third of the system calls. None for all others."""
-    if source is None or type(loader) is not Loader:
+    if source is None or type(loader) is not Loader or not IS_TESTED:
         return None
     try:
-        descriptor = os.open(_external.cache_from_source(loader.path), os.O_RDONLY)
+        descriptor = os.open(bootstrap_external.cache_from_source(loader.path), os.O_RDONLY)
         try:
             status = os.fstat(descriptor)
             data = os.read(descriptor, status.st_size)
         finally:
             os.close(descriptor)
-        header = _HEADER.pack(_external.MAGIC_NUMBER, 0, source[0] // 10**9, source[2])
+        header = _HEADER.pack(importlib.util.MAGIC_NUMBER, 0, source[0] // 10**9, source[2])
         if status.st_ctime_ns > source[1] and data.startswith(header):
             code: CodeType = marshal.loads(memoryview(data)[len(header) :])
             return code if code.co_filename == loader.path else None
@@ -110,13 +104,27 @@ def _read_bytecode(loader: Loader, source: Signature | None) -> CodeType | None:
 
 def _keeps_bytecode(path: str, source: Signature | None) -> bool:
     """Remove a .pyc that is not plainly newer than its source, for other processes' sake too."""
-    cached = _external.cache_from_source(path)
+    cached = bootstrap_external.cache_from_source(path)
     # By the time of the last change, which unlike the modification time cannot be set.
     if source and (bytecode := signature(cached)) and bytecode[1] > source[1]:
         return True
     with Quiet(), contextlib.suppress(OSError):
         os.unlink(cached)
     return False
+
+
+@contextlib.contextmanager
+def outside_an_import(loader: Loader) -> Iterator[None]:
+    """Keep an import hook's loader away from .pyc files while it compiles a module again.
+
+    typeguard, for one, chooses its own name for them only while it runs the module. At any other
+    time it would read plain code, and write its instrumented code where Python looks for plain.
+    """
+    _here.bypasses_bytecode = type(loader) is not Loader
+    try:
+        yield
+    finally:
+        _here.bypasses_bytecode = False
 
 
 def compile_whole(loader: Loader, name: str) -> CodeType:
@@ -156,6 +164,8 @@ def compile_tree(statements: list[ast.stmt], path: str, flags: int = 0) -> CodeT
 
 def compile_in_steps(loader: Loader, name: str) -> list[CodeType] | None:
     """None if running the statements one by one would not be the same as running the module."""
+    if not IS_TESTED:
+        return None
     try:
         tree = parse(loader.path)
         if type(loader) is not Loader:  # another import hook may rewrite it
@@ -177,7 +187,29 @@ def compile_statements(statements: list[ast.stmt], path: str) -> list[CodeType]:
     codes = [compile_tree(head, path)] if head else []
     flags = future_flags(head)
     # Any other text that stood alone would be taken for the docstring.
-    return codes + [compile_tree([it], path, flags) for it in rest if not _is_text(it)]
+    groups = [[it] for it in rest if not _is_text(it)]
+    if HAS_LAZY_ANNOTATIONS and not flags & __future__.annotations.compiler_flag:
+        groups = _join_annotated(groups)
+    return codes + [compile_tree(it, path, flags) for it in groups]
+
+
+def _join_annotated(groups: list[list[ast.stmt]]) -> list[list[ast.stmt]]:
+    """Make one step of all from the first annotated variable to the last.
+
+    Each step would otherwise define the module's `__annotate__` anew, with only its own variables.
+    """
+    places = [index for index, group in enumerate(groups) if _annotates_a_global(group[0])]
+    if not places:
+        return groups
+    first, end = places[0], places[-1] + 1
+    return [*groups[:first], [it for group in groups[first:end] for it in group], *groups[end:]]
+
+
+def _annotates_a_global(node: ast.AST) -> bool:
+    if isinstance(node, ast.expr | ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+        return False
+    is_annotation = isinstance(node, ast.AnnAssign)
+    return is_annotation or any(map(_annotates_a_global, ast.iter_child_nodes(node)))
 
 
 def future_flags(statements: list[ast.stmt]) -> int:

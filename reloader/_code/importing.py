@@ -6,19 +6,19 @@ import hook has found it, and also when it is loaded by its path.
 
 import functools
 import os
-import sys
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import CodeType, ModuleType
 from typing import Any
 
+from .._cpython import bootstrap
 from .._files.roots import Roots
-from .._files.stamps import FileSeen, see_file
+from .._files.stamps import FileSeen, content_of, see_file
 from .._tapping import part_of_importlib
-from .compiling import Loader, compile_in_steps, compile_whole
+from .compiling import Loader, compile_in_steps, compile_whole, outside_an_import
 
-_call = sys.modules["_frozen_importlib"]._call_with_frames_removed
+_call = bootstrap._call_with_frames_removed
 
 
 @dataclass(eq=False)
@@ -31,6 +31,8 @@ class Source:
     seen: FileSeen
     # The whole module, or each of its top-level statements. Empty if it did not compile.
     steps: list[CodeType] = field(default_factory=list)
+    # What they were compiled from, if the importer `keeps_text` and no save came in between.
+    text: bytes | None = None
     is_stepped: bool = False
     started: int = 0
     is_running: bool = True
@@ -38,9 +40,10 @@ class Source:
 
     def compile(self) -> list[CodeType] | None:
         """The steps of the file as it is now. None if it can no longer be run in the same way."""
-        if self.is_stepped:
-            return compile_in_steps(self.loader, self.name)
-        return [compile_whole(self.loader, self.name)]
+        with outside_an_import(self.loader):
+            if self.is_stepped:
+                return compile_in_steps(self.loader, self.name)
+            return [compile_whole(self.loader, self.name)]
 
 
 class Listener:
@@ -66,6 +69,7 @@ class Importer:
         self.sources: dict[str, list[Source]] = {}
         # Given a module's name and path.
         self.runs_in_steps: Callable[[str, str], bool] = lambda name, path: False
+        self.keeps_text = False
         _install()
         _importers.insert(0, weakref.ref(self, _importers.remove))
 
@@ -82,12 +86,13 @@ class Importer:
         return source
 
     def _compile(self, source: Source) -> None:
+        steps = None
         if self.runs_in_steps(source.name, source.seen.path):
             steps = compile_in_steps(source.loader, source.name)
-            if steps is not None:
-                source.steps, source.is_stepped = steps, True
-                return
-        source.steps = [compile_whole(source.loader, source.name)]
+        source.is_stepped = steps is not None
+        source.steps = [compile_whole(source.loader, source.name)] if steps is None else steps
+        if self.keeps_text:
+            source.text = content_of(source.seen)
 
 
 _importers: list[weakref.ref[Importer]] = []

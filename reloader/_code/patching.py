@@ -46,7 +46,8 @@ class Patcher:
         """Raises Unswappable or SyntaxError, and changes nothing."""
         try:
             patch = self._prepare(source)
-            if not any(any(it.unexplained) for it in patch.renewals):
+            is_explained = not any(any(it.unexplained) for it in patch.renewals)
+            if is_explained and self._bodies.has_indexed(source):
                 return patch
             del patch
         except StillHeld:
@@ -127,6 +128,7 @@ class Patcher:
                     with running(patch.source.name):
                         exec(patch.additions[name], patch.source.namespace)
                     self._added.setdefault(patch.source, {})[name] = patch.additions[name]
+                    patch.source.text = None  # until the swap, it is of neither version
                 except (ImportError, NameError, AttributeError) as error:
                     errors[patch, name] = error
             if len(errors) == len(pending):

@@ -1,20 +1,17 @@
 """Which code has been used: run, or looked into by anything that may have kept what it saw."""
 
 import contextlib
-import functools
 import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from types import CodeType, FrameType, FunctionType
 from typing import Any
 
+from .._cpython import can_read_warm_up, has_warmed_up, monitoring
 from .._tapping import identity, module_of, subscribe, unsubscribe
 
-_monitoring: Any = getattr(sys, "monitoring", None)
 # Python has set no purpose for these two.
 _TOOLS = (4, 3)
-# Python 3.11 counts up from this, in each code object, to know when to specialize it.
-_WARM_UP_OFFSET, _COLD = 52, -8
 # What is the same in two versions of a body that can be swapped.
 _OUTSIDE_OF_CODE = {
     "co_name", "co_qualname", "co_filename", "co_flags", "co_argcount", "co_posonlyargcount",
@@ -59,7 +56,7 @@ class Usage:
     def has_run(self, code: CodeType) -> bool:
         if self._is_blind or code in self._ran:
             return True
-        return self._is_first_watch and _monitoring is None and _warm_up(code) != _COLD
+        return self._is_first_watch and monitoring is None and has_warmed_up(code)
 
     def carry_over(self, old: CodeType, new: CodeType) -> None:
         if self.has_run(old):
@@ -73,10 +70,10 @@ class Usage:
             return
         subscribe("object.__getattr__", self._note_look)
         self._stack.callback(unsubscribe, "object.__getattr__", self._note_look)
-        if _monitoring is not None:
+        if monitoring is not None:
             self._monitor()
         elif self._is_first_watch:
-            self._is_blind = not _can_read_warm_up()
+            self._is_blind = not can_read_warm_up()
         elif sys.getprofile() is None:
             sys.setprofile(self._note_call)
             self._stack.callback(sys.setprofile, None)
@@ -88,28 +85,28 @@ class Usage:
         if self._depth:
             return
         self._stack.close()
-        if self._is_first_watch and _monitoring is None:
+        if self._is_first_watch and monitoring is None:
             for code in filter(self.has_run, self._all_code()):
                 self._ran.add(code)
         self._is_first_watch = False
 
     def _monitor(self) -> None:
-        tool = next((it for it in _TOOLS if _monitoring.get_tool(it) is None), None)
+        tool = next((it for it in _TOOLS if monitoring.get_tool(it) is None), None)
         if tool is None:
             self._is_blind = True
             return
-        start = _monitoring.events.PY_START
-        _monitoring.use_tool_id(tool, "shunter")
-        self._stack.callback(_monitoring.free_tool_id, tool)
-        _monitoring.register_callback(tool, start, self._note_start)
-        self._stack.callback(_monitoring.register_callback, tool, start, None)
-        _monitoring.set_events(tool, start)
-        self._stack.callback(_monitoring.set_events, tool, 0)
-        _monitoring.restart_events()
+        start = monitoring.events.PY_START
+        monitoring.use_tool_id(tool, "shunter")
+        self._stack.callback(monitoring.free_tool_id, tool)
+        monitoring.register_callback(tool, start, self._note_start)
+        self._stack.callback(monitoring.register_callback, tool, start, None)
+        monitoring.set_events(tool, start)
+        self._stack.callback(monitoring.set_events, tool, 0)
+        monitoring.restart_events()
 
     def _note_start(self, code: CodeType, offset: int) -> object:
         self._ran.add(code)
-        return _monitoring.DISABLE
+        return monitoring.DISABLE
 
     def _note_call(self, frame: FrameType, event: str, argument: object) -> None:
         if event == "call":
@@ -119,24 +116,7 @@ class Usage:
         function, name = arguments
         if name != "__code__" or type(function) is not FunctionType:
             return
-        if module_of(caller) not in ("inspect", "typing"):
+        if module_of(caller) not in ("inspect", "typing", "annotationlib"):
             wanted = {it for it in caller.f_code.co_names if it.startswith("co_")}
             if not wanted or not wanted <= _OUTSIDE_OF_CODE:
                 self.inspected.add(function.__code__)
-
-
-def _warm_up(code: CodeType) -> int:
-    import ctypes
-
-    return ctypes.c_short.from_address(id(code) + _WARM_UP_OFFSET).value
-
-
-@functools.cache
-def _can_read_warm_up() -> bool:
-    """Python 3.11 has no sys.monitoring, and a profile function would double the import's time."""
-    probe = compile("None", "<probe>", "eval")
-    with contextlib.suppress(ImportError):
-        before = _warm_up(probe)
-        eval(probe)
-        return (before, _warm_up(probe)) == (_COLD, _COLD + 1)
-    return False

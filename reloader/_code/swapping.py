@@ -4,11 +4,8 @@ A code object is replaced only if its reference count shows that we have found a
 So a frame or a generator that is inside it, or a copy of its function, cannot go unnoticed.
 """
 
-import contextlib
-import functools
 import gc
 import linecache
-import sys
 import weakref
 from collections import defaultdict
 from collections.abc import Container, Iterator
@@ -16,13 +13,15 @@ from dataclasses import dataclass, field
 from types import CodeType, FunctionType
 from typing import Any
 
-from .._files.stamps import FileSeen
-from .._tapping import Quiet, identity, places_of
-from .comparing import HasRun, Swap, Unswappable, class_notes, does_the_same, reconcile
+from .._cpython import IS_TESTED, LruCache, class_first_line, reference_counts, update_class
+from .._files.stamps import FileSeen, content_of
+from .._tapping import Quiet, identity, places_of, places_of_classes
+from .comparing import Comparison, HasRun, Swap, Unswappable, has_same_instructions, is_function
 from .importing import Importer, Source
+from .outlines import Outline
 from .running import Usage, nested_code
 
-_Cached = functools._lru_cache_wrapper
+_module_name = type.__dict__["__module__"].__get__
 
 
 class StepDiffers(Unswappable):
@@ -43,17 +42,23 @@ class Renewal:
 
     source: Source
     seen: FileSeen
+    text: bytes | None
     steps: list[CodeType]
-    swaps: list[Swap] = field(default_factory=list)
+    swaps: list[Swap]
     # For each swap, how many hold its old code that are not functions of the module.
     unexplained: list[int] = field(default_factory=list)
 
 
 class Bodies:
     def __init__(self, importer: Importer) -> None:
+        importer.keeps_text = True
         self._sources = importer.sources
         self._functions: defaultdict[int, weakref.WeakSet[FunctionType]] = defaultdict(
             weakref.WeakSet
+        )
+        # By module name and identity. A metaclass may not let its classes be hashed.
+        self._classes: defaultdict[str, weakref.WeakValueDictionary[int, type]] = defaultdict(
+            weakref.WeakValueDictionary
         )
         self._caches: weakref.WeakSet[Any] = weakref.WeakSet()
         # Earlier versions of a code object that something still held when it was moved.
@@ -67,12 +72,19 @@ class Bodies:
                     yield from nested_code(step)
 
     def index(self) -> None:
-        """Find the project's functions. Call it before each gc.freeze(), which hides them."""
+        """Find the project's functions and classes. Call it before gc.freeze() hides them."""
         things = gc.get_objects()  # No closure may use it: it would hold its own cell, and stay.
-        self._caches.update(map(things.__getitem__, places_of(_Cached, things)))
+        self._caches.update(map(things.__getitem__, places_of(LruCache, things)))
         for function in map(things.__getitem__, places_of(FunctionType, things)):
             if function.__globals__.get("__file__") in self._sources:
                 self._functions[identity(function.__globals__)].add(function)
+        names = {source.name for sources in self._sources.values() for source in sources}
+        for cls in map(things.__getitem__, places_of_classes(things)):
+            if class_first_line(cls) and type(home := _module_name(cls)) is str and home in names:
+                self._classes[home][identity(cls)] = cls
+
+    def has_indexed(self, source: Source) -> bool:
+        return identity(source.namespace) in self._functions
 
     def compare(
         self, source: Source, seen: FileSeen, old: list[CodeType], new: list[CodeType]
@@ -80,28 +92,39 @@ class Bodies:
         """`old` are the steps that have started. Raises Unswappable, unless only bodies that have
         not run differ in those, and all who hold such a body can be given the new one."""
         with Quiet():
-            holders = _holders(old)
+            # A lazy import keeps its module's first code, only to show where the statement is.
+            holders = _holders([*old, *(it for step in old for it in self._versions_before(step))])
             functions = self._functions_by_code(source)
             for code in holders.keys() & functions.keys():
                 holders[code] -= len(functions[code])
-            renewal = Renewal(source, seen, list(new))
+            text = content_of(seen)
+            outlines = Outline(source.text, source.steps), Outline(text, new)
+            comparison = Comparison(*outlines, self.usage.has_run)
+            renewal = Renewal(source, seen, text, list(new), comparison.swaps)
             for index, step in enumerate(old):
                 if index >= len(new):
                     raise StepDiffers("a top-level statement has been removed", index)
-                renewal.steps[index] = self._reconcile(step, new[index], index, renewal.swaps)
+                renewal.steps[index] = self._reconcile(comparison, step, new[index], index)
             renewal.unexplained = [holders.get(identity(it.old), 0) for it in renewal.swaps]
             for swap in renewal.swaps:
-                if swap.has_edit:
+                if swap.has_edit and swap.old.co_name != "<module>":
                     self._check_edit(swap, holders, functions)
         return renewal
 
-    def _reconcile(self, old: CodeType, new: CodeType, index: int, swaps: list[Swap]) -> CodeType:
+    def _reconcile(
+        self, comparison: Comparison, old: CodeType, new: CodeType, index: int
+    ) -> CodeType:
+        if not IS_TESTED and old != new:
+            raise StepDiffers("function bodies are not swapped on this Python", index)
         try:
-            return reconcile(old, new, self.usage.has_run, swaps)
+            return comparison.reconcile(old, new)
         except HasRun:
             raise
         except Unswappable as error:
             raise StepDiffers(str(error), index) from None
+
+    def _versions_before(self, code: CodeType) -> Iterator[CodeType]:
+        return filter(None, (it() for it in self._predecessors.get(identity(code), ())))
 
     def _check_edit(self, swap: Swap, holders: dict[int, int], live: Container[int]) -> None:
         code = swap.old
@@ -110,12 +133,12 @@ class Bodies:
                 f"the code of {code.co_qualname}() was read as the application started"
             )
         for each in nested_code(code) if swap.is_edited else [code]:
-            earlier = self._predecessors.get(identity(each), ())
-            if holders.get(identity(each)) or any(it() for it in earlier):
+            earlier = map(identity, self._versions_before(each))
+            if holders.get(identity(each)) or any(holders.get(it, 1) for it in earlier):
                 raise StillHeld(f"a task or generator is inside {each.co_qualname}()")
             # The code inside an edited function is not swapped, but requests may have kept it.
             is_left = each is not code and identity(each) in live
-            if is_left and not any(does_the_same(each, it) for it in nested_code(swap.new)):
+            if is_left and not any(has_same_instructions(each, it) for it in nested_code(swap.new)):
                 raise StillHeld(f"{each.co_qualname}() has been kept somewhere")
 
     def check_lines(self, renewal: Renewal) -> None:
@@ -139,9 +162,20 @@ class Bodies:
                 self.usage.carry_over(old, new)
                 earlier = [it for it in self._predecessors.pop(identity(old), ()) if it()]
                 self._predecessors[identity(new)] = [*earlier, weakref.ref(old)]
-                _renew_class(source.namespace, old, new)
-        source.seen = renewal.seen
+            self._update_classes(renewal)
+        source.seen, source.text = renewal.seen, renewal.text
         linecache.cache.pop(source.loader.path, None)
+
+    def _update_classes(self, renewal: Renewal) -> None:
+        # No two class statements begin on one line.
+        swaps = {
+            it.old.co_firstlineno: it
+            for it in renewal.swaps
+            if not is_function(it.old) and it.old.co_name != "<module>"
+        }
+        for cls in list(self._classes[renewal.source.name].values()):
+            if swap := swaps.get(class_first_line(cls) or 0):
+                update_class(cls, swap.old, swap.new)
 
     def clear_caches(self, renewal: Renewal) -> None:
         """What functools.cache has of an edited function would hide the edit."""
@@ -162,26 +196,18 @@ class Bodies:
 
 
 def _holders(steps: list[CodeType]) -> dict[int, int]:
-    """For each code object inside these, its references other than that of the code around it."""
-    counts = {}
+    """For each code object inside these, its references other than those of the code around it."""
+    counts: dict[int, int] = {}
     pending = [step.co_consts for step in steps]
     while pending:
         constants = pending.pop()
-        for index in range(len(constants)):  # a name for the code would be one more reference
-            if type(constants[index]) is CodeType:
-                counts[identity(constants[index])] = sys.getrefcount(constants[index]) - 2
+        # No variable names a code object, for that would be one more reference.
+        for index, count in enumerate(reference_counts(constants)):
+            if type(constants[index]) is not CodeType:
+                continue
+            if (key := identity(constants[index])) in counts:  # two versions have it in common
+                counts[key] -= 1
+            else:
+                counts[key] = count
                 pending.append(constants[index].co_consts)
     return counts
-
-
-def _renew_class(namespace: dict[str, Any], old: CodeType, new: CodeType) -> None:
-    if notes := class_notes(new):
-        found: Any = None
-        for name in new.co_qualname.split("."):
-            found = (namespace if found is None else vars(found)).get(name)
-            if not issubclass(type(found), type):
-                return
-        if vars(found).get("__firstlineno__") == old.co_firstlineno:
-            for name, value in notes.items():
-                with contextlib.suppress(TypeError):  # its metaclass is written in C
-                    type.__setattr__(found, name, value)

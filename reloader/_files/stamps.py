@@ -111,6 +111,14 @@ def has_changed(seen: FileSeen) -> bool:
     )
 
 
+def content_of(seen: FileSeen) -> bytes | None:
+    """Return what the file held when it was seen, or None if it has changed since."""
+    with Quiet(), contextlib.suppress(OSError), open(seen.path, "rb", buffering=0) as file:
+        content = file.read()
+        return None if has_changed(seen) else content
+    return None
+
+
 def see_name(path: str) -> NameSeen:
     return NameSeen(path, _access(path, os.F_OK))
 

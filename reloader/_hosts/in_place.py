@@ -11,6 +11,7 @@ from types import ModuleType
 from .._caller import Awaiting
 from .._code.comparing import Unswappable
 from .._code.patching import Patch, Patcher
+from .._cpython import IS_TESTED
 from .._reloader import Paths, Reloader
 from .._unloading.escapes import caches
 from .._unloading.leftovers import lingering_thread, tasks_and_timers
@@ -68,6 +69,8 @@ class UnloadingHost(Host):
 
     def _doubts(self, plan: Plan, changed: set[str]) -> Iterator[str]:
         records = self.modules.records
+        if not IS_TESTED:
+            yield "unloading has not been tested on this Python"
         for path in sorted(changed & self.modules.shared_inputs):
             yield f"{self.roots.shorten(path)} was used by a library, a request or the startup"
         for name in plan.drop:

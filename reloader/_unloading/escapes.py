@@ -27,9 +27,9 @@ from types import (
 )
 from typing import Any
 
+from .._cpython import LruCache, lru_cache_contents, reference_counts
 from .._tapping import identity
 
-_LruCache = functools._lru_cache_wrapper
 _CACHE_NAME = re.compile("cache|memo(?!ry)", re.IGNORECASE)
 _TABLES = (dict, weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
 _HARMLESS = (
@@ -66,8 +66,8 @@ class Caches:
         gc.unfreeze()  # the search sees no frozen objects
         self._functions.update(
             (identity(it), it)
-            for it in gc.get_referrers(_LruCache)
-            if type(it) is _LruCache and it.__module__ not in project
+            for it in gc.get_referrers(LruCache)
+            if type(it) is LruCache and it.__module__ not in project
         )
 
     def is_table(self, thing: object) -> bool:
@@ -80,7 +80,7 @@ class Caches:
         """Of those that hold any of these objects, which it notes as fed."""
         found = []
         for key, function in self._functions.items():
-            if not among.isdisjoint(map(identity, held := _holdings(function))):
+            if not among.isdisjoint(map(identity, held := lru_cache_contents(function))):
                 self._fed[key] = function
                 found += held
         return found
@@ -91,12 +91,6 @@ class Caches:
             # One that holds a single value hands out a singleton, which has to stay the same.
             if function.cache_info().currsize > 1:
                 function.cache_clear()
-
-
-def _holdings(cached_function: object) -> list[object]:
-    """It holds each key twice: in its list of recent calls, and in a dict."""
-    held = gc.get_referents(cached_function)
-    return held + gc.get_referents(*(it for it in held[-6:] if type(it) is dict))
 
 
 caches = Caches()
@@ -128,22 +122,14 @@ def _carried_by(thing: object, born: Container[int]) -> Iterator[object]:
                 yield thing
 
 
-def _reference_counts(things: list[object]) -> list[int]:
-    return list(map(sys.getrefcount, things))
-
-
 def _references(things: list[object], gather: Callable[[], list[object]]) -> list[int]:
     """How often each thing is in the list that `gather` makes. Each place in that list raises the
     thing's count by one, which is much faster to see than searching the list."""
-    before = _reference_counts(things)
+    before = reference_counts(things)
     gathered = gather()
-    after = _reference_counts(things)
+    after = reference_counts(things)
     del gathered
     return list(map(operator.sub, after, before))
-
-
-# What _reference_counts gives for an object that only the list holds.
-_OWN_REFERENCES = _reference_counts([object()])[0]
 
 
 def _own_attributes(thing: object) -> dict[str, Any] | None:
@@ -168,12 +154,10 @@ def _instance_dicts(things: list[object]) -> list[object]:
 def escaped(born: list[object], holders: list[object], project: Container[str]) -> list[object]:
     """Which of `born` are held by anything but each other, `holders` and caches. The list must be
     the caller's only reference to them."""
-    counts = _reference_counts(born)
+    counts = reference_counts(born)
     inside = gc.get_referents(*born, *holders, holders)
     # Each place in that list has raised a count by one. This is much faster than searching it.
-    extras = [
-        2 * a - b - _OWN_REFERENCES for a, b in zip(counts, _reference_counts(born), strict=True)
-    ]
+    extras = [2 * a - b for a, b in zip(counts, reference_counts(born), strict=True)]
     del inside
     suspects = [(born[at], extra) for at, extra in enumerate(extras) if extra > 0]
     suspects = [it for it in suspects if not _is_harmless(it[0])]

@@ -12,8 +12,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from types import FrameType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-from .._code.compiling import only_binds_names
 from .._code.importing import Listener, Source
+from .._cpython import IS_TESTED, bootstrap, only_binds_names, raw_environment
 from .._files.stamps import see_file
 from .._project import Project
 from .._tapping import Patch, Quiet, identity, module_of, part_of_importlib
@@ -56,7 +56,7 @@ class Modules(Listener):
         self._patches = (
             Patch(builtins, "__import__", self._import),
             # Every import of a module that is not loaded goes through this, as does import_module.
-            Patch(sys.modules["_frozen_importlib"], "_find_and_load", self._find_and_load),
+            Patch(bootstrap, "_find_and_load", self._find_and_load),
         )
         self._adopt_imported_modules()
         project.importer.listeners.append(self)
@@ -194,8 +194,7 @@ class Modules(Listener):
             if type(runner) is Record:
                 runner.callbacks += [it for it in self.callbacks() if identity(it) not in known]
             self._callbacks = callbacks
-        # Comparing os.environ itself would decode every entry.
-        if (environment := os.environ._data) != self._environment:  # type: ignore[attr-defined]
+        if (environment := raw_environment()) != self._environment:
             self._environment = dict(environment)
             if type(runner) is Record:
                 runner.changed_environment = True
@@ -216,7 +215,9 @@ class Modules(Listener):
                 for patch in self._patches:
                     patch.close()
                 births, self._births = self._births, None
-                self._mark_escapes(births.finish())
+                born = births.finish()
+                if IS_TESTED:  # it reads reference counts
+                    self._mark_escapes(born)
 
     def _mark_escapes(self, births: dict[Hashable, list[object]]) -> None:
         makers = [it for it in births if type(it) is Record]

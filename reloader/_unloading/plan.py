@@ -6,7 +6,6 @@ be imported twice. What a staying module needs or holds has to stay with it.
 
 import asyncio
 import contextvars
-import functools
 import gc
 import logging
 import sys
@@ -16,6 +15,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import FrameType, ModuleType
 
+from .._cpython import LruCache
 from .._files.roots import OUR_PACKAGES
 from .._tapping import identity
 from .record import Record
@@ -25,7 +25,7 @@ _DEAD_ENDS = (
     logging.Logger, asyncio.AbstractEventLoop, asyncio.Future, contextvars.Context,
     threading.Thread, FrameType,
 )  # fmt: skip
-_DEFINITIONS = (type, functools._lru_cache_wrapper)
+_DEFINITIONS = (type, LruCache)
 # Never ask the collector what a module holds: in early releases of Python 3.12 it lists the freed
 # objects that _asyncio keeps for reuse, which corrupts them.
 _namespace = vars(ModuleType)["__dict__"].__get__

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
+from .._cpython import owner_of_the_current_loop
 from .._libraries import hosting
 
 Loop = asyncio.AbstractEventLoop
@@ -53,33 +54,39 @@ def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[
             patch.close()
 
 
-class LoopOnDemand(asyncio.DefaultEventLoopPolicy):
-    """An import that asks for the event loop gets the one that will serve."""
+class LoopOnDemand:
+    """Gives an import that asks for the event loop the one that will serve."""
 
     def __init__(self, factory: Callable[[], Loop] | None, roots: hosting.Roots) -> None:
-        super().__init__()
-        self._factory = factory or super().new_event_loop
+        self._factory = factory or asyncio.SelectorEventLoop
         self._loop: Loop | None = None
         self._set_by_the_app: Loop | None = None
-        asyncio.set_event_loop_policy(self)
-        self._lending = contextlib.ExitStack()
-        self._lending.enter_context(lending(self._serving_loop, roots))
+        self._patches = contextlib.ExitStack()
+        self._patches.enter_context(lending(self._serving_loop, roots))
+        owner = owner_of_the_current_loop()
+        self._get = hosting.Patch(owner, "get_event_loop", self._get_event_loop)
+        self._set = hosting.Patch(owner, "set_event_loop", self._set_event_loop)
+        for patch in (self._get, self._set):
+            patch.open()
+            self._patches.callback(patch.close)
 
-    def get_event_loop(self) -> Loop:
-        if threading.current_thread() is not threading.main_thread():
-            return super().get_event_loop()
+    @property
+    def _is_importing(self) -> bool:
+        return bool(self._get.users) and threading.current_thread() is threading.main_thread()
+
+    def _get_event_loop(self) -> Any:
+        if not self._is_importing or asyncio._get_running_loop() is not None:
+            return self._get.plain()
         return self._set_by_the_app or self._serving_loop()
 
-    def set_event_loop(self, loop: Loop | None) -> None:
-        if threading.current_thread() is threading.main_thread():
+    def _set_event_loop(self, loop: Loop | None) -> None:
+        if self._is_importing:
             self._set_by_the_app = loop
-        super().set_event_loop(loop)
+        self._set.plain(loop)
 
     def take(self) -> Loop:
-        """Call it once the import is over."""
-        self._lending.close()
-        if asyncio.get_event_loop_policy() is self:
-            asyncio.set_event_loop_policy(None)
+        """Return the loop that is to serve. Call it once the import is over."""
+        self._patches.close()
         loop = self._serving_loop()
         asyncio.set_event_loop(loop)
         return loop

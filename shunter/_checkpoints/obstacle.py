@@ -10,6 +10,7 @@ from .._libraries import hosting
 # Whatever they run or write, they only want to know about the machine.
 _ASKING_ABOUT_THE_MACHINE = {
     ("tempfile", "_get_default_tempdir"), ("uuid", "getnode"), ("ctypes.util", "find_library"),
+    ("multiprocessing.util", "_has_writeable_tempdir"),
 }  # fmt: skip
 
 

@@ -34,7 +34,11 @@ def has_port_or_file() -> bool:
             with contextlib.suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as copy:
                 if copy.getsockname():
                     return True
-        elif stat.S_ISREG(status.st_mode) and status.st_nlink and not _is_log(descriptor, status):
+        elif (
+            stat.S_ISREG(status.st_mode)
+            and status.st_nlink
+            and not _is_shareable(descriptor, status)
+        ):
             return True
     return False
 
@@ -66,10 +70,23 @@ def _shared_mappings() -> int:
     return "multiprocessing.synchronize" in sys.modules
 
 
+def _is_shareable(descriptor: int, status: os.stat_result) -> bool:
+    """Whether it does no harm that several processes have this file open."""
+    return _is_log(descriptor, status) or _is_loaded_library(descriptor)
+
+
 def _is_log(descriptor: int, status: os.stat_result) -> bool:
     flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
     is_appended = flags & os.O_APPEND and flags & os.O_ACCMODE == os.O_WRONLY
     return bool(is_appended) and stat.S_ISREG(status.st_mode)
+
+
+def _is_loaded_library(descriptor: int) -> bool:
+    """libffi, which ctypes loads, keeps its own file open in order to map it again."""
+    with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
+        ending = b" %s\n" % os.readlink(b"/proc/self/fd/%d" % descriptor)
+        return any(line.endswith(ending) and b" r-xp " in line for line in maps)
+    return False
 
 
 def _name_of(descriptor: int) -> str:
@@ -120,7 +137,7 @@ class TrueCopy:
         for descriptor, status in open_descriptors().items():
             is_ours = self._descriptors.get(descriptor) == status.st_ino
             is_device = stat.S_ISCHR(status.st_mode)  # such as /dev/null or /dev/urandom
-            if not (is_ours or is_device or _is_log(descriptor, status)):
+            if not (is_ours or is_device or _is_shareable(descriptor, status)):
                 return Obstacle("", f"left {_name_of(descriptor)} open")
         if _shared_mappings() > self._mappings:
             return Obstacle("", "made shared memory or a semaphore")

@@ -54,6 +54,7 @@ class Pool(Admission):
         self._coordinator = coordinator
         self._hang_up = hang_up
         show_source_to_bearers_of(settings.debug_token)
+        hosting.warn_if_untested(logger)
         self._launcher = Launcher(
             settings,
             template,

@@ -101,6 +101,7 @@ class ReloadingApp:
     def _open(self) -> _InProcess:
         if self._admission is None:
             _show_our_log()
+            hosting.warn_if_untested(logging.getLogger("uvicorn.error"))
             self._admission = _InProcess(*self._options)
         return self._admission
 

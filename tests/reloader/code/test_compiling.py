@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from reloader._code.compiling import distrust_bytecode, only_binds_names
+from reloader._code.compiling import distrust_bytecode
 from reloader._code.importing import Importer
+from reloader._cpython import only_binds_names
 from reloader._files.roots import Roots
 from tests.support import eventually
 
@@ -63,6 +64,12 @@ def test_a_module_run_in_steps_is_the_same_module(importer, load):
         assert (module.__doc__, module.B) == ("The docstring.", 2)
         assert module.__annotations__ == {"A": "Undefined"}
         assert module.f.__annotations__ == {"a": "Undefined"}
+
+
+def test_a_module_run_in_steps_has_all_of_its_annotations(importer, load):
+    importer.runs_in_steps = lambda name, path: True
+    module = load("import os\nA: int = 1\nB = 2\nif A:\n    C: str\nelse:\n    D: str\nE = 3")
+    assert module.__annotations__ == {"A": int, "C": str}
 
 
 @pytest.mark.parametrize("in_steps", [False, True])

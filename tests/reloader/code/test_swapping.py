@@ -4,6 +4,7 @@
 
 import contextlib
 import inspect
+import sys
 import textwrap
 
 import pytest
@@ -56,6 +57,7 @@ def loaded(request, project, load):
 
 SWAPPED = {
     "function": "def use():\n    return 0",
+    "first constant is text": "def use():\n    'a' + 'b'\n    return 0",
     "method": "class A:\n    def get(self):\n        return 0\nuse = A().get",
     "property": "class A:\n    @property\n    def x(self):\n        return 0\nuse = lambda: A().x",
     "hidden by a decorator": "@(lambda f: lambda: f())\ndef use():\n    return 0",
@@ -80,6 +82,9 @@ REFUSED = {
     "a statement added": ("A = 0\n", "\n", "\nB = 0\n", "top-level statement"),
     "a class attribute": ("class A:\n    x = 0", "0", "1", "the class A"),
     "a class attribute that is its line": ("class A:\n    x = 1", "class A:\n    x = 1", "\nclass A:\n    x = 2", "the class A"),
+    "a keyword beside a global": ("A = dict(gt=0)\ndef f():\n    global A", "gt", "ge", "top-level statement"),
+    "a keyword in a class": ("class A:\n    x = dict(gt=0)", "gt", "ge", "the class A"),
+    "code in a string": ("A = '''\ndef f():\n    return 0\ndef g(): ...\n'''", "0", "1", "top-level statement"),
     "a default": ("def f(a=0): ...", "0", "1", "top-level statement"),
     "a decorator": ("@staticmethod\ndef f(): ...", "static", "class", "top-level statement"),
     "a parameter": ("def f(a): ...", "(a)", "(b)", "signature"),
@@ -133,6 +138,34 @@ def test_what_lies_below_an_edit_has_its_new_lines(loaded):
     assert getattr(it.module.Below, "__static_attributes__", ("b",)) == ("b",)
     with pytest.raises(Unswappable, match=r"ran\(\) ran"):
         it.catch_up("return 0", "return 1")
+
+
+@pytest.mark.parametrize("way", ["catch_up", "patch"])
+def test_a_class_that_moved_shows_its_source_wherever_it_is_kept(loaded, way):
+    it = loaded("""\
+        def above():
+            pass
+        def make():
+            class Local:
+                x = 1
+            return Local
+        KEPT = [make()]
+        @KEPT.append
+        class Hidden:
+            y = 2
+    """)
+    getattr(it, way)("pass", "a = 1\n    b = 2")
+    assert [inspect.getsourcelines(each)[1] for each in it.module.KEPT] == [5, 9]
+
+
+def test_a_second_edit_is_swapped_while_a_lazy_import_is_pending(loaded):
+    lazy = "lazy " if sys.version_info >= (3, 15) else ""
+    above = f"{lazy}from colorsys import ONE_THIRD\ndef first():\n    return 'old'\n"
+    it = loaded(above + "def use():\n    return 'one'\n")
+    it.catch_up("one", "two")
+    it.catch_up("return", "x = 1\n    return")
+    it.catch_up("old", "new")
+    assert (it.module.use(), it.module.first()) == ("two", "new")
 
 
 def test_a_patch_may_add_imports_and_functions_and_then_edit_or_remove_them(loaded):
