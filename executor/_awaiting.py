@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import contextvars
-import gc
 import inspect
-import sys
 from collections.abc import Awaitable, Generator, Iterator
 from typing import Any
 
 from ._callbacks import name_of
+from ._cpython import current_task_context, running_loop
 
 
 class Pending:
@@ -43,7 +42,7 @@ class Pending:
         It gets a task of its own, which the caller's cancellation does not reach while its own
         timeouts do. That task has the caller's very context, so the variables it sets last.
         """
-        task = asyncio.Task(self._settle(), context=_current_context())
+        task = asyncio.Task(self._settle(), context=current_task_context())
         cancelled = None
         while not task.done():
             try:
@@ -55,7 +54,7 @@ class Pending:
         return cancelled
 
     def block(self, runner: asyncio.Runner) -> None:
-        if asyncio._get_running_loop() is not None:
+        if running_loop() is not None:
             self._fail(refusal(name_of(self.awaitable)))
             return
         try:
@@ -89,14 +88,3 @@ def refusal(callback: str) -> RuntimeError:
         f"the async callback {callback} cannot be awaited by blocking code on an event loop:"
         " use `async with executor.wrap()`, or arun() and acomplete()"
     )
-
-
-def _current_context() -> contextvars.Context | None:
-    task = asyncio.current_task()
-    if task is None:
-        return None
-    if sys.version_info >= (3, 12):
-        return task.get_context()
-    # A task's own context is the first that it refers to.
-    contexts = (each for each in gc.get_referents(task) if isinstance(each, contextvars.Context))
-    return getattr(task, "_context", None) or next(contexts, None)

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from ._awaiting import Pending, await_all, refusal
 from ._callbacks import Plan, Registration, is_async, is_generator, name_of
 from ._completion import Completion
+from ._cpython import running_loop
 from ._state import ExecutionState, ExecutorState, values_of
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class Execution(ExecutionState):
             return
         plan = executor._plan
         try:
-            if plan.first_async and in_block and asyncio._get_running_loop() is not None:
+            if plan.first_async and in_block and running_loop() is not None:
                 raise refusal(plan.first_async)
             if executor._brake is not None or executor.interlock is not None:
                 self._be_admitted()

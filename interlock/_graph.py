@@ -10,6 +10,7 @@ from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 
+from ._cpython import running_loop
 from ._errors import DeadlockError
 from ._holds import Hold, Holdable, Owner, calling_line, chain, current_task
 
@@ -33,7 +34,7 @@ class Wait:
         # A rejoining wait asks for nothing new: its owner gave way, and wants to run again.
         self.rejoining = rejoining
         self.blocking = blocking
-        self.loop = asyncio._get_running_loop()
+        self.loop = running_loop()
         self.freezes_loop = blocking and self.loop is not None
         self.thread = threading.get_ident()
         self.task = current_task()
@@ -78,7 +79,7 @@ class Wait:
     def wake(self) -> None:
         if self.blocking or self.loop is None:
             self._bell.release()
-        elif self.loop is asyncio._get_running_loop():
+        elif self.loop is running_loop():
             self._resolve()
         else:
             with contextlib.suppress(RuntimeError):  # the loop has been closed

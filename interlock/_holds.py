@@ -1,8 +1,9 @@
 """A hold is one block's claim on an interlock or a lock.
 
 The holds that surround the running code form a chain, innermost first, which starts in a context
-variable. So tasks and `to_thread` calls inherit the chain, and plain threads do not. A hold that
-ends is not taken out of any context, for it may be in many: it stops being live, and is skipped.
+variable. So tasks and `to_thread` calls inherit the chain, and plain threads do not, unless
+Python's `thread_inherit_context` flag is on. A hold that ends is not taken out of any context, for
+it may be in many: it stops being live, and is skipped.
 """
 
 from __future__ import annotations
@@ -19,6 +20,8 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any
+
+from ._cpython import running_loop
 
 RUNNING = "running"
 LOADING = "loading"
@@ -129,7 +132,7 @@ def chain(hold: Hold | None) -> Iterator[Hold]:
 
 
 def current_task() -> asyncio.Task[Any] | None:
-    loop = asyncio._get_running_loop()
+    loop = running_loop()
     return None if loop is None else asyncio.current_task(loop)
 
 

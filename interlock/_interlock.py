@@ -1,10 +1,11 @@
 from __future__ import annotations
 
-from asyncio import _get_running_loop, current_task
+from asyncio import current_task
 from threading import get_ident
 from time import monotonic
 from typing import Literal
 
+from ._cpython import running_loop
 from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, innermost, mutex, numbers
 from ._reports.snapshot import OwnerSnapshot, snapshot
 from ._reports.walks import Walks
@@ -53,7 +54,7 @@ class Block(Hold):
         state = self.resource
         if self.number or self.kind is not RUNNING or not state.is_calm:
             return False
-        loop = _get_running_loop()
+        loop = running_loop()
         self.task = None if loop is None else current_task(loop)
         self.thread = get_ident()
         self.since = monotonic()

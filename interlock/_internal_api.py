@@ -2,6 +2,7 @@
 
 from types import FrameType
 
+from ._cpython import awaited_future
 from ._graph import Wait
 from ._interlock import Block, Interlock, Kinship
 from ._reports.snapshot import OwnerSnapshot, snapshot
@@ -17,9 +18,9 @@ from ._reports.stacks import (
 from ._reports.walks import Shape, Walks
 
 __all__ = [
-    "Block", "Kinship", "Shape", "Stacks", "Strand", "Walks", "collector_paused", "current_frames",
-    "ends_in_a_wait", "joins_of", "key_of", "name_of", "outermost_first", "snapshot_of",
-    "strands_of",
+    "Block", "Kinship", "Shape", "Stacks", "Strand", "Walks", "awaited_future", "collector_paused",
+    "current_frames", "ends_in_a_wait", "joins_of", "key_of", "name_of", "outermost_first",
+    "snapshot_of", "strands_of",
 ]  # fmt: skip
 
 

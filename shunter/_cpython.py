@@ -4,9 +4,11 @@ The one exception is the reader of bytecode, `_locks/_frames/bytecode.py`, which
 here. Use nothing that reads memory or bytecode unless `hosting.IS_TESTED` is true.
 """
 
+import _thread
 import asyncio
+import re
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # asyncio
 
@@ -33,6 +35,7 @@ class FrameLayout(NamedTuple):
     # In the data: the first slot. The variables come first, and the value stack follows them.
     slots: int
     # In the data: the pointer to the end of the value stack, if a running frame keeps it current.
+    # In the same versions the last slot of a `with` block holds the manager, not its exit method.
     stack_end: int | None
     # The low bits of a slot that are no part of the address. If all are set, it holds no object.
     tag_bits: int
@@ -52,3 +55,24 @@ else:
 
 # Reading `f_locals` then leaves a copy in the frame, which keeps every variable's value alive.
 F_LOCALS_IS_A_COPY = sys.version_info < (3, 13)
+
+# Private names of the standard library that /debug/locks looks for. If a later version drops one,
+# the report only knows less.
+
+CONDITION_LOCK = "_lock"
+CONDITION_RETAKES_LOCK = "_acquire_restore"
+BARRIER_WAITS = "_wait"
+STREAM_READER_WAITS = "_wait_for_data"
+ASYNCIO_LOCK_IS_HELD = "_locked"
+SEMAPHORE_VALUE = "_value"
+BOUNDED_SEMAPHORE_SIZES = ("_initial_value", "_bound_value")
+THREAD_IDENT = "_ident"
+EXIT_STACK = "contextlib._BaseExitStack"
+EXIT_STACK_CALLBACKS = "_exit_callbacks"
+GENERATOR_MANAGER = "contextlib._GeneratorContextManagerBase"
+
+
+def rlock_owner(lock: Any) -> int | None:
+    """The ident of the thread that has this RLock, which only the lock's repr shows."""
+    owner = re.search(r"owner=(\d+)", _thread.RLock.__repr__(lock))
+    return int(owner[1]) or None if owner else None

@@ -1,8 +1,4 @@
-"""Stacks of threads and tasks, followed into the tasks and worker threads that they await.
-
-Python has no public way to ask what a task awaits, so this reads asyncio's and anyio's private
-attributes. Each is optional: without it a stack only ends sooner.
-"""
+"""Stacks of threads and tasks, followed into the tasks and worker threads that they await."""
 
 from __future__ import annotations
 
@@ -22,6 +18,7 @@ from types import (
 )
 from typing import Any
 
+from .. import _cpython
 from .walks import Walks
 
 # A task, or the ident of a thread.
@@ -38,8 +35,7 @@ def key_of(strand: Strand) -> int:
 def name_of(strand: Strand) -> str:
     if not isinstance(strand, int):
         return strand.get_name()
-    # threading.enumerate() takes a lock, and is slow for one name among many.
-    thread = getattr(threading, "_active", {}).get(strand)
+    thread = _cpython.thread_with(strand)
     return f"thread {strand}" if thread is None else str(thread.name)
 
 
@@ -58,8 +54,7 @@ def collector_paused() -> Iterator[None]:
 
 def current_frames() -> dict[int, FrameType]:
     """The innermost frame of every thread but the calling one."""
-    # In 3.11 a collection can begin inside this call, and deadlock on the list of threads.
-    with collector_paused() if sys.version_info < (3, 12) else contextlib.nullcontext():
+    with collector_paused() if _cpython.COLLECTS_WHILE_LISTING_FRAMES else contextlib.nullcontext():
         threads = sys._current_frames()
     # Our own frame would refer to itself, and keep all the others until the next collection.
     del threads[threading.get_ident()]
@@ -85,7 +80,7 @@ class Stacks:
             loops = {home.get_loop() for home in homes if not isinstance(home, int)}
             tasks = [task for loop in loops for task in asyncio.all_tasks(loop)]
         for task in tasks:
-            if waiters := _waiters(_callbacks(task)):
+            if waiters := _waiters(_cpython.done_callbacks(task)):
                 self._note(task, waiters)
         if any(not isinstance(home, int) for home in homes):
             for thread, frame in self.threads.items():
@@ -98,7 +93,7 @@ class Stacks:
                 self._workers.setdefault(waiter, []).append(worker)
             if isinstance(worker, int) and not isinstance(waiter, asyncio.Task):
                 # shield, gather and wait_for put a future of their own in front of a thread's.
-                onward = _waiters(_callbacks(waiter))
+                onward = _waiters(_cpython.done_callbacks(waiter))
                 reached += [
                     it for it in onward if not isinstance(it, asyncio.Task) and it not in reached
                 ]
@@ -131,7 +126,7 @@ class Stacks:
                     paths.append([*path, worker])
 
     def awaited_by(self, strand: Strand) -> list[Strand]:
-        future = getattr(strand, "_fut_waiter", None)
+        future = _cpython.awaited_future(strand)
         if future is None:
             return []
         return self._workers.get(future) or self._workers.get(strand, [])
@@ -147,7 +142,7 @@ class Stacks:
         return reached[1:]
 
     def joined_directly_by(self, strand: Strand) -> list[Strand]:
-        future = getattr(strand, "_fut_waiter", None)
+        future = _cpython.awaited_future(strand)
         workers = [future] if isinstance(future, asyncio.Task) else self._workers.get(future)
         return [*workers] if workers and not _awaits_the_first(self.frames(strand)) else []
 
@@ -188,10 +183,6 @@ def outermost_first(frame: FrameType | None) -> list[FrameType]:
     return frames[::-1]
 
 
-def _callbacks(future: object) -> list[object]:
-    return [callback for callback, _ in getattr(future, "_callbacks", None) or ()]
-
-
 def _waiters(callbacks: Iterable[object]) -> list[object]:
     """The futures and tasks that these done-callbacks would wake."""
     waiters: list[object] = []
@@ -201,9 +192,8 @@ def _waiters(callbacks: Iterable[object]) -> list[object]:
                 waiters.append(value)
             elif type(value).__name__ == "TaskGroup":
                 scope = getattr(value, "cancel_scope", None)
-                host = getattr(value, "_parent_task", None) or getattr(scope, "_host_task", None)
-                # It has this future only once the host has come to the end of the group's block.
-                joining = getattr(value, "_on_completed_fut", None)
+                host = _cpython.task_group_host(value) or getattr(scope, "_host_task", None)
+                joining = _cpython.task_group_end(value)
                 waiters += [it for it in (host, joining) if it is not None]
     return waiters
 
@@ -233,4 +223,4 @@ def _futures_served(innermost: FrameType) -> Iterator[object]:
             if isinstance(future, asyncio.Future):
                 yield future
             else:
-                yield from _waiters(list(getattr(future, "_done_callbacks", ())))
+                yield from _waiters(_cpython.concurrent_done_callbacks(future))

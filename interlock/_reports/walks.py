@@ -13,6 +13,8 @@ from traceback import FrameSummary
 from types import AsyncGeneratorType, CodeType, CoroutineType, FrameType, GeneratorType
 from typing import Any
 
+from .. import _cpython
+
 _code = operator.attrgetter("f_code")
 _offset = operator.attrgetter("f_lasti")
 
@@ -39,7 +41,7 @@ class Walks:
 
     def chain(self, task: asyncio.Task[Any]) -> list[FrameType]:
         """A task that still waits for the same future has not moved, and is not walked again."""
-        future = getattr(task, "_fut_waiter", None)
+        future = _cpython.awaited_future(task)
         known = self._chains.get(task)
         if known is None or future is None or known[0] is not future:
             known = self._chains[task] = (future, await_chain(task.get_coro()))
@@ -92,7 +94,7 @@ def await_chain(awaitable: object) -> list[FrameType]:
             frame, awaitable = awaitable.ag_frame, awaitable.ag_await
         elif type(awaitable) is GeneratorType:
             frame, awaitable = awaitable.gi_frame, awaitable.gi_yieldfrom
-        elif type(awaitable).__name__.startswith(("async_generator_", "coroutine_", "anext_")):
+        elif type(awaitable).__name__.startswith(_cpython.AWAITABLE_WRAPPERS):
             # What `asend`, `athrow`, `__await__` and `anext` return hides what it drives.
             frame, awaitable = None, next(iter(gc.get_referents(awaitable)), None)
         else:

@@ -14,6 +14,11 @@ HELD_KINDS = ("lock", "semaphore", "pool", "sqlite")
 # Two values of `waits_in` that are nobody's call, and are judged apart.
 BLOCKED_LOOP = "a blocked loop"
 THREAD_POOL = "the thread pool's queue"
+# What a report says of itself if `sees_holders` is false.
+HOLDERS_NOT_KNOWN = (
+    "The holders of ordinary locks and pools are not known, because Shunter cannot read `with` "
+    "blocks on this Python. A deadlock among them is not recognised as one."
+)
 
 
 class Frame(NamedTuple):
@@ -120,3 +125,5 @@ class WorkerReport:
     state: str = "serving"
     reloads: tuple[ReloadRecord, ...] = ()
     ractors: tuple[AppRactor, ...] = ()
+    # False on an interpreter whose `with` blocks cannot be read.
+    sees_holders: bool = True

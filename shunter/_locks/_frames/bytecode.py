@@ -1,22 +1,40 @@
 """What a function's bytecode says of each place in it: the open `with` blocks, and what it calls.
 
 The source would be easier to read, but the file may have been saved since it was imported.
+This module has all of shunter's knowledge of opcodes. On an interpreter that is not tested it reads
+none, and every function seems to have no blocks and no calls.
 """
 
 import bisect
 import dis
+import sys
 import weakref
 from types import CodeType
 from typing import Any, Literal, NamedTuple
 
+from ..._libraries import hosting
 from .slots import variable_names
 
 _CALLS = ("CALL", "CALL_KW")
+# Since 3.14 a `with` statement has LOAD_SPECIAL and an ordinary CALL in place of these.
 _ENTERS = ("BEFORE_WITH", "BEFORE_ASYNC_WITH")
 _AWAITS = ("GET_AWAITABLE", "SEND", "YIELD_VALUE", "RESUME", "JUMP_BACKWARD_NO_INTERRUPT")
 _ENDS = ("RETURN_", "RAISE_", "RERAISE", "JUMP_FORWARD", "JUMP_BACKWARD")
-_PUSH_NOTHING = ("POP_", "STORE_", "JUMP_", "NOP", "KW_NAMES", "EXTENDED_ARG", "RESUME")
-_LOCALS = ("LOAD_FAST", "LOAD_FAST_CHECK", "LOAD_DEREF")
+_PUSH_NOTHING = (
+    "POP_",
+    "STORE_",
+    "JUMP_",
+    "NOP",
+    "NOT_TAKEN",
+    "KW_NAMES",
+    "EXTENDED_ARG",
+    "RESUME",
+)
+_LOCALS = ("LOAD_FAST", "LOAD_FAST_BORROW", "LOAD_FAST_CHECK", "LOAD_DEREF")
+_PAIRS_OF_LOCALS = ("LOAD_FAST_LOAD_FAST", "LOAD_FAST_BORROW_LOAD_FAST_BORROW")
+_CONSTANTS = ("LOAD_CONST", "LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT")
+# A call has two slots below its arguments. Before 3.13 the callee may be in either of them.
+_CALLEE_IS_FIRST = sys.version_info >= (3, 13)
 
 
 class Expression(NamedTuple):
@@ -37,11 +55,14 @@ class Action(NamedTuple):
 
 class Outline:
     def __init__(self, code: CodeType) -> None:
-        bytecode = dis.Bytecode(code)
-        instructions = list(bytecode)
+        instructions: list[dis.Instruction] = []
+        self._handlers: list[Any] = []
+        if hosting.IS_TESTED:
+            bytecode = dis.Bytecode(code)
+            instructions = list(bytecode)
+            self._handlers = bytecode.exception_entries  # type: ignore[attr-defined]
         self._offsets = [instruction.offset for instruction in instructions]
         self._names = [instruction.opname for instruction in instructions]
-        self._handlers = bytecode.exception_entries  # type: ignore[attr-defined]
         self._stack_base = len(variable_names(code))
         self._open: dict[int, list[int]] = {}
         self.actions = _actions(instructions)
@@ -70,7 +91,7 @@ class Outline:
 
     def block_being_entered(self, offset: int) -> int | None:
         index = self._index(offset)
-        if self._names[index] != "BEFORE_WITH":
+        if (action := self.actions.get(index)) is None or action.method is not None:
             return None
         inside = self.open_blocks(self._offsets[index + 1])
         return inside[0] if len(inside) > len(self.open_blocks(offset)) else None
@@ -110,9 +131,11 @@ def _actions(instructions: list[dis.Instruction]) -> dict[int, Action]:
         if name in _CALLS:
             count = instruction.argval
             first, second, *_ = stack.take(2 + count + (name == "CALL_KW"))
-            callee = first or second
+            callee = first if _CALLEE_IS_FIRST else first or second
             stack.append(callee and Expression("call", f"{callee.text}({'…' if count else ''})"))
-            if callee and callee.kind == "attribute":
+            if instructions[index - 1].opname == "LOAD_SPECIAL":
+                actions[index], stack[-1] = Action(callee), None
+            elif callee and callee.kind == "attribute":
                 actions[index] = Action(callee.base, callee.key, count > 0)
             elif callee:
                 actions[index] = Action(callee, "__call__", count > 0)
@@ -123,8 +146,9 @@ def _actions(instructions: list[dis.Instruction]) -> dict[int, Action]:
             actions[index] = Action(*stack.take(1))  # type: ignore[arg-type]
             stack += [None, None]
         elif name != "PRECALL":
-            is_awaiting = name in _AWAITS or (
-                name == "LOAD_CONST" and instructions[index - 1].opname == "GET_AWAITABLE"
+            # One or two instructions push what SEND needs beside the awaitable.
+            is_awaiting = name in _AWAITS or any(
+                earlier.opname == "GET_AWAITABLE" for earlier in instructions[index - 2 : index]
             )
             if is_awaiting and index - 1 in actions:
                 actions[index] = actions[index - 1]
@@ -136,32 +160,49 @@ def _actions(instructions: list[dis.Instruction]) -> dict[int, Action]:
     return actions
 
 
+def _with_empty_slots(callee: Expression | None, count: int) -> list[Expression | None]:
+    empty = [None] * count
+    return [callee, *empty] if _CALLEE_IS_FIRST else [*empty, callee]
+
+
 def _step(stack: _Operands, instruction: dis.Instruction) -> None:
     name, value = instruction.opname, instruction.argval
+    if name == "LOAD_COMMON_CONSTANT":
+        value = dis._common_constants[instruction.arg]  # type: ignore[attr-defined]
     effect = dis.stack_effect(instruction.opcode, instruction.arg, jump=False)
     if name in _LOCALS:
         stack.append(Expression("local", value, value))
-    elif name == "LOAD_FAST_LOAD_FAST":
+    elif name in _PAIRS_OF_LOCALS:
         stack += [Expression("local", each, each) for each in value]
     elif name == "STORE_FAST_LOAD_FAST":
         stack[-1:] = [Expression("local", value[1], value[1])]
     elif name == "LOAD_GLOBAL":
-        stack += [None] * (effect - 1) + [Expression("global", value, value)]
-    elif name == "LOAD_CONST" and type(value) in (str, int):
+        stack += _with_empty_slots(Expression("global", value, value), effect - 1)
+    elif name in _CONSTANTS and type(value) in (str, int):
         stack.append(Expression("constant", repr(value), value))
     elif name in ("LOAD_ATTR", "LOAD_METHOD"):
         [base] = stack.take(1)
         attribute = base and Expression("attribute", f"{base.text}.{value}", value, base)
-        stack += [None] * effect + [attribute]
-    elif name == "BINARY_SUBSCR":
+        stack += _with_empty_slots(attribute, effect)
+    elif name == "LOAD_SPECIAL":
+        [manager] = stack.take(1)
+        stack += [manager if instruction.argrepr.endswith("enter__") else None, None]
+    elif name == "LOAD_SUPER_ATTR":
+        stack.take(3)
+        stack += [None] * (3 + effect)
+    elif name == "BINARY_SUBSCR" or (name == "BINARY_OP" and instruction.argrepr == "[]"):
         base, key = stack.take(2)
         inside = key.text if key else "…"
         stack.append(base and Expression("item", f"{base.text}[{inside}]", key, base))
     elif name == "SWAP":
-        stack += [None] * len(stack.take(value))
+        deepest, *between, top = stack.take(value)
+        stack += [top, *between, deepest]
+    elif name == "COPY":
+        operands = stack.take(value)
+        stack += [*operands, operands[0]]
     elif name.startswith(_PUSH_NOTHING):
         stack.take(-effect)
-    elif name in ("PUSH_NULL", "COPY") or (effect == 1 and name.startswith(("LOAD_", "BUILD_"))):
+    elif name == "PUSH_NULL" or (effect == 1 and name.startswith(("LOAD_", "BUILD_"))):
         stack.append(None)
     else:
         stack.take(max(-effect, 0) + 1)

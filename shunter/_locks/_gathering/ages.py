@@ -12,6 +12,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from types import FrameType
 from typing import Any
 
+from ..._libraries import interlock_internals
 from .._frames.stacks import Strand, key_of
 
 
@@ -28,7 +29,7 @@ class Ages:
         }
         for task in tasks:
             # Each wait has a future of its own. A dead reference equals no other.
-            if (future := getattr(task, "_fut_waiter", None)) is not None:
+            if (future := interlock_internals.awaited_future(task)) is not None:
                 marks[id(task)] = weakref.ref(future)
         now, before = time.monotonic(), self._since
         self._since = {

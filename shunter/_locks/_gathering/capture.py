@@ -13,6 +13,7 @@ from ractor_core._internal_api import descendants
 from ... import _process
 from ..._libraries import interlock_internals
 from .._frames.peeking import forget_classes
+from .._frames.slots import can_read_with_blocks
 from .._frames.stacks import RawFrame, StackReader, Walks
 from .._report import BLOCKED_LOOP, AppRactor, Owner, Stack, WorkerReport
 from .._waits.calls import name_wait
@@ -43,7 +44,13 @@ def capture(
             owners = tuple(census.owners.values())
         finally:
             forget_classes()
-    return WorkerReport(os.getpid(), owners, in_debugger(), blocking_stack=blocking_stack)
+    return WorkerReport(
+        os.getpid(),
+        owners,
+        in_debugger(),
+        blocking_stack=blocking_stack,
+        sees_holders=can_read_with_blocks(),
+    )
 
 
 def with_ractors(report: WorkerReport) -> WorkerReport:

@@ -295,7 +295,7 @@ class Survey:
         ):
             return False
         if self._thread_of(strand) is None:
-            future = getattr(strand, "_fut_waiter", None)
+            future = interlock_internals.awaited_future(strand)
             if future is None or future.done():
                 return False
         return not wait.is_timed or self.age(strand) >= _TIMED_CYCLE_SECONDS

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Container
 from types import FrameType
 
+from ... import _cpython
 from ..._libraries import interlock_internals
 from .._frames.peeking import module_of, peek
 from .._frames.slots import variable
@@ -118,7 +119,7 @@ class Threads:
         for frame in self._frames.get(thread, ()):
             match _call(frame):
                 case "threading", "join":
-                    targets.add(peek(variable(frame, "self"), "_ident"))
+                    targets.add(peek(variable(frame, "self"), _cpython.THREAD_IDENT))
                 case "concurrent.futures._base", "result" | "exception":
                     targets.add(self._future_runners.get(id(variable(frame, "self"))))
         return targets & self._frames.keys()

@@ -23,11 +23,13 @@ _NO_BLOCK = (
 )
 
 
-def advise_on_wait(group: Group) -> str:
+def advise_on_wait(group: Group, sees_holders: bool) -> str:
     owner = group.first
     remedy = _REMEDIES.get(owner.wait_kind, "Check what it is waiting for, or give it a timeout.")
     if owner.wait_kind not in HELD_KINDS:
         return remedy
+    if not group.blockers and not sees_holders:
+        return f"The holder is not known on this Python: look in the other stacks. {remedy}"
     if not group.blockers:
         return f"The holder is unknown: {_UNKNOWN.get(owner.wait_kind, _NO_BLOCK)}."
     if any(blocker.cycle is not None for blocker in group.blockers):

@@ -53,7 +53,7 @@ class Diagnosis:
             *_about_process(report),
             *_about_cycles(self.groups),
             *_about_waits(self.groups),
-            *_about_long_waits(self.groups),
+            *_about_long_waits(self.groups, report.sees_holders),
         ]
         self.findings = sorted(findings, key=lambda finding: list(_STATUS).index(finding.kind))
         self.rank = min((list(_STATUS).index(f.kind) for f in findings), default=len(_STATUS))
@@ -134,7 +134,7 @@ def _about_waits(groups: list[Group]) -> list[Finding]:
     return findings
 
 
-def _about_long_waits(groups: list[Group]) -> list[Finding]:
+def _about_long_waits(groups: list[Group], sees_holders: bool) -> list[Finding]:
     late = [g for g in groups if g.cycle is None and any(owner.overdue for owner in g.owners)]
     # One that holds others up is described in their finding.
     described = {blocker for group in late for blocker in group.blockers if blocker is not group}
@@ -144,7 +144,8 @@ def _about_long_waits(groups: list[Group]) -> list[Finding]:
             verb = "has" if len(group.owners) == 1 else "have"
             time = duration(group.waited or 0)
             headline = f"{group.title} {verb} waited {time} in {group.first.waits_in}"
-            findings.append(Finding("waiting", headline, advise_on_wait(group), group.frame))
+            advice = advise_on_wait(group, sees_holders)
+            findings.append(Finding("waiting", headline, advice, group.frame))
     return findings
 
 

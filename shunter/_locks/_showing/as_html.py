@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator, Sequence
 
 from .._judging.diagnosis import Diagnosis
-from .._report import WorkerReport
+from .._report import HOLDERS_NOT_KNOWN, WorkerReport
 from .._words import clock, count
 from . import page_parts
 from .drawing import draw
@@ -102,6 +102,8 @@ def _worker(worker: Diagnosis) -> Markup:
 
 def _body(worker: Diagnosis) -> Iterator[Markup]:
     report, pid = worker.report, worker.report.pid
+    if not report.sees_holders:
+        yield fill('<p class="empty">{}</p>', HOLDERS_NOT_KNOWN)
     for number, finding in enumerate(worker.findings[:_MOST_FINDINGS], 1):
         yield page_parts.finding(finding, f"w{pid}-f{number}")
     if rest := worker.findings[_MOST_FINDINGS:]:

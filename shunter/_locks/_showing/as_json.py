@@ -45,6 +45,7 @@ def _worker(diagnosis: Diagnosis) -> Iterator[str]:
         "status": diagnosis.status,
         "answered": report.answered,
         "in_debugger": report.in_debugger,
+        "sees_holders": report.sees_holders,
         "findings": [
             {
                 "kind": finding.kind,

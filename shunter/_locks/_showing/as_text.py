@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from .._judging.diagnosis import Diagnosis
 from .._judging.graph import Group
-from .._report import Owner, Stack, WorkerReport
+from .._report import HOLDERS_NOT_KNOWN, Owner, Stack, WorkerReport
 from .._words import clock, count, duration, printable, some
 
 
@@ -19,6 +19,8 @@ def _worker(diagnosis: Diagnosis) -> Iterator[str]:
         f"Worker {report.pid} (generation {report.generation}, {report.state}): "
         f"{diagnosis.status}, {count(len(report.owners), 'owner')}"
     )
+    if not report.sees_holders:
+        yield f"  {HOLDERS_NOT_KNOWN}"
     for finding in diagnosis.findings:
         yield ""
         yield f"  ! {finding.headline}"

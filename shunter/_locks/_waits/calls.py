@@ -2,6 +2,7 @@
 
 import re
 
+from ... import _cpython
 from .._report import THREAD_POOL, Stack
 
 _CALLS = {
@@ -35,7 +36,7 @@ _CALLS = {
     ("asyncio/tasks.py", "sleep"): "asyncio.sleep",
     ("asyncio/tasks.py", "wait"): "asyncio.wait",
     ("asyncio/taskgroups.py", "__aexit__"): "a task group",
-    ("asyncio/streams.py", "_wait_for_data"): "a socket read",
+    ("asyncio/streams.py", _cpython.STREAM_READER_WAITS): "a socket read",
 }
 _RACTOR_WAITS = ("receive", "join", "value", "take", "select", "yield_")
 # These are built on events, which would tell their caller nothing.
@@ -46,13 +47,18 @@ MADE_OF_SIGNALS = frozenset(
     }
 )
 # Event, Barrier and Condition all have a wait(). What it calls tells them apart.
-_THREADING_WAITS = {"wait": "Event.wait", "_wait": "Barrier.wait", None: "Condition.wait"}
+_THREADING_WAITS = {
+    "wait": "Event.wait",
+    _cpython.BARRIER_WAITS: "Barrier.wait",
+    None: "Condition.wait",
+}
 # Calls into C leave no frame, so only the calling line can name them.
 _LINES = (
     (re.compile(r"\bawait\b|^async (with|for)\b"), "an await"),
     (re.compile(r"\bsleep\("), "time.sleep"),
     (re.compile(r"\.acquire\(|^with [\w.]*(lock|mutex)\w*:", re.IGNORECASE), "Lock.acquire"),
     (re.compile(r"\.recv(_into|from)?\("), "a socket read"),
+    (re.compile(r"^with\b"), "a with statement"),
 )
 
 

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Iterator
-from types import AsyncGeneratorType, FrameType, GeneratorType, MethodType
+from types import AsyncGeneratorType, BuiltinMethodType, FrameType, GeneratorType, MethodType
 from typing import NamedTuple
 
+from ... import _cpython
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import kinds, module_of, peek
@@ -34,7 +35,6 @@ _WRAPPERS = {
     "sqlite3.Cursor": ("connection",),
     "httpx.Response": ("stream", "_stream", "_httpcore_stream"),
 }
-_GENERATORS = "contextlib._GeneratorContextManagerBase"
 _DEEPEST = 24
 
 
@@ -49,6 +49,9 @@ class Hold(NamedTuple):
 def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
     """`inert` gathers the ids of code that can hold nothing, to be skipped in the next stack."""
     holds: list[Hold] = []
+    if not slots.can_read_with_blocks():
+        # Variables alone would show some holders and not others, or only those who borrow.
+        return holds
     stacks: set[int] = set()
     for frame in frames:
         code = frame.f_code
@@ -57,7 +60,7 @@ def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
         module = module_of(frame)
         if module in ("threading", "asyncio.locks") and code.co_name == "wait":
             # A condition gives its lock up for the time of the wait.
-            released = peek(slots.variable(frame, "self"), "_lock")
+            released = peek(slots.variable(frame, "self"), _cpython.CONDITION_LOCK)
             holds = [hold for hold in holds if hold.resource is not released]
         elif module in _FASTAPIS_STACKS:
             # Dependencies that yield are in these. A variable is quicker to read than a block.
@@ -71,7 +74,7 @@ def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
         elif module == "contextlib" and code.co_name in ("__exit__", "__aexit__"):
             # A stack that is being unwound still holds what it has not come to.
             stack = slots.variable(frame, "self")
-            if id(stack) not in stacks and "contextlib._BaseExitStack" in kinds(stack):
+            if id(stack) not in stacks and _cpython.EXIT_STACK in kinds(stack):
                 holds += _of_manager(stack, 1)
         elif module.partition(".")[0] in _PLUMBING and not is_app_file(code.co_filename):
             inert.add(id(code))
@@ -116,11 +119,11 @@ def _of_manager(manager: object, depth: int) -> Iterator[Hold]:
     if manager is None or depth > _DEEPEST:
         return
     names = kinds(manager)
-    if "contextlib._BaseExitStack" in names:
-        for _, leave in tuple(peek(manager, "_exit_callbacks") or ()):
-            if type(leave) is MethodType:
+    if _cpython.EXIT_STACK in names:
+        for _, leave in tuple(peek(manager, _cpython.EXIT_STACK_CALLBACKS) or ()):
+            if type(leave) is MethodType or type(leave) is BuiltinMethodType:
                 yield from _of_manager(leave.__self__, depth + 1)
-    elif _GENERATORS in names:
+    elif _cpython.GENERATOR_MANAGER in names:
         generator, frame = peek(manager, "gen"), None
         if type(generator) is GeneratorType:
             frame = generator.gi_frame
@@ -131,7 +134,7 @@ def _of_manager(manager: object, depth: int) -> Iterator[Hold]:
             generator = generator.gi_yieldfrom if type(generator) is GeneratorType else None
             frame = generator.gi_frame if type(generator) is GeneratorType else None
     elif names & _CONDITIONS:
-        yield Hold(peek(manager, "_lock"))
+        yield Hold(peek(manager, _cpython.CONDITION_LOCK))
     elif names & _LOCKS:
         yield Hold(unwrapped(manager))
     else:

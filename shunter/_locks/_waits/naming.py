@@ -5,6 +5,7 @@ from types import FrameType, ModuleType
 
 from ractor_core._internal_api import given_name
 
+from ... import _cpython
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import attributes, evaluate, peek
@@ -13,7 +14,7 @@ from .waits import Wait
 
 # Where the object that the application knows keeps the one that is waited for.
 _INSIDES = (
-    ("_lock",),
+    (_cpython.CONDITION_LOCK,),
     ("pool",),
     ("sync_engine", "pool"),
     ("_transport", "_pool"),

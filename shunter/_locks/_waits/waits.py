@@ -1,12 +1,11 @@
 """What a thread or task is waiting for: the very object, read from its innermost frames."""
 
-import _thread
-import re
 from types import BuiltinMethodType, FrameType
 from typing import Any, NamedTuple
 
 from ractor_core._internal_api import holder_of
 
+from ... import _cpython
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import evaluate, kinds, module_of, peek
@@ -68,7 +67,6 @@ _POOLS = {
 _FUNCTIONS = {method for _, method in _METHODS}
 _RACTOR_CALLS = {"select", "aselect", "yield_", "ayield_"}
 _DEADLINES = frozenset({"timeout", "timeout_at", "wait_for", "fail_after", "move_on_after"})
-_RLOCK_OWNER = re.compile(r"owner=(\d+)")
 
 
 def wait_in(frames: list[FrameType], is_on_thread: bool) -> Wait | None:
@@ -113,7 +111,9 @@ def _library_wait(frames: list[FrameType], index: int) -> Wait | None:
 
 
 def _is_retaking(frames: list[FrameType]) -> bool:
-    return any(frame.f_code.co_name in ("acquire", "_acquire_restore") for frame in frames)
+    return any(
+        frame.f_code.co_name in ("acquire", _cpython.CONDITION_RETAKES_LOCK) for frame in frames
+    )
 
 
 def _is_asleep(frames: list[FrameType]) -> bool:
@@ -145,7 +145,7 @@ def _call_into_c(frame: FrameType) -> Wait | None:
     callee = subject if method == "__call__" else peek(subject, method)
     if type(callee) is BuiltinMethodType:
         subject, method = callee.__self__, callee.__name__
-    if method in ("acquire", "__enter__", "_acquire_restore"):
+    if method in ("acquire", "__enter__", _cpython.CONDITION_RETAKES_LOCK):
         return _thread_lock(subject, action.has_arguments and method == "acquire")
     if method == "get" and "_queue.SimpleQueue" in kinds(subject):
         return Wait("queue", "Queue.get", subject)
@@ -170,8 +170,7 @@ def recorded_holder(lock: Any) -> object:
     """The thread's ident or the task, for a lock that keeps a note of who has it."""
     names = kinds(lock)
     if "_thread.RLock" in names:
-        owner = _RLOCK_OWNER.search(_thread.RLock.__repr__(lock))
-        return int(owner[1]) or None if owner else None
+        return _cpython.rlock_owner(lock)
     if "anyio.Lock" in names:
         return peek(lock, "_owner_task")
     if "ractor_core.Lock" in names:
@@ -185,8 +184,9 @@ def is_free(lock: Any) -> bool:
     if "_thread.lock" in names:
         return not lock.locked()
     if "asyncio.Lock" in names:
-        return peek(lock, "_locked") is False
-    return bool(names & SEMAPHORES) and type(value := peek(lock, "_value")) is int and value > 0
+        return peek(lock, _cpython.ASYNCIO_LOCK_IS_HELD) is False
+    value = peek(lock, _cpython.SEMAPHORE_VALUE) if names & SEMAPHORES else None
+    return type(value) is int and value > 0
 
 
 def capacity(resource: object) -> int | None:
@@ -199,4 +199,4 @@ def capacity(resource: object) -> int | None:
     return sum(parts) if all(type(part) is int for part in parts) else None
 
 
-_SIZES = ("_max_size", "_max_connections", "_initial_value", "_bound_value", "_max_value")
+_SIZES = ("_max_size", "_max_connections", *_cpython.BOUNDED_SEMAPHORE_SIZES, "_max_value")
