@@ -8,14 +8,18 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
+import logging
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from ._listeners import Watch, listeners_of, may_interfere, note_interference
+from ._listeners import suspect_listener
 from ._patches import Patches
 from ._reads import fingerprint, is_plain_read
 from ._replay import Answer, Replay
-from ._writes import writes
+from ._writes import is_driver_lent, last_write, took_the_driver
+
+logger = logging.getLogger("shunter.sqlalchemy")
 
 _MOST_ROWS = 1000
 
@@ -32,9 +36,8 @@ class QueryCache:
         patches.intercept(dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
         patches.intercept({"flush": self._flush, "_autoflush": self._autoflush})
         self._is_autoflushing = False
-        self._statements = 0
-        self._writes = writes.get()
-        self._writes.listeners.append(self.clear)
+        self._last_write = last_write()
+        self._took_the_driver = took_the_driver.get()
 
     def clear(self) -> None:
         # A new dict, so that a read which another thread has begun is stored in the old one.
@@ -58,9 +61,11 @@ class QueryCache:
             self._is_autoflushing = False
 
     def _execute(self, send: Callable[..., Any], dialect: object, context: Any, *rest: Any) -> Any:
-        self._statements += 1
+        if self._last_write is not (latest := last_write()):
+            self._last_write = latest
+            self.clear()
         try:
-            if self._writes.may_go_unseen or _needs_the_database(context):
+            if _needs_the_database(context) or self._may_miss_a_change(context.root_connection):
                 self.clear()
             elif (key := _key(context)) is not None:
                 results = self._results
@@ -74,20 +79,23 @@ class QueryCache:
             self.clear()  # the transaction may have failed, and no later read may hide that
             raise
 
+    def _may_miss_a_change(self, connection: Any) -> bool:
+        if listener := suspect_listener(connection):
+            _warn_once(f"on an engine with {listener}, which could reach the driver's connection")
+            return True
+        if self._took_the_driver.is_set() or is_driver_lent():
+            _warn_once("while the application holds a driver's own connection")
+            return True
+        return False
+
     def _prepare_to_record(self, key: Hashable, context: Any) -> None:
-        results, statements = self._results, self._statements
-        watch = Watch(context) if listeners_of(context.root_connection) else None
+        results = self._results
 
         def post_exec() -> None:
             """The statement and its listeners have run, and no row has been read."""
             del context.post_exec
-            has_interfered = watch is not None and (
-                watch.end() or self._statements != statements or _key(context) != key
-            )
             context.post_exec()
-            if has_interfered:
-                note_interference(context.root_connection)
-            elif _is_all_in_the_cursor(context):
+            if _is_all_in_the_cursor(context):
                 self._record(results, key, context)
 
         context.post_exec = post_exec
@@ -103,6 +111,15 @@ class QueryCache:
                 del results[next(iter(results))]
 
 
+@functools.cache
+def _warn_once(when: str) -> None:
+    logger.warning(
+        "The query cache is off %s. The cache would not see a write or a change of tenant made"
+        " there, and could give stale rows or another tenant's.",
+        when,
+    )
+
+
 def _needs_the_database(context: Any) -> bool:
     """What these read may be newer than what is kept, so they clear the cache as writes do."""
     options = context.execution_options
@@ -113,7 +130,6 @@ def _needs_the_database(context: Any) -> bool:
         # SQLite has no FOR UPDATE to show in the SQL.
         or getattr(statement, "_for_update_arg", None) is not None
         or getattr(options.get("_sa_orm_load_options"), "_populate_existing", False)
-        or may_interfere(context.root_connection)
     )
 
 

@@ -1,118 +1,78 @@
-"""Whether the application's listeners have a say in what a statement answers.
+"""Finds the listeners that could change a connection without the query cache seeing it.
 
-A hit calls none of those that run around the cursor, which is right only if they merely look on.
+These are the listeners that SQLAlchemy hands the driver's own cursor or connection. The others,
+such as those of `begin` or `before_execute`, get a `Connection`. They run for a hit as for a miss,
+and the cache sees what they do with it as it sees what the application does.
 """
 
 from __future__ import annotations
 
-import inspect
-import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 from sqlalchemy import Connection
 
-from ._writes import announce_unless_reading
+from ._onlookers import is_onlooker
+from ._writes import note_statement
 
-_DIALECT_EVENTS = ("do_execute", "do_execute_no_params", "do_setinputsizes")
-# What SQLAlchemy puts around a listener that has no `retval=True`, to ignore what it returns.
-_IGNORES_THE_RESULT = "wrap_before_cursor_execute"
-_WAYS_TO_SEND = frozenset(
-    {"execute", "executemany", "executescript", "exec_driver_sql", "callproc", "copy"}
-)
-_SENDS_BY_NAME = _WAYS_TO_SEND - {"copy"}
-
-# Engines that differ only in their execution options share a dialect.
-_caught: weakref.WeakSet[object] = weakref.WeakSet()
-
-
-def listeners_of(connection: Connection) -> list[Callable[..., Any]]:
-    dispatch: Any = connection.dispatch
-    every = (*dispatch.before_cursor_execute, *dispatch.after_cursor_execute)
-    return [it for it in every if _plain(it) is not announce_unless_reading]
+_DIALECT_EVENTS = (
+    "do_connect", "do_execute", "do_execute_no_params", "do_executemany", "do_setinputsizes",
+)  # fmt: skip
+# After the pool's other events, the connection is closed.
+_POOL_EVENTS = (
+    "connect", "first_connect", "checkout", "checkin", "reset", "soft_invalidate", "detach",
+)  # fmt: skip
+_POOL_ARGUMENTS = (0, 1, 2)
+# The connection, the cursor, the parameters and the context. Argument 2 is the SQL.
+_CURSOR_ARGUMENTS = (0, 1, 3, 4)
 
 
-def may_interfere(connection: Connection) -> bool:
-    dialect: Any = connection.dialect
-    dispatch: Any = connection.dispatch
+def suspect_listener(connection: Connection) -> str | None:
+    """Describe a listener that could reach the driver's connection, if there is one."""
+    for event, listener in _suspects(connection):
+        name = getattr(listener, "__qualname__", type(listener).__qualname__)
+        code = getattr(listener, "__code__", None)
+        place = f" ({code.co_filename}:{code.co_firstlineno})" if code else ""
+        return f"the {event} listener {name}{place}"
+    return None
+
+
+def _suspects(connection: Any) -> Iterator[tuple[str, object]]:
+    for registered in connection.dispatch.before_cursor_execute:
+        # SQLAlchemy leaves it unwrapped if it has `retval=True`, and so may rewrite the SQL.
+        listener = _unwrap(registered, "orig_fn")
+        if listener is registered or not _is_harmless(listener, _CURSOR_ARGUMENTS):
+            yield "before_cursor_execute", listener
+    for listener in connection.dispatch.after_cursor_execute:
+        if not _is_harmless(listener, _CURSOR_ARGUMENTS):
+            yield "after_cursor_execute", listener
+    for event in _DIALECT_EVENTS:
+        for listener in getattr(connection.dialect.dispatch, event):
+            yield event, listener
+    for event in _POOL_EVENTS:
+        for registered in getattr(connection.engine.pool.dispatch, event):
+            listener = _unwrap(registered, "fn")  # as with `once=True` or `named=True`
+            if not _is_harmless(listener, _POOL_ARGUMENTS):
+                yield event, listener
+
+
+def _is_harmless(listener: object, off_limits: tuple[int, ...]) -> bool:
     return (
-        dialect in _caught
-        or (dialect._has_events and any(getattr(dialect.dispatch, it) for it in _DIALECT_EVENTS))
-        or not all(map(_result_is_ignored, dispatch.before_cursor_execute))
-        # It may send something only now and then, as when the tenant has changed.
-        or any(_SENDS_BY_NAME.intersection(_names_in(it)) for it in listeners_of(connection))
+        listener is note_statement
+        # SQLAlchemy's own, which set up each new connection.
+        or _module_of(listener) in ("sqlalchemy.engine.create", "sqlalchemy.engine.default")
+        or is_onlooker(listener, off_limits)
     )
 
 
-def note_interference(connection: Connection) -> None:
-    """A listener was seen to send a statement or change the parameters, and may do so again."""
-    _caught.add(connection.dialect)
-
-
-def _result_is_ignored(listener: object) -> bool:
-    return getattr(getattr(listener, "__code__", None), "co_name", "") == _IGNORES_THE_RESULT
-
-
-def _plain(listener: Any) -> Any:
-    if _result_is_ignored(listener):
-        cells = dict(zip(listener.__code__.co_freevars, listener.__closure__, strict=True))
-        return cells["orig_fn"].cell_contents if "orig_fn" in cells else listener
+def _unwrap(listener: Any, variable: str) -> object:
+    """The function that a wrapper of SQLAlchemy's has in this variable, or else the listener."""
+    if _module_of(listener).startswith("sqlalchemy."):
+        names = listener.__code__.co_freevars
+        if variable in names:
+            return listener.__closure__[names.index(variable)].cell_contents
     return listener
 
 
-def _names_in(listener: Callable[..., Any]) -> tuple[str, ...]:
-    code = getattr(inspect.unwrap(_plain(listener)), "__code__", None)
-    return code.co_names if code else ()
-
-
-class _WatchedCursor:
-    """A driver's cursor that counts the chances it gave to send something. One is SQLAlchemy's."""
-
-    cursor: Any
-    sendings: int
-
-    def __init__(self, cursor: Any) -> None:
-        vars(self).update(cursor=cursor, sendings=0)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _WAYS_TO_SEND or name == "connection":
-            vars(self)["sendings"] += 1
-        return getattr(self.cursor, name)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        setattr(self.cursor, name, value)
-
-
-class _WatchedParameters(dict[str, Any]):
-    """To set one to the value that it has is a sign too: the next tenant's will be another."""
-
-    were_set = False
-
-    def __setitem__(self, name: str, value: object) -> None:
-        self.were_set = True
-        super().__setitem__(name, value)
-
-    def update(self, *args: Any, **kwargs: Any) -> None:
-        self.were_set = True
-        super().update(*args, **kwargs)
-
-
-class Watch:
-    """Sees what the listeners do with the cursor and the parameters of one statement."""
-
-    def __init__(self, context: Any) -> None:
-        self._context = context
-        self._cursor = context.cursor = _WatchedCursor(context.cursor)
-        context.parameters = [
-            _WatchedParameters(it) if type(it) is dict else it for it in context.parameters
-        ]
-
-    def end(self) -> bool:
-        """Return whether they did more than look."""
-        context = self._context
-        were_set = any(getattr(it, "were_set", False) for it in context.parameters)
-        context.cursor = self._cursor.cursor
-        context.parameters = [
-            dict(it) if type(it) is _WatchedParameters else it for it in context.parameters
-        ]
-        return were_set or self._cursor.sendings > 1
+def _module_of(function: object) -> str:
+    return str(getattr(function, "__globals__", {}).get("__name__"))

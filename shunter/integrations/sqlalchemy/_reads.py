@@ -12,9 +12,13 @@ _SELECT = re.compile(r"(?:\s|\(|/\*.*?\*/|--[^\n]*\n)*+(?:SELECT|WITH)\b", re.I 
 # or a name counts too, which costs only a trip to the database.
 _NOT_PLAIN = re.compile(
     r"\b(?:FOR|INTO|INSERT|UPDATE|DELETE|MERGE|LOCK|(?:UPD|X|HOLD|TAB)LOCKX?|NEXTVAL|CURRVAL"
-    r"|CURRENT_(?:DATE|TIME|TIMESTAMP)|LOCALTIME(?:STAMP)?|SYSDATE|SYSTIMESTAMP)\b|;\s*\S|:=",
+    r"|(?:CURRENT|UTC)(?:_|\s+)(?:DATE|TIME|TIMESTAMP)|LOCALTIME(?:STAMP)?|SYSDATE|SYSTIMESTAMP)\b"
+    r"|;\s*\S|:=|@@\w",
     re.I,
 )
+# A database reads the clock when it turns a string with one of these words into a date or a time.
+# The string may be in the SQL or in a parameter, and may hold more: 'today 09:00', '[now,)'.
+_RELATIVE_TIME = re.compile(r"(?<![a-z_])(?:now|today|tomorrow|yesterday)(?![a-z_])", re.I)
 _BEFORE_PARENTHESIS = re.compile(r"""(?<![\w.$"`\]])([\w.$"`\]]++)\s*\(""")
 _KEYWORDS = """
     all and any array as between by case distinct else except exists filter from group having ilike
@@ -46,6 +50,7 @@ def is_plain_read(sql: str) -> bool:
     return (
         _SELECT.match(sql) is not None
         and _NOT_PLAIN.search(sql) is None
+        and _RELATIVE_TIME.search(sql) is None
         and all(name.lower() in _HARMLESS for name in _BEFORE_PARENTHESIS.findall(sql))
     )
 
@@ -53,9 +58,11 @@ def is_plain_read(sql: str) -> bool:
 def fingerprint(parameter: object) -> Hashable:
     """Equal only for values that a database cannot tell apart, as it can 1, 1.0 and True.
 
-    Raises TypeError for a value of which that is not known.
+    Raises TypeError for a value of which that is not known, or whose meaning changes with time.
     """
     kind: type = type(parameter)
+    if isinstance(parameter, str) and _RELATIVE_TIME.search(parameter):
+        raise TypeError("no fingerprint for a string that may stand for the present time")
     if isinstance(parameter, memoryview):
         return bytes, parameter.tobytes()
     if kind is str or kind is bytes or kind is int:

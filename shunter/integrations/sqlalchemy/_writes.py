@@ -1,4 +1,7 @@
-"""Noticing every way in which an execution may write, by whichever engine.
+"""Notices every write that this process makes through SQLAlchemy, by whichever engine.
+
+A request can wait for a write in any thread or task, even one that began long before it and takes
+its work from a queue. Nothing tells which writes it waited for, so each one outdates every cache.
 
 The listeners are on SQLAlchemy's classes: a session's engine may be chosen late, by `configure()`
 or `get_bind()`, and other engines may lead to the same database.
@@ -20,79 +23,68 @@ from sqlalchemy import Connection, Engine, Pool, event
 from ..._process import executor
 from ._reads import is_plain_read
 
+_HAS_WRITTEN = "shunter.has_written"
 
-class Writes:
-    """Those of one execution."""
-
-    def __init__(self) -> None:
-        self.listeners: list[Callable[[], None]] = []
-        self.has_ended = False
-        self.has_had_the_driver = False
-
-    def announce(self) -> None:
-        for listener in self.listeners:
-            listener()
-
-    def end(self) -> None:
-        self.has_ended = True
-        self.listeners = []
-
-    @property
-    def may_go_unseen(self) -> bool:
-        """SQLAlchemy hears nothing of what is done with a driver's own connection. One that is
-        open outside any execution, as a global is, may be used by all of them."""
-        if self.has_had_the_driver or not _lent:
-            return self.has_had_the_driver
-        with _lending:
-            lent = list(_lent.items())
-        return any(it.is_valid and (taker is None or taker.has_ended) for it, taker in lent)
-
-
-writes = executor.local(Writes, Writes.end)
-# The pools' connections that the application has got hold of, and in which execution.
-_lent: weakref.WeakKeyDictionary[Any, Writes | None] = weakref.WeakKeyDictionary()
+_last_write = object()
+# The pools' connections that the application has got hold of.
+_lent: weakref.WeakSet[Any] = weakref.WeakSet()
 _lending = threading.RLock()
+# Set in an execution that took one. It may go on using the driver's object after giving it back.
+took_the_driver = executor.local(threading.Event)
+
+
+def last_write() -> object:
+    """A token that stays the same object until the next write."""
+    return _last_write
+
+
+def is_driver_lent() -> bool:
+    """Whether the application has a driver's own connection, of which SQLAlchemy hears nothing."""
+    if not _lent:
+        return False
+    with _lending:
+        return any(connection.is_valid for connection in list(_lent))
 
 
 @functools.cache
 def watch_for_writes() -> None:
     # Only afterwards is the SQL final, and only beforehand is a statement sure to be reported.
     for name in ("before_cursor_execute", "after_cursor_execute"):
-        event.listen(Engine, name, announce_unless_reading)
+        event.listen(Engine, name, note_statement)
     for name in ("rollback", "rollback_twophase"):
-        event.listen(Engine, name, _announce)
+        event.listen(Engine, name, _note_rollback)
     # No event comes after a commit, and none when the driver's connection is handed out.
     for name in ("_commit_impl", "_commit_twophase_impl"):
-        setattr(Connection, name, _announcing(getattr(Connection, name)))
+        setattr(Connection, name, _as_a_write(getattr(Connection, name)))
     Pool.connect = _lending_out(Pool.connect)  # type: ignore[method-assign, assignment]
     getter = _lending_out(vars(Connection)["connection"].fget)
     Connection.connection = property(getter)  # type: ignore[method-assign, assignment]
 
 
-def announce_unless_reading(connection: Connection, cursor: object, sql: str, *_: object) -> None:
+def note_statement(connection: Connection, cursor: object, sql: str, *_: object) -> None:
     if not is_plain_read(sql):
-        _announce()
+        connection.info[_HAS_WRITTEN] = True
+        _note_write()
 
 
-def _announce(*_: object) -> None:
-    if current := _of_this_execution():
-        current.announce()
+def _note_rollback(connection: Connection, *_: object) -> None:
+    """Most requests end with a rollback that undoes nothing, which must not clear other caches."""
+    if connection.closed or connection.invalidated or connection.info.pop(_HAS_WRITTEN, False):
+        _note_write()
 
 
-def _of_this_execution() -> Writes | None:
-    if executor.active:
-        with contextlib.suppress(RuntimeError):  # it has ended since, in another thread
-            return writes.get()
-    return None
+def _note_write() -> None:
+    global _last_write
+    _last_write = object()
 
 
-def _announcing(method: Callable[..., Any]) -> Callable[..., Any]:
+def _as_a_write(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def call(*args: Any, **kwargs: Any) -> Any:
         try:
             return method(*args, **kwargs)
         finally:
-            _announce()
+            _note_write()
 
     return call
 
@@ -102,10 +94,11 @@ def _lending_out(method: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def call(self: object) -> Any:
         connection = method(self)
         if not _keeps_it_to_itself(sys._getframe().f_back):
-            if taker := _of_this_execution():
-                taker.has_had_the_driver = True
+            with contextlib.suppress(RuntimeError):  # no execution is active
+                took_the_driver.get().set()
             with _lending:
-                _lent[connection] = taker
+                _lent.add(connection)
+            _note_write()  # it may have been given back by the time that a cache next looks
         return connection
 
     return call

@@ -1,5 +1,7 @@
 """A database for the tests. PYTEST_DONT_REWRITE, since it is imported before it is a plugin."""
 
+import contextlib
+
 import pytest
 from sqlalchemy import JSON, ForeignKey, create_engine, event, select
 from sqlalchemy.ext.asyncio import create_async_engine
@@ -60,6 +62,14 @@ class Yard:
     def committed_names(self):
         with self.outsider.connect() as connection:
             return connection.scalars(NAMES).all()
+
+    def write_unseen(self, sql):
+        """Commit with the driver alone. To SQLAlchemy that is like another process's write."""
+        dialect = self.outsider.dialect
+        args, options = dialect.create_connect_args(self.outsider.url)
+        with contextlib.closing(dialect.connect(*args, **options)) as connection:
+            connection.execute(sql)
+            connection.commit()
 
     def close(self):
         for engine in (self.outsider, *self._engines):

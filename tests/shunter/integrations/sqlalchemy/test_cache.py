@@ -198,8 +198,7 @@ def test_asking_for_fresh_data_clears_the_cache(yard, session):
 
 def test_a_locking_read_always_goes_to_the_database(yard, session):
     names(session)
-    with executor.wrap(fresh=True), yard.outsider.begin() as other:
-        other.execute(RENAME)
+    yard.write_unseen("UPDATE trains SET name = 'post' WHERE id = 1")
     assert names(session) == ["mail", "night"]
     for _ in range(2):
         assert session.scalars(NAMES.with_for_update()).all() == ["post", "night"]
@@ -218,6 +217,23 @@ def test_a_select_that_writes_runs_every_time_and_clears_the_cache(session):
 
 
 @only_postgres
+@pytest.mark.parametrize(
+    ("sql", "word"),
+    [
+        ("SELECT 'now'::timestamptz", None),
+        ("SELECT CAST(:word AS timestamptz)", " NOW "),
+        ("SELECT CAST(:word AS timestamptz[])", ["now"]),
+    ],
+)
+def test_a_string_that_stands_for_the_present_time_is_read_anew(yard, sql, word):
+    # Inside a transaction, PostgreSQL's own "now" stands still.
+    local = local_session(yard.engine(isolation_level="AUTOCOMMIT"), query_cache=True)
+    with executor.wrap():
+        first, second = (local.get().scalar(text(sql), {"word": word}) for _ in range(2))
+    assert first < second
+
+
+@only_postgres
 def test_the_cache_does_not_hide_a_failed_transaction(session):
     names(session)
     with pytest.raises(DBAPIError, match="division by zero"):
@@ -233,6 +249,10 @@ def test_the_cache_does_not_hide_a_failed_transaction(session):
         'SELECT "Reserve" (1)',
         "SELECT billing.count(1)",
         "SELECT CURRENT_TIMESTAMP",
+        "SELECT UTC_TIMESTAMP",
+        "SELECT date 'Today'",
+        "SELECT $$ tomorrow 09:00$$::timestamp",
+        "SELECT '[yesterday,)'::daterange",
         "SELECT * FROM (SELECT id FROM jobs for\nno key update skip locked) AS next",
         "SELECT id FROM jobs LOCK IN SHARE MODE",
         "SELECT * INTO copy FROM trains",
@@ -249,7 +269,7 @@ def test_what_may_lock_write_or_vary_is_no_plain_read(sql):
     "sql",
     [
         "/* page */ select count(*), lower(name) from trains where (id in (1, 2)) group by (name);",
-        "(SELECT updated_at FROM trains) UNION (SELECT locked FROM wagons)",
+        "(SELECT updated_at, snow, now_boarding FROM trains) UNION (SELECT locked FROM wagons)",
         "WITH late AS \n(SELECT id FROM trains) SELECT EXISTS (SELECT 1 FROM late)",
     ],
 )

@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from sqlalchemy import event, text, update
+from sqlalchemy import StaticPool, event, text, update
 from sqlalchemy.orm import Session, sessionmaker
 
 from shunter import executor
@@ -31,63 +32,80 @@ def names(session):
     return session.scalars(NAMES).all()
 
 
+@pytest.mark.parametrize("where", ["thread", "thread_pool", "another execution"])
+@pytest.mark.parametrize("way", ["transaction", "autocommit", "driver"])
+def test_a_write_that_the_request_awaited_in_another_thread_is_seen(yard, where, way):
+    engine = yard.engine()
+
+    def write():
+        if way == "driver":
+            with contextlib.closing(engine.raw_connection()) as raw:
+                raw.cursor().execute(RENAME)
+                raw.commit()
+        elif way == "autocommit":
+            with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as other:
+                other.execute(text(RENAME))
+        else:
+            with engine.begin() as other:
+                other.execute(text(RENAME))
+
+    with executor.thread_pool(1) if where == "thread_pool" else ThreadPoolExecutor(1) as threads:
+        threads.submit(int).result(30)  # the thread is older than the request
+        with cached(engine) as session:
+            assert names(session) == names(session) == BEFORE
+            assert len(yard.selects) == 1
+            threads.submit(executor.wrap()(write) if "execution" in where else write).result(30)
+            assert names(session) == AFTER
+
+
+@pytest.mark.parametrize("where", ["older task", "child execution", "run_in_executor"])
+def test_a_write_that_an_async_request_awaited_is_seen(yard, where):
+    engine, asked = yard.async_engine(), asyncio.Event()
+    local = local_session(engine, query_cache=True)
+
+    async def write():
+        await asked.wait()
+        async with engine.begin() as other:
+            await other.execute(text(RENAME))
+
+    def write_blocking():
+        with yard.outsider.begin() as other:
+            other.execute(text(RENAME))
+
+    async def main():
+        writing = asyncio.create_task(write()) if where == "older task" else None
+        async with executor.wrap():
+            for _ in range(2):
+                assert await local.get().run_sync(names) == BEFORE
+            assert len(yard.selects) == 1
+            asked.set()
+            if where == "run_in_executor":
+                writing = asyncio.get_running_loop().run_in_executor(None, write_blocking)
+            await (writing or executor.create_task(write()))
+            assert await local.get().run_sync(names) == AFTER
+        await engine.dispose()
+
+    asyncio.run(main())
+
+
+def test_a_request_that_only_reads_leaves_the_cache_of_another(yard):
+    local = local_session(yard.engine(), query_cache=True)
+    with executor.wrap():
+        names(local.get())
+        with executor.wrap(fresh=True):
+            names(local.get())
+        names(local.get())
+    assert len(yard.selects) == 2
+
+
 @only_sqlite
-@pytest.mark.parametrize("target", ["engine", "parent", "connection", "dialect"])
-def test_sql_that_a_listener_rewrites_is_not_cached(yard, target):
-    engine, tenant = yard.engine(), 1
-    query = text("SELECT name FROM trains WHERE id = 1 + 0")
-
-    def rewrite(connection, cursor, sql, parameters, *_):
-        return sql.replace("1 + 0", str(tenant)), parameters
-
-    def send(cursor, sql, parameters, context):
-        cursor.execute(*rewrite(None, cursor, sql, parameters))
-        return True
-
-    with cached(engine.execution_options(logging_token="child")) as session:
-        assert session.scalar(query) == "mail"
-        if target == "dialect":
-            event.listen(engine, "do_execute", send)
-        else:
-            targets = {"engine": session.bind, "parent": engine, "connection": session.connection()}
-            event.listen(targets[target], "before_cursor_execute", rewrite, retval=True)
-        tenant = 2
-        assert session.scalar(query) == "night"
-        tenant = 1
-        assert session.scalar(query) == "mail"
-
-
-@only_postgres
-@pytest.mark.parametrize("way", ["cursor", "connection", "parameters", "seldom"])
-def test_a_listener_that_chooses_the_tenant_without_rewriting_stops_the_cache(yard, way):
-    engine, tenant = yard.engine(), 1
-    query = text(
-        "SELECT name FROM public.trains WHERE id = :id AND current_schema = 'public'"
-        " OR id = 2 AND current_schema = 'pg_catalog'"
-    )
-
-    def choose(connection, cursor, parameters):
-        switch = f"SET search_path = {'public' if tenant == 1 else 'pg_catalog'}"
-        if way == "parameters":
-            parameters["id"] = tenant
-        elif way == "cursor":
-            cursor.execute(switch)
-        else:
-            connection.exec_driver_sql(switch)
-
-    def always(connection, cursor, sql, parameters, *_):
-        if sql.startswith("SELECT name"):
-            choose(connection, cursor, parameters)
-
-    def seldom(connection, cursor, *_):
-        if tenant == 2:
-            cursor.execute("SET search_path = pg_catalog")
-
-    event.listen(engine, "before_cursor_execute", seldom if way == "seldom" else always)
-    with cached(engine) as session:
-        assert session.scalar(query, {"id": 1}) == "mail"
-        tenant = 2
-        assert session.scalar(query, {"id": 1}) == "night"
+def test_a_rollback_by_another_user_of_the_same_connection_is_seen(yard):
+    with cached(yard.engine(poolclass=StaticPool)) as session:
+        session.execute(text(RENAME))
+        assert names(session) == AFTER
+        with session.bind.connect() as other:
+            other.execute(NAMES)
+        assert names(session) == BEFORE
 
 
 @only_sqlite
