@@ -196,8 +196,8 @@ class Keepsake(NamedTuple):
     descriptors: list[Descriptor]
 
     @classmethod
-    def of(cls, message: object) -> Keepsake:
-        encoder = Encoder()
+    def of(cls, message: object, encoder: Encoder | None = None) -> Keepsake:
+        encoder = encoder or Encoder()
         data = encoder.pickle(message)
         return cls(data, [Descriptor(os.dup(fd)) for fd in encoder.attached_fds()])
 

@@ -10,17 +10,19 @@ import atexit
 import contextlib
 import io
 import itertools
+import multiprocessing
 import os
 import sys
 import threading
 import weakref
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any, NamedTuple
 
-from .._errors import RactorError
 from .._logs.receiving import catch_up
-from .._messages.copying import decode, discard, encode_for
+from .._messages.copying import Keepsake, decode, discard
 from .._messages.failures import unpack_error
 from .._ports.port import ClosedError, Port
 from .._ractors.ractor import Ractor, RemoteError
@@ -29,10 +31,21 @@ from .._transport.descriptors import new_file
 from .._transport.keeper_link import link
 from .._waiting.interrupts import uninterruptible
 from .._waiting.waits import NotYet
+from .ctrl_c import presses_under_asyncio
 from .results import Results
-from .worker import work
+from .worker import INITIALIZING, work
 
 SHUT_DOWN = "cannot give a task to a pool that has been shut down"
+
+
+class WorkerDied(RemoteError, BrokenProcessPool):
+    """Code that was written for ProcessPoolExecutor catches a crash by the second name."""
+
+
+class WorkerOptions(NamedTuple):
+    template: Template | None
+    initializer: Keepsake | None
+    max_tasks: int | None
 
 
 class _Future(Future[Any]):
@@ -56,11 +69,17 @@ class _Task:
 
 
 class _Worker:
-    def __init__(self, results: Port, template: Template | None) -> None:
+    def __init__(self, results: Port, options: WorkerOptions) -> None:
         self._progress = new_file()
+        initializer = options.initializer and options.initializer.pack(results._id)
+        authkey = bytes(multiprocessing.current_process().authkey)
         with io.FileIO(self._progress.fd, "r+", closefd=False) as progress:
-            self.ractor = Ractor(work, results, progress, name="pool worker", template=template)
+            args = results, progress, initializer, options.max_tasks, authkey
+            self.ractor = Ractor(work, *args, name="pool worker", template=options.template)
         self.task: _Task | None = None
+
+    def ended_in_initializer(self) -> bool:
+        return os.pread(self._progress.fd, 8, 0) == INITIALIZING
 
     def is_to_blame(self, task: _Task) -> bool:
         """Not if it died while idle. One that never started is, or the task would never end."""
@@ -69,10 +88,10 @@ class _Worker:
 
 
 class Crew:
-    def __init__(self, size: int, template: Template | None) -> None:
+    def __init__(self, size: int, options: WorkerOptions) -> None:
         self.owner = link.me
         self._size = size
-        self._template = template
+        self._options = options
         self._results = Results(self._settle)
         self._numbers = itertools.count(1)
         self._lock = threading.RLock()
@@ -83,21 +102,26 @@ class Crew:
         self._begun: dict[int, _Task] = {}  # Until its future is done.
         self._unstartable: deque[tuple[_Task, Exception]] = deque()
         self._closing = False
+        self._is_killed = False
+        self._broken_by: BrokenProcessPool | None = None
+        self._ended = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="ractor_core pool", daemon=True)
         self._thread.start()
         atexit.register(self._at_exit)
 
     @uninterruptible
-    def submit(self, call: tuple[Any, ...]) -> Future[Any]:
+    def submit(self, call: object, encode: Callable[[int, object], bytes]) -> Future[Any]:
         future = _Future(self, number := next(self._numbers))
         try:
-            task = _Task(number, encode_for(self._results.port._id, call), future)
+            task = _Task(number, encode(self._results.port._id, call), future)
         except TypeError as error:
             future.set_exception(error)
             return future
         with self._lock:
             if self._closing:
                 discard(task.payload)
+                if broken := self._broken_by:
+                    raise BrokenProcessPool(*broken.args) from broken.__cause__
                 raise RuntimeError(SHUT_DOWN)
             self._waiting.append(task)
             self._assign()
@@ -123,13 +147,34 @@ class Crew:
             task.future.cancel()
 
     def kill(self) -> None:
-        self.cancel_waiting()
-        for worker in list(self._workers):
-            worker.ractor.kill()
+        """Cancel the waiting tasks, and kill the workers. No worker starts after this."""
+        self.close()
+        try:
+            self.cancel_waiting()
+        finally:
+            self._kill_workers()
+
+    def _kill_workers(self) -> None:
+        with self._lock:
+            self._is_killed = True
+            for worker in list(self._workers):
+                worker.ractor.kill()
 
     def join(self) -> None:
-        if threading.current_thread() is not self._thread:  # As it is in a future's callback.
-            self._thread.join()
+        """Wait until the workers have ended. They ignore Ctrl-C, so a Ctrl-C now kills them."""
+        if threading.current_thread() is self._thread:  # As it is in a future's callback.
+            return
+        # It waits for an event, since an interrupted Thread.join() can mark the thread as ended.
+        try:
+            presses = presses_under_asyncio()
+            while not self._ended.wait(0.1):
+                if presses_under_asyncio() > presses:
+                    self.kill()
+        except KeyboardInterrupt:
+            self.kill()
+            self._ended.wait()
+            raise
+        self._thread.join()
 
     def _at_exit(self) -> None:
         if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
@@ -159,7 +204,9 @@ class Crew:
 
     def _hire(self, task: _Task) -> _Worker | None:
         try:
-            self._workers.append(worker := _Worker(self._results.port, self._template))
+            if self._is_killed:
+                raise WorkerDied("the pool's workers were killed before this task began")
+            self._workers.append(worker := _Worker(self._results.port, self._options))
             return worker
         except Exception as error:
             self._unstartable.append((task, error))
@@ -169,7 +216,12 @@ class Crew:
 
     def _serve(self) -> None:
         try:
-            self._collect_until_closed()
+            try:
+                self._collect_until_closed()
+            except BrokenProcessPool as error:
+                self._broken_by = error
+                self._kill_workers()
+                self._fail_all(error)
             for worker in self._workers:
                 with contextlib.suppress(ClosedError):
                     worker.ractor.send(None)
@@ -183,6 +235,7 @@ class Crew:
             self._workers.clear()
             self._idle.clear()
             atexit.unregister(self._at_exit)
+            self._ended.set()
 
     def _collect_until_closed(self) -> None:
         while True:
@@ -229,18 +282,23 @@ class Crew:
         self._begun.pop(number, None)
 
     def _bury(self, worker: _Worker) -> None:
-        failure = RactorError("the pool's worker ended before its task did")
+        failure = WorkerDied("the pool's worker ended before its task did", worker.ractor)
         try:
             worker.ractor.join()
         except RemoteError as error:
-            failure = error
+            failure = WorkerDied(str(error), error.ractor, error.returncode)
+            failure.__cause__ = error.__cause__
+        if worker.ended_in_initializer() and not self._is_killed:
+            # Each new worker would fail in the same way.
+            message = f"the pool's initializer failed: {failure}"
+            raise BrokenProcessPool(message) from failure.__cause__
         with self._lock:
             self._workers.remove(worker)
             if (task := worker.task) is None:
                 self._idle.remove(worker)
             else:
                 del self._busy[task.number], self._begun[task.number]
-                if not worker.is_to_blame(task):
+                if not (self._is_killed or worker.is_to_blame(task)):
                     self._waiting.appendleft(task)
                     task = None
             self._assign()

@@ -23,8 +23,6 @@ class Functions:
 
     def prepare(self, function: Any) -> object:
         """The function or its pickle. Raises IsolationError as `Ractor(function)` does."""
-        if not callable(function):
-            raise TypeError(f"a pool runs a function, not {function!r}")
         if type(function) is not FunctionType:
             check_isolated(function)
             return function

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import operator
 import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
+from multiprocessing.context import BaseContext
 from typing import Any, ParamSpec, TypeVar
 
+from .._messages.copying import encode_for
 from .._ractors.template import Template
 from .._transport.keeper_link import link
-from .crew import SHUT_DOWN, Crew
+from .._values.shareable import check_isolated
+from .crew import SHUT_DOWN, Crew, WorkerOptions
+from .ctrl_c import presses_under_asyncio
 from .functions import Functions
+from .initializer import Initializer
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,23 +31,48 @@ class Pool(Executor):
     """Runs tasks in up to `workers` ractors, by default one for each processor.
 
     They start as tasks need them. One that dies fails its own task only, and is replaced.
+
+    It also takes the arguments of ProcessPoolExecutor. `max_workers` is another name for `workers`.
+    A multiprocessing context, as `mp_context` or in the place of `template`, has no effect.
     """
 
     _crew: Crew | None = None
 
-    def __init__(self, workers: int | None = None, template: Template | None = None) -> None:
-        if template is not None and not isinstance(template, Template):
+    def __init__(
+        self,
+        workers: int | None = None,
+        template: Template | BaseContext | None = None,
+        initializer: Callable[..., object] | None = None,
+        initargs: Iterable[Any] = (),
+        *,
+        max_workers: int | None = None,
+        mp_context: BaseContext | None = None,
+        max_tasks_per_child: int | None = None,
+    ) -> None:
+        if not isinstance(template, Template | BaseContext | None):
             raise TypeError(f"template must be a Template or None, not {template!r}")
-        self._size = _processors() if workers is None else _positive("workers", workers)
-        self._template = template
+        if initializer is not None and not callable(initializer):
+            raise TypeError(f"initializer must be a callable or None, not {initializer!r}")
+        if not isinstance(initargs, Iterable):
+            raise TypeError(f"initargs must be a tuple of arguments, not {initargs!r}")
+        if max_workers is not None:
+            if workers is not None:
+                raise TypeError("workers and max_workers mean the same: give only one of them")
+            workers = _positive("max_workers", max_workers)
+        if max_tasks_per_child is not None:
+            max_tasks_per_child = _positive("max_tasks_per_child", max_tasks_per_child)
+        # Libraries such as dask read the size of an executor under this name.
+        self._max_workers = _processors() if workers is None else _positive("workers", workers)
+        self._max_tasks_per_child = max_tasks_per_child
+        self._template = template if isinstance(template, Template) else None
+        self._initializer_call = None if initializer is None else (initializer, tuple(initargs))
         self._functions = Functions()
         self._lock = threading.RLock()
         self._is_shut_down = False
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
-        """The arguments are copied at once, as a message is."""
-        function = self._functions.prepare(fn)
-        return self._working_crew().submit((function, args, kwargs))
+        """Run `fn(*args, **kwargs)` in a worker. The arguments are copied at once."""
+        return self._submitter(fn)(args, kwargs)
 
     def map(
         self,
@@ -48,17 +80,26 @@ class Pool(Executor):
         *iterables: Iterable[Any],
         timeout: float | None = None,
         chunksize: int = 1,
+        buffersize: int | None = None,
     ) -> Iterator[T]:
-        """The results in order. Each `chunksize` calls travel, and fail, as one task."""
-        _positive("chunksize", chunksize)
+        """Call `fn` on the items of the iterables, and give the results in order.
+
+        Each `chunksize` calls travel, and fail, as one task. With `buffersize`, the iterables are
+        read only that many tasks ahead of the results.
+        """
+        chunksize = _positive("chunksize", chunksize)
+        if buffersize is not None:
+            buffersize = _positive("buffersize", buffersize)
         deadline = None if timeout is None else time.monotonic() + timeout
-        function, crew = self._functions.prepare(fn), self._working_crew()
+        submit = self._submitter(fn)
         calls = zip(*iterables, strict=False)
         # In columns, which pickle several times faster than a tuple for each call.
         chunks = iter(lambda: list(zip(*itertools.islice(calls, chunksize), strict=True)), [])
-        return self._results(deque(crew.submit((function, it, None)) for it in chunks), deadline)
+        later = (submit(chunk, None) for chunk in chunks)
+        return self._results(deque(itertools.islice(later, buffersize)), later, deadline)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Take no more tasks. A Ctrl-C during the wait kills the workers."""
         with self._lock:
             self._is_shut_down = True
         if crew := self._own_crew():
@@ -68,11 +109,20 @@ class Pool(Executor):
             if wait:
                 crew.join()
 
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        # Ractors ignore Ctrl-C, so it is for us to stop them.
-        if kind and issubclass(kind, KeyboardInterrupt) and (crew := self._own_crew()):
-            crew.close()
+    def kill_workers(self) -> None:
+        """Shut down at once: cancel the waiting tasks, and end the workers with SIGKILL."""
+        self.shutdown(wait=False)
+        if crew := self._own_crew():
             crew.kill()
+
+    terminate_workers = kill_workers
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        # Ractors ignore Ctrl-C, so it is for us to stop them. Under asyncio.run, Ctrl-C leaves the
+        # block as a CancelledError, which is no Exception.
+        is_cut_short = kind is not None and not issubclass(kind, Exception)
+        if is_cut_short and (isinstance(details[0], KeyboardInterrupt) or presses_under_asyncio()):
+            self.kill_workers()
         self.shutdown()
 
     def __del__(self) -> None:
@@ -80,11 +130,14 @@ class Pool(Executor):
             self._crew.close()
 
     @staticmethod
-    def _results(futures: deque[Future[list[T]]], deadline: float | None) -> Iterator[T]:
+    def _results(
+        futures: deque[Future[list[T]]], later: Iterator[Future[list[T]]], deadline: float | None
+    ) -> Iterator[T]:
         try:
             while futures:
                 values = futures[0].result(deadline and deadline - time.monotonic())
                 futures.popleft()
+                futures.extend(itertools.islice(later, 1))
                 yield from values
         finally:
             for future in futures:
@@ -94,12 +147,34 @@ class Pool(Executor):
         """A fork has neither the thread nor the workers of the original."""
         return self._crew if self._crew and self._crew.owner == link.me else None
 
+    @functools.cached_property
+    def _initializer(self) -> Initializer | None:
+        """Copied for the first task, by when a script has defined all that the initializer uses."""
+        return self._initializer_call and Initializer(*self._initializer_call)
+
+    def _submitter(self, fn: object) -> Callable[[Any, dict[str, Any] | None], Future[Any]]:
+        """Check `fn`, and give a function that submits one call of it, or one chunk of calls."""
+        if not callable(fn):
+            raise TypeError(f"a pool runs a function, not {fn!r}")
+        encode: Callable[[int, object], bytes] = encode_for
+        if initializer := self._initializer:
+            check_isolated(fn, exempt=initializer.values())
+            encode = initializer.encode_task
+        else:
+            fn = self._functions.prepare(fn)
+        self._working_crew()
+        # Through `self`, so that a `map` with more to submit keeps the pool from being dropped.
+        return lambda args, kwargs: self._working_crew().submit((fn, args, kwargs), encode)
+
     def _working_crew(self) -> Crew:
         with self._lock:
             if self._is_shut_down:
                 raise RuntimeError(SHUT_DOWN)
-            self._crew = self._own_crew() or Crew(self._size, self._template)
-            return self._crew
+            if (crew := self._own_crew()) is None:
+                call = self._initializer.call if self._initializer else None
+                options = WorkerOptions(self._template, call, self._max_tasks_per_child)
+                self._crew = crew = Crew(self._max_workers, options)
+            return crew
 
 
 def _processors() -> int:
@@ -108,8 +183,8 @@ def _processors() -> int:
 
 
 def _positive(name: str, number: int) -> int:
-    if not isinstance(number, int) or isinstance(number, bool):
+    if not hasattr(number, "__index__") or isinstance(number, bool):
         raise TypeError(f"{name} must be a whole number, not {number!r}")
     if number < 1:
         raise ValueError(f"{name} must be at least 1, not {number}")
-    return number
+    return operator.index(number)

@@ -7,7 +7,7 @@ import functools
 import logging
 import numbers
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, Self
 
@@ -86,10 +86,12 @@ def is_code(thing: object) -> bool:
     return issubclass(type(thing), kinds)
 
 
-def why_unshareable(root: object, strict: bool = False) -> str | None:
+def why_unshareable(
+    root: object, strict: bool = False, exempt: Iterable[object] = ()
+) -> str | None:
     """Classes are shareable as in Ruby, but `strict` looks into those that travel by value."""
     pending: list[tuple[Any, str]] = [(root, "")]  # Each with how some code comes by it.
-    seen: dict[int, object] = {}
+    seen: dict[int, object] = {id(thing): thing for thing in exempt}
     classes: list[type] = []
     names_used: set[str] = set()
     while pending:
@@ -134,7 +136,7 @@ def _inside(thing: Any) -> list[object] | None:
     return [kind, *(part for _, _, part in parts(thing))] if is_frozen(thing) else None
 
 
-def check_isolated(function: Any) -> None:
+def check_isolated(function: Any, exempt: Iterable[object] = ()) -> None:
     """Refuse a function that would seem to share a variable with its creator, and get a copy."""
     # What a partial, a bound method or a callable object carries is copied, like arguments.
     while isinstance(function, functools.partial):
@@ -143,7 +145,7 @@ def check_isolated(function: Any) -> None:
         function = function.__func__
     elif not is_code(function) or isinstance(function, BuiltinMethodType):
         function = type(function)
-    if reason := why_unshareable(function, strict=True):
+    if reason := why_unshareable(function, strict=True, exempt=exempt):
         raise IsolationError(
             f"{reason}: pass it as an argument, or freeze it with make_shareable()"
         )

@@ -126,6 +126,66 @@ def test_ctrl_c_out_of_the_block_stops_the_workers():
     assert (futures[0].exception(0).returncode, futures[1].cancelled()) == (-signal.SIGKILL, True)
 
 
+@pytest.mark.parametrize(
+    ("place", "body"),
+    [
+        ("join", "with pool: pass"),
+        ("join", "pool.shutdown()"),
+        ("join", "asyncio.run(leave_the_block())"),
+        ("select", "asyncio.run(await_in_the_block())"),
+    ],
+)
+def test_ctrl_c_during_a_wait_stops_the_workers(script, place, body):
+    done = script(f"""
+        import asyncio, os, signal, sys, threading, time, traceback
+
+        def press_when_it_waits():
+            while True:
+                main = sys._current_frames()[threading.main_thread().ident]
+                names = [frame.f_code.co_name for frame, _ in traceback.walk_stack(main)]
+                if {place!r} in names and names[0] in ("wait", "select"):
+                    return signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                time.sleep(0.01)
+
+        async def leave_the_block():
+            with pool:
+                pass
+
+        async def await_in_the_block():
+            with pool:
+                await asyncio.wrap_future(running)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        pool = Pool(1)
+        pid = pool.submit(os.getpid).result()
+        running, waiting = pool.submit(time.sleep, 600), pool.submit(int)
+        threading.Thread(target=press_when_it_waits, daemon=True).start()
+        try:
+            {body}
+        except KeyboardInterrupt:
+            print(running.exception(0).returncode, waiting.cancelled())
+        try:
+            os.kill(pid, 0)
+        except ProcessLookupError:
+            print("gone")
+    """)
+    assert done.stdout.split() == ["-9", "True", "gone"]
+
+
+def test_another_cancellation_lets_the_tasks_finish():
+    futures = []
+
+    async def main():
+        with Pool(1) as pool:
+            futures.extend(pool.submit(abs, -number) for number in range(3))
+            asyncio.current_task().cancel()
+            await asyncio.Event().wait()
+
+    with pytest.raises(asyncio.CancelledError):
+        asyncio.run(main())
+    assert [future.result(0) for future in futures] == [0, 1, 2]
+
+
 def test_a_pool_that_is_dropped_finishes_its_tasks_and_ends():
     Pool(1).submit(Ractor.current).result(30).join(30)
 
