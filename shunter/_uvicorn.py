@@ -12,6 +12,7 @@ import itertools
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import uvicorn
@@ -35,6 +36,9 @@ OWN_DEFAULTS = {
     "timeout_worker_healthcheck": 5,
 }
 UNAVAILABLE = {"http2", "limit_connection_max_age", "ssl_context_factory"} - CONFIG_DEFAULTS.keys()
+# Whether uvicorn, with neither --workers nor --reload, imports the app before it sets its signal
+# handlers. In every other case the app is imported afterwards, and its own handlers win.
+IMPORTS_BEFORE_HANDLING_SIGNALS = hasattr(uvicorn.Config, "load_app")
 
 _missing: list[str] = []
 
@@ -80,6 +84,7 @@ _WSGIMiddleware = _part("uvicorn.middleware.wsgi:WSGIMiddleware")
 _FileFilter = _part("uvicorn.supervisors.watchfilesreload:FileFilter", "exclude_dirs")
 _part("uvicorn.server:ServerState", "connections", "tasks", "total_requests")
 _part("uvicorn:Server", "server_state", "on_tick", "capture_signals", "should_exit", "force_exit")
+_part("uvicorn:Server", "handle_exit")
 _part(
     "uvicorn:Config",
     *("load", "loaded_app", "is_ssl", "ssl"),
@@ -202,12 +207,42 @@ def connection_number(scope: Scope) -> int | None:
     return number
 
 
+class SignalReceiver(uvicorn.Server):
+    """A server that serves nothing, and whose `handle_exit` is a worker's signal handler.
+
+    Libraries learn of a shutdown by patching Server.handle_exit, or by reading `should_exit` from
+    the object that the handler is bound to.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(uvicorn.Config("", log_config=None, workers=1))
+        self.received: int | None = None
+        self.on_signal: Callable[[], object] = lambda: None
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        self.received = self.received or sig
+        super().handle_exit(sig, frame)  # looked up now, so that a later patch is called
+        self.on_signal()
+
+
 class ServerWithoutSignals(uvicorn.Server):
     """uvicorn's own handlers would end the process before our workers have shut down."""
 
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield
+
+    def refuse_connections(self, is_refused: Callable[[int], bool]) -> None:
+        """Close each new connection for whose file descriptor `is_refused` returns true."""
+        base: Any = self.config.http_protocol_class
+
+        class RefusingProtocol(base):  # type: ignore[misc]
+            def connection_made(self, transport: asyncio.Transport) -> None:
+                super().connection_made(transport)
+                if (held := transport.get_extra_info("socket")) and is_refused(held.fileno()):
+                    transport.abort()
+
+        self.config.http_protocol_class = RefusingProtocol
 
     def number_connections(self) -> None:
         """Call it last of all that changes the protocol. See `connection_number`."""

@@ -5,17 +5,16 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
 
 from .._libraries import hosting
 
 _GRACE_SECONDS = 0.5
 
 
-def survive_sigterm(notice: Callable[[], None] = lambda: None) -> None:
-    """A supervisor may signal the whole group, but the main process says when a worker stops.
+def let_forks_be_terminated() -> None:
+    """Give SIGTERM its default action in each process that the application forks.
 
-    A process that the application forks must not inherit this, or it could not be terminated.
+    Such a process would inherit the worker's handler, which only takes note of the signal.
     """
     forking = threading.local()
 
@@ -32,7 +31,6 @@ def survive_sigterm(notice: Callable[[], None] = lambda: None) -> None:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
         unblock()
 
-    signal.signal(signal.SIGTERM, lambda *_: notice())
     os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=in_child)
 
 

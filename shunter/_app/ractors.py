@@ -6,53 +6,27 @@ global, so that they travel by value and it need not import this package.
 
 from __future__ import annotations
 
-import marshal
 import os
-from types import CodeType
 from typing import Any
 
 from ractor_core import Port
 from ractor_core._internal_api import before_each_start, set_preamble
 
-from .._system.nameless_file import nameless_file
+from .pinned_code import Compiled, make_installer, pack
 
 
-def pin_to(compiled: dict[str, tuple[str, CodeType]]) -> None:
+def pin_to(compiled: Compiled) -> None:
     """For production. `compiled` has the path and code of each project module that the worker
     imports, by name. The files may be those of the next release by the time a ractor starts."""
     pinned = 0
 
-    def import_from(file: Any, places: dict[str, tuple[str, int, int]]) -> None:
-        import importlib.machinery
-        import importlib.util
-        import marshal
-        import sys
-
-        class Loader(importlib.machinery.SourceFileLoader):
-            def get_code(self, name: str) -> Any:
-                return marshal.loads(os.pread(file.fileno(), *places[self.name][1:]))
-
-        class Finder:
-            @staticmethod
-            def find_spec(name: str, path: object = None, target: object = None) -> Any:
-                if name not in places:
-                    return None
-                loader = Loader(name, places[name][0])
-                return importlib.util.spec_from_file_location(name, loader.path, loader=loader)
-
-        sys.meta_path.insert(0, Finder)
-
     def pin_what_is_new() -> None:
         nonlocal pinned
-        if len(modules := dict(compiled)) == pinned:
-            return
-        places = {}
-        with nameless_file("shunter-code") as file:
-            for name, (path, code) in modules.items():
-                offset = file.tell()
-                places[name] = path, file.write(marshal.dumps(code)), offset
-            set_preamble(import_from, file, places)
-        pinned = len(modules)
+        if len(modules := dict(compiled)) != pinned:
+            file, places = pack(modules)
+            with file:
+                set_preamble(make_installer(), file, places)
+            pinned = len(modules)
 
     before_each_start(pin_what_is_new)
 

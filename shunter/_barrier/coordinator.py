@@ -2,11 +2,14 @@
 
 import contextlib
 import threading
+import time
 from typing import Self
 
 from ractor_core import ClosedError, Port
 
 from .messages import Claim, Grant, Halt, Join, Leave, Mailbox, Quiet, Release, Resume, Ticket
+
+_RETRY_SECONDS = 0.1
 
 
 class Coordinator:
@@ -78,10 +81,15 @@ class Coordinator:
             self._tell(pid, message)
 
     def _tell(self, pid: int, message: object) -> None:
-        try:
-            self._participants[pid].send(message)
-        except ClosedError:
-            self._drop(pid)
+        while True:
+            try:
+                self._participants[pid].send(message)
+            except ClosedError:
+                self._drop(pid)
+            except OSError:  # The first message to a port needs descriptors, and none is free.
+                time.sleep(_RETRY_SECONDS)
+                continue
+            return
 
     def _drop(self, pid: int) -> None:
         self._participants.pop(pid, None)

@@ -1,79 +1,166 @@
-"""Random number generators. A fork gets new numbers from those that nobody seeded, and the very
-same numbers from the others, as a cold start would."""
+"""Keeps the random number generators of a fork as they would be after a cold start.
 
-import functools
+A generator that nobody seeded gives each fork new numbers, and any other gives each the same.
+No public function is replaced in order to tell the two apart: numba, pickle and torch.compile
+recognise such functions by their identity.
+"""
+
+import gc
 import pickle
 import random
+import sys
 import weakref
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol
 
 from .._libraries import hosting
 
 _SHARED: random.Random = random._inst
 
 
+class _Generators(Protocol):
+    """The generators of one library."""
+
+    def before_fork(self) -> None: ...
+
+    def in_fork(self) -> None: ...
+
+    def positions(self) -> list[object]: ...
+
+    def close(self) -> None: ...
+
+
 class Dice:
     def __init__(self) -> None:
-        unseeded = self._unseeded = weakref.WeakSet([_SHARED])
-        self._saved: Any = None
-        self._numpy_bits: list[Any] = []
+        self._libraries: list[_Generators] = [_StandardGenerators()]
 
-        def seed(generator: random.Random, a: object = None, *more: Any, **options: Any) -> None:
-            (unseeded.add if a is None else unseeded.discard)(generator)
-            patches[0].plain(generator, a, *more, **options)
-
-        def setstate(generator: random.Random, state: object) -> None:
-            unseeded.discard(generator)
-            patches[1].plain(generator, state)
-
-        patches = self._patches = [
-            hosting.Patch(random.Random, "seed", seed),
-            hosting.Patch(random.Random, "setstate", setstate),
-            hosting.Patch(random, "seed", seed.__get__(_SHARED)),
-            hosting.Patch(random, "setstate", setstate.__get__(_SHARED)),
-        ]
-        for patch in patches:
-            patch.open()
-
-    def follow_numpy(self, module: Any) -> None:
-        """Call it when numpy.random has been imported."""
-
-        def default_rng(seed: object = None) -> Any:
-            generator = patch.plain(seed)
-            if seed is None and patch.users:
-                self._numpy_bits.append(generator.bit_generator)
-            return generator
-
-        patch = hosting.Patch(
-            module, "default_rng", functools.wraps(module.default_rng)(default_rng)
-        )
-        patch.open()
-        self._patches.append(patch)
-        self._numpy_bits.append(module.mtrand._rand._bit_generator)
-
-    def _unseeded_numpy(self) -> list[Any]:
-        # numpy.random.seed() removes this.
-        return [it for it in self._numpy_bits if it._seed_seq is not None]
+    def note_import(self, module: ModuleType) -> None:
+        """Begin to follow this library's generators, if it is one that we know."""
+        if module.__name__ == "numpy.random" and hasattr(module, "bit_generator"):
+            self._libraries.append(_NumpyGenerators(module))
+        elif module.__name__ == "torch" and hasattr(module, "default_generator"):
+            self._libraries.append(_TorchGenerator(module.default_generator))
 
     def close(self) -> None:
-        for patch in self._patches:
-            patch.close()
+        for library in self._libraries:
+            library.close()
 
     def before_fork(self) -> None:
-        """Python itself seeds the shared generator anew in every fork."""
-        self._saved = None if _SHARED in self._unseeded else _SHARED.getstate()
+        """Call it before gc.freeze(), which hides objects from the search for generators."""
+        for library in self._libraries:
+            library.before_fork()
 
     def in_fork(self) -> None:
-        for generator in list(self._unseeded):
-            generator.seed()
-        if self._saved is not None:
-            _SHARED.setstate(self._saved)
-        for bits in self._unseeded_numpy():
-            bits.state = type(bits)().state
+        for library in self._libraries:
+            library.in_fork()
 
-    def positions(self) -> dict[int, object]:
-        """For each generator that nobody seeded, something that changes with every draw."""
-        found: dict[int, object] = {id(it): hash(it.getstate()) for it in list(self._unseeded)}
-        for bits in self._unseeded_numpy():
-            found[id(bits)] = pickle.dumps(bits.state)
-        return found
+    def positions(self) -> list[object]:
+        """Return a value that changes with every draw from a generator that nobody seeded."""
+        return [library.positions() for library in self._libraries]
+
+
+class _StandardGenerators:
+    """Random.seed() and Random.setstate() both end by assigning to the generator's `gauss_next`.
+    This object stands in the class under that name, and so hears of each call. It has no __get__,
+    so a read finds the generator's own value as usual.
+    """
+
+    def __init__(self) -> None:
+        self._unseeded = weakref.WeakValueDictionary({id(_SHARED): _SHARED})
+        self._shared_state: Any = None
+        random.Random.gauss_next = self  # type: ignore[attr-defined]
+
+    def __set__(self, generator: random.Random, value: object) -> None:
+        vars(generator)["gauss_next"] = value
+        caller = sys._getframe(1)
+        if caller.f_globals is vars(random) and caller.f_code.co_name in ("seed", "setstate"):
+            if caller.f_code.co_name == "seed" and caller.f_locals["a"] is None:
+                self._unseeded[id(generator)] = generator
+            else:
+                self._unseeded.pop(id(generator), None)
+
+    def close(self) -> None:
+        del random.Random.gauss_next  # type: ignore[attr-defined]
+
+    def before_fork(self) -> None:
+        # Python itself seeds the shared generator anew in every fork.
+        self._shared_state = None if id(_SHARED) in self._unseeded else _SHARED.getstate()
+
+    def in_fork(self) -> None:
+        for generator in list(self._unseeded.values()):
+            random.Random.seed(generator)
+        if self._shared_state is not None:
+            _SHARED.setstate(self._shared_state)
+
+    def positions(self) -> list[object]:
+        return [hash(random.Random.getstate(it)) for it in list(self._unseeded.values())]
+
+
+class _NumpyGenerators:
+    """A bit generator that is made without a seed keeps the entropy that numpy drew for it. We
+    note each such number, and later search the heap for the bit generators that have one.
+    """
+
+    def __init__(self, module: Any) -> None:
+        self._base_class = module.BitGenerator
+        self._entropies: set[int] = set()
+        self._has_news = False
+        self._found = {module.mtrand._rand._bit_generator}
+        self._patch = hosting.Patch(module.bit_generator, "randbits", self._draw_entropy)
+        self._patch.open()
+
+    def _draw_entropy(self, bits: int) -> int:
+        entropy: int = self._patch.plain(bits)
+        self._entropies.add(entropy)
+        self._has_news |= not hosting.is_quiet()  # as it is during our own in_fork()
+        return entropy
+
+    def close(self) -> None:
+        self._patch.close()
+
+    def before_fork(self) -> None:
+        if self._has_news:
+            self._has_news = False
+            kinds = set(self._base_class.__subclasses__())
+            for bits in [it for it in gc.get_objects() if type(it) in kinds]:
+                entropy = getattr(bits._seed_seq, "entropy", None)
+                if type(entropy) is int and entropy in self._entropies:
+                    self._found.add(bits)
+
+    def _unseeded(self) -> list[Any]:
+        # numpy.random.seed() and RandomState.seed() remove the seed sequence.
+        return [it for it in self._found if it._seed_seq is not None]
+
+    def in_fork(self) -> None:
+        for bits in self._unseeded():
+            # From numpy 2 on this includes the seed sequence, from which spawn() makes children.
+            bits.__setstate__(type(bits)().__getstate__())
+
+    def positions(self) -> list[object]:
+        self.before_fork()
+        return [pickle.dumps(it.state) for it in self._unseeded()]
+
+
+class _TorchGenerator:
+    """torch seeds its default generator at random as it is imported. Any other has a fixed seed."""
+
+    def __init__(self, generator: Any) -> None:
+        self._generator = generator
+        self._random_seed = generator.initial_seed()
+
+    @property
+    def _is_unseeded(self) -> bool:
+        return bool(self._generator.initial_seed() == self._random_seed)
+
+    def close(self) -> None:
+        pass
+
+    def before_fork(self) -> None:
+        pass
+
+    def in_fork(self) -> None:
+        if self._is_unseeded:
+            self._random_seed = self._generator.seed()
+
+    def positions(self) -> list[object]:
+        return [self._generator.get_state().tolist()] if self._is_unseeded else []

@@ -2,6 +2,7 @@
 
 import os
 import random
+import sys
 from collections.abc import Callable
 from types import ModuleType
 
@@ -12,7 +13,8 @@ _SOURCES = ((os, "urandom"), (os, "getrandom"), (random, "_urandom"))
 
 
 class Draws(hosting.Listener):
-    """Those of a library's own import do not count: they are shared without --preload-app too."""
+    """Calls `on_draw` at each draw. Those of a library's own import do not count, because many
+    libraries make one, and --preload-app would then share nothing."""
 
     def __init__(self, forker: Forker, on_draw: Callable[[], None]) -> None:
         self._forker, self._on_draw = forker, on_draw
@@ -24,6 +26,11 @@ class Draws(hosting.Listener):
     def close(self) -> None:
         for tap in self._taps:
             tap.patch.close()
+            # `from os import urandom` has made copies, which must be the real function again.
+            name = tap.patch.plain.__name__
+            for module in list(sys.modules.values()):
+                if type(module) is ModuleType and vars(module).get(name) is tap:
+                    setattr(module, name, tap.patch.plain)
 
     def look(self) -> None:
         """A generator tells nobody of a draw, and one that is new may have had any number."""

@@ -49,22 +49,16 @@ class Forker(hosting.Listener):
         return threading.get_ident() == self._thread
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
-        if not is_project and self.is_called_by_project:
-            with hosting.Quiet():
-                self._copy.begin_library()
         if self._is_our_thread:
             self._running.append(is_project)
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
-        if module.__name__ == "numpy.random" and not (is_project or error):
-            self.dice.follow_numpy(module)
+        if not (is_project or error):
+            self.dice.note_import(module)
         if self._is_our_thread:
             self._running.pop()
-        if not is_project and self.is_called_by_project:
-            with hosting.Quiet():
-                self._copy.end_library()
 
     @property
     def seconds(self) -> float:
@@ -103,9 +97,9 @@ class Forker(hosting.Listener):
 
     def _fork(self, is_last: bool) -> Left | Resumed | Obstacle:
         """If no other will follow, the checkpoint can settle by itself while the worker goes on."""
+        self.dice.before_fork()
         if not is_last:
             self._settle(generation=0)
-        self.dice.before_fork()
         began = time.perf_counter()
         try:
             outcome = leave_template(self._settle if is_last else None)

@@ -15,6 +15,13 @@ import sys
 from .obstacle import Obstacle
 
 _KINDS = {"socket": "a socket", "pipe": "a pipe", "anon_inode:[eventpoll": "an event loop"}
+# Threads that a process works without, by the first 15 characters of their names. Any other may be
+# waited for, as those of Go's runtime, of OpenMP and of polars' pool are.
+_HARMLESS_THREADS = (
+    "jemalloc_bg_thd",  # Returns free memory early. jemalloc turns that off in a fork.
+    "polars-ooc-clea",  # Deletes the files that polars has spilled to, as its next start does too.
+)
+_PF_EXITING = 0x4  # Among the kernel's flags for a thread.
 
 
 def open_descriptors() -> dict[int, os.stat_result]:
@@ -50,17 +57,17 @@ def _lowest_free_descriptor() -> int | None:
     return None
 
 
-def _native_threads() -> set[str]:
-    try:
-        return set(os.listdir("/proc/self/task")) - {str(os.getpid())}
-    except OSError:
-        return set()
-
-
-def _thread_name(thread: object) -> str:
-    with contextlib.suppress(OSError), open(f"/proc/self/task/{thread}/comm") as file:
-        return file.read().strip()
-    return ""
+def _native_threads() -> dict[str, str]:
+    """Return the name of each other thread that a fork would miss, by its id."""
+    found = {}
+    with contextlib.suppress(OSError):
+        for thread in set(os.listdir("/proc/self/task")) - {str(os.getpid())}:
+            with contextlib.suppress(OSError), open(f"/proc/self/task/{thread}/stat", "rb") as file:
+                name, _, fields = file.read().partition(b"(")[2].rpartition(b")")
+                # A thread that has been joined is listed for a moment longer.
+                if fields and not int(fields.split()[6]) & _PF_EXITING:
+                    found[thread] = name.decode(errors="replace")
+    return {thread: name for thread, name in found.items() if name not in _HARMLESS_THREADS}
 
 
 def _shared_mappings() -> int:
@@ -105,34 +112,23 @@ def is_bad_moment() -> bool:
 class TrueCopy:
     def __init__(self) -> None:
         self._mappings = _shared_mappings()
-        self._before_library: list[set[str]] = []
-        self._excused_names: set[str] = set()
+        # The threads that outlived the last fork. While one runs, another fork would be in vain.
         self._blocking: set[str] = set()
         self.begin_process()
 
     def begin_process(self) -> None:
         """What is open now is the server's, or was found harmless before the fork."""
         self._descriptors = {key: it.st_ino for key, it in open_descriptors().items()}
-        self._excused = _native_threads()
         self._free_descriptor = _lowest_free_descriptor()
 
     def looks_unchanged(self) -> bool:
         """A guess at what `before_fork` would say, which is cheap enough for every module."""
         return not _thread._count() and _lowest_free_descriptor() == self._free_descriptor
 
-    def begin_library(self) -> None:
-        self._before_library.append(_native_threads())
-
-    def end_library(self) -> None:
-        """The threads that a library's mere import starts, such as jemalloc's, are not missed."""
-        if started := _native_threads() - self._before_library.pop():
-            self._excused |= started
-            self._excused_names |= set(map(_thread_name, started)) - {_thread_name(os.getpid())}
-
     def before_fork(self) -> Obstacle | None:
         if _thread._count():
             return Obstacle("", "started a thread")
-        if self._blocking & _native_threads():
+        if self._blocking and not self._blocking.isdisjoint(_native_threads()):
             return self.after_fork()
         for descriptor, status in open_descriptors().items():
             is_ours = self._descriptors.get(descriptor) == status.st_ino
@@ -147,11 +143,7 @@ class TrueCopy:
         return None
 
     def after_fork(self) -> Obstacle | None:
-        """In the original. OpenBLAS has ended its threads by now, and starts new ones when it
-        needs them. Those that polars and OpenMP start on first use, a fork would wait for."""
-        names = {thread: _thread_name(thread) for thread in _native_threads() - self._excused}
-        # One that has been joined is listed for a moment longer, and may vanish as we look.
-        self._blocking = {
-            it for it, name in names.items() if name and name not in self._excused_names
-        }
+        """Check the original for threads of compiled code. Only now can that be done, because
+        OpenBLAS ends its threads at each fork, and starts new ones when it needs them."""
+        self._blocking = set(_native_threads())
         return Obstacle("", "started threads in compiled code") if self._blocking else None

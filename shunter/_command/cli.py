@@ -69,13 +69,13 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
     "--preload/--no-preload",
     default=True,
     envvar="SHUNTER_PRELOAD",
-    help="Start workers from checkpoints, which have done part of the import. On by default.",
+    help="With --reload, resume each reload from a checkpoint in the import. On by default.",
 )
 @click.option(
     "--preload-app",
     is_flag=True,
     envvar="SHUNTER_PRELOAD_APP",
-    help="Have the workers share as much of the app's own import as is safe, not only libraries.",
+    help="Import the app once, as far as that is safe, and fork the workers from there.",
 )
 @click.option(
     "--keep-state",

@@ -14,6 +14,7 @@ from .. import _uvicorn
 from .._config.settings import Settings
 from .._errors import StartupError
 from .._libraries import enter_project
+from .._system.terminal import restoring_echo
 from .app_search import FoundApp
 from .options import make_settings
 
@@ -70,7 +71,8 @@ def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
     _rehearse(settings)
     if story:
         logger.info("%s", story)
-    return serve(settings, template)
+    with restoring_echo():
+        return serve(settings, template)
 
 
 def _rehearse(settings: Settings) -> None:

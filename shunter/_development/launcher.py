@@ -167,7 +167,7 @@ class Launcher:
             elif answer[0] == protocol.USES_KEEP:
                 self.enable_unloading()
                 reason = "the application has begun to use keep()"
-            elif answer[0] == ENDED and worker.ractor.pid is None:
+            elif answer[0] == ENDED and worker.pid is None:
                 if (lost_templates := lost_templates + 1) > _MOST_LOST_TEMPLATES:
                     return self._outcome(worker, reason, Failure("No worker starts", answer[1]))
                 self._chain.start_afresh()
@@ -232,7 +232,7 @@ class Launcher:
     def _prepare_spare_soon(self, serving: WorkerHandle) -> None:
         def prepare() -> None:
             if self._leader is None and (checkpoint := self._chain.latest()).taken is not None:
-                self._spare = self._take(checkpoint, serving.ractor.pid)
+                self._spare = self._take(checkpoint, serving.pid)
 
         if self._preparing is not None:
             self._preparing.cancel()

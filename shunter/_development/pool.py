@@ -232,11 +232,16 @@ class Pool(Admission):
             self._launcher.enable_unloading()
         elif kind == protocol.RELOAD_WANTED and worker in self._serving:
             self.demand_reload("reload() was called")
+        elif kind == protocol.SIGNALLED and worker.requests and not self._is_closing:
+            # Not before a request, or an app that signals itself as it starts would never rest.
+            logger.info("Replacing a worker that got a signal to stop.")
+            self._spent.add(worker)
+            self.hold_for_repair()
 
     def _mourn(self, worker: WorkerHandle, how: str) -> None:
         self._quotas.pop(worker, None)
-        if worker.ractor.pid is not None:
-            self._coordinator.forget(worker.ractor.pid)
+        if worker.pid is not None:
+            self._coordinator.forget(worker.pid)
         if worker not in self._serving or self._is_closing:
             return
         if worker.is_ready:
@@ -285,6 +290,11 @@ class Pool(Admission):
             for worker, report in zip(workers, reports, strict=True)
             if report is not None
         ]
+
+    def signal_workers(self, number: int) -> None:
+        """Pass on the signal that is stopping the server, for the application's own handlers."""
+        for worker in [*filter(None, self._serving), *self._leaving]:
+            worker.tell(protocol.SIGNAL, number)
 
     async def stop(self) -> None:
         """Have the workers shut down. Those whose loops are blocked cannot, and are killed."""

@@ -28,6 +28,7 @@ ABANDON = 5  # number: the call has no client any more, and is to be cancelled
 PATCH = 6  # the changed paths; whether one of its ractors has imported any of them
 UNLOAD = 7  # the changed paths; how many objects `keep` has in the checkpoint, if that matters
 STOP = 8  # whether another worker takes over
+SIGNAL = 26  # the signal that is stopping the server, for the application's own handlers
 # From a worker
 RETURNED = 9  # number, whether it raised, any result as text. Not after a complete HTTP response.
 HELLO = 10  # the port that answers for /debug/locks; whether it can unload
@@ -45,6 +46,7 @@ HAS_KEPT = 21  # at a STOP: it cannot unload, and `keep` has been used all the s
 RELOAD_WANTED = 22
 READ_BY_A_RACTOR = 23  # from one that the application started: a module's path and signature
 HANG_UP = 24  # a connection's number: the application has failed after a complete response on it
+SIGNALLED = 25  # it has got SIGINT or SIGTERM, but no SIGNAL or STOP
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024

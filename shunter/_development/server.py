@@ -21,6 +21,7 @@ from .._middleware.own_paths import with_own_paths
 from .._middleware.plain_reply import send_plain_reply
 from .._sockets.joined_writes import join_writes
 from .._sockets.listeners import announce, listeners, start_listening
+from .._system.descriptors import is_reserved
 from .._system.signals import handle_signals
 from .pool import Pool
 from .relay import AppReturned, BrokenOff
@@ -28,6 +29,7 @@ from .relay import AppReturned, BrokenOff
 logger = logging.getLogger("uvicorn.error")
 
 _CTRL_C_SECONDS = 0.2
+_RETRY_SECONDS = 1
 
 
 class _OwnRequests(logging.Filter):
@@ -69,6 +71,8 @@ class _Front:
         self._stopping = asyncio.Event()
         self._hurry = asyncio.Event()
         self._forced = asyncio.Event()
+        self._stop_signal = signal.SIGTERM
+        self._has_refused = False
 
     async def app(self, scope: Scope, receive: Receive, send: Send) -> str | None:
         try:
@@ -96,6 +100,7 @@ class _Front:
             await pool.stop()
             raise
         join_writes(config)
+        server.refuse_connections(self._is_one_too_many)
         server.number_connections()
         self._inner = with_own_paths(
             pool, settings, pool.reports, lambda: not server.should_exit and pool.failure is None
@@ -103,12 +108,13 @@ class _Front:
         self._handle_signals(pool)
         announce(sockets, config)
         delay = settings.uvicorn_options["reload_delay"]
-        watcher = asyncio.create_task(pool.watch(delay, pool.watched_folders))
+        watcher = asyncio.create_task(_watch(pool, delay))
         serving = asyncio.create_task(server.serve(sockets))
         try:
             await _first(serving, self._stopping)
             server.should_exit = True
             watcher.cancel()
+            pool.signal_workers(self._stop_signal)
             await pool.close()
             if not pool.is_loading:  # else requests wait for a load that may never end
                 await _first(serving, self._hurry)
@@ -121,9 +127,22 @@ class _Front:
         if serving.done():
             serving.result()
 
+    def _is_one_too_many(self, descriptor: int) -> bool:
+        """If clients held every descriptor, no worker could be started to answer them."""
+        is_refused = is_reserved(descriptor)
+        if is_refused and not self._has_refused:
+            self._has_refused = True
+            logger.warning("Too many open files: connections are refused until some have closed.")
+        return is_refused
+
     def _handle_signals(self, pool: Pool) -> None:
         def interrupt() -> None:
             (self._forced if self._hurry.is_set() else self._hurry).set()
+            self._stop_signal = signal.SIGINT
+            self._stopping.set()
+
+        def hang_up() -> None:
+            self._hurry.set()
             self._stopping.set()
 
         handlers: dict[int, Callable[[], None]] = {
@@ -131,7 +150,17 @@ class _Front:
             signal.SIGTERM: self._stopping.set,
             signal.SIGHUP: lambda: pool.demand_reload("SIGHUP was received"),
         }
-        handle_signals(handlers, pool.reports)
+        handle_signals(handlers, hang_up, pool.reports)
+
+
+async def _watch(pool: Pool, delay: float) -> None:
+    """Reload as files change, and go on doing so after the system has run out of something."""
+    while True:
+        try:
+            return await pool.watch(delay, pool.watched_folders)
+        except OSError as error:
+            logger.warning("Cannot check the files for changes: %s. Trying again.", error)
+            await asyncio.sleep(_RETRY_SECONDS)
 
 
 async def _first(task: asyncio.Task[None], event: asyncio.Event) -> None:

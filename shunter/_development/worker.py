@@ -6,13 +6,15 @@ import contextlib
 import contextvars
 import logging
 import os
+import signal
 import time
 
 from ractor_core import Port, Ractor
 from ractor_core._internal_api import descendants, reap
 
 from .. import _barrier
-from .._app.children import end_children_at_exit, survive_sigterm
+from .._app.children import end_children_at_exit
+from .._app.stop_signals import StopSignals
 from .._checkpoints.true_copy import has_port_or_file
 from .._config.settings import Settings
 from .._libraries import hosting
@@ -32,12 +34,14 @@ _GRACE_SECONDS = 0.1
 _SURVEY_SECONDS = 1.0
 # Chores wait until the request that has waited for this load has its answer.
 _CHORES_AFTER_SECONDS = 0.25
+# If a signal went to the whole process group, the main ractor has said so within this time.
+_GROUP_SIGNAL_SECONDS = 0.1
 
 
 def work(
     settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
 ) -> None:
-    survive_sigterm()
+    signals = StopSignals()
     end_children_at_exit()
     with contextlib.suppress(OSError):  # the folder may have been removed and made again
         os.chdir(folders[0])
@@ -45,7 +49,7 @@ def work(
     failure, loop = load.run()
 
     async def serve() -> None:
-        await _Worker(settings, load).serve(failure)
+        await _Worker(settings, load, signals).serve(failure)
 
     with contextlib.closing(loop):
         loop.run_until_complete(serve())
@@ -56,8 +60,9 @@ def work(
 
 
 class _Worker:
-    def __init__(self, settings: Settings, load: Load) -> None:
+    def __init__(self, settings: Settings, load: Load, signals: StopSignals) -> None:
         self._settings = settings
+        self._signals = signals
         self._load, self._loaded, self._host = load, load.loaded, load.host
         self._outbox = protocol.Outbox(load.main.send)
         host = load.host
@@ -77,6 +82,7 @@ class _Worker:
         loop, account = asyncio.get_running_loop(), self._load.account
         self._outbox.put_now(protocol.HELLO, start_reporter(loop), self._in_place is not None)
         _barrier.take_part()
+        self._signals.call_on_signal(lambda: self._on_signal(loop))
         listener = asyncio.create_task(self._listen())
         began = time.perf_counter()
         failure = failure or await self._loaded.start(self._load.start.is_reload)
@@ -88,6 +94,11 @@ class _Worker:
                 await self._patch(*order[1:])
             else:
                 await self._reload(*order[1:])
+        if order[1]:
+            # uvicorn terminates its worker at each reload. This one is leaving in any case, so a
+            # handler that exits need not cost the requests that it has.
+            with contextlib.suppress(SystemExit, KeyboardInterrupt):
+                await self._signals.deliver(signal.SIGTERM)
         if self._host.kept and self._in_place is None:
             self._outbox.put_now(protocol.HAS_KEPT)
         if not await self._loaded.drain(_GRACE_SECONDS):
@@ -98,6 +109,14 @@ class _Worker:
             await self._announce_unload()
         listener.cancel()
         self._outbox.flush()
+
+    def _on_signal(self, loop: asyncio.AbstractEventLoop) -> None:
+        def report() -> None:
+            if self._signals.wants_to_leave:
+                self._outbox.put_now(protocol.SIGNALLED)
+
+        if self._signals.wants_to_leave and not loop.is_closed():
+            loop.call_soon_threadsafe(loop.call_later, _GROUP_SIGNAL_SECONDS, report)
 
     def _do_chores(self) -> None:
         self._load.garbage.collect_as_usual()
@@ -112,6 +131,8 @@ class _Worker:
                 elif kind in (protocol.PATCH, protocol.UNLOAD, protocol.STOP):
                     self._outbox.put_now(protocol.HEARD)
                     self._orders.put_nowait(event)
+                elif kind == protocol.SIGNAL:
+                    await self._signals.deliver(event[1])
                 elif (call := self._calls.get(event[1])) is None:
                     continue
                 elif kind == protocol.MESSAGE:

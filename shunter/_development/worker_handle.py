@@ -9,7 +9,7 @@ from typing import Any
 
 from starlette.types import Receive, Scope, Send
 
-from ractor_core import ClosedError, Port, Ractor, RemoteError
+from ractor_core import ClosedError, Port, Ractor, RactorError, RemoteError
 
 from .._locks import ImportReports, WorkerReport, ask
 from .._system.waiting import is_set_within
@@ -27,6 +27,7 @@ _ANSWERS = (
     protocol.CAUGHT_UP, protocol.USES_KEEP, protocol.LOADED, protocol.SHUT_DOWN, protocol.DECLINED,
 )  # fmt: skip
 _MOST_READ_AT_ONCE = 1000
+_RETRY_SECONDS = 0.1
 _numbers = itertools.count()
 
 
@@ -39,9 +40,16 @@ class WorkerHandle:
     ) -> None:
         """`on_news` gets the events that need no answer and are not about a call, and ENDED."""
         self.checkpoint = checkpoint
-        self._port = Port()
-        self.ractor = start(self._port)
-        self._outbox = protocol.Outbox(self.ractor.send)
+        self._port: Port | None = None
+        self._ractor: Ractor | None = None
+        # A worker that cannot be started ends at once, like one that could not be forked.
+        self._why_not_started = ""
+        try:
+            self._port = Port()
+            self._ractor = start(self._port)
+        except OSError as error:
+            self._why_not_started = f"it could not start: {error}"
+        self._outbox = protocol.Outbox(self._ractor.send if self._ractor else lambda events: None)
         self._on_news = on_news
         self._reporter: Port | None = None
         self._import_reports = ImportReports()
@@ -76,6 +84,13 @@ class WorkerHandle:
         return not relay.is_handed_back
 
     @property
+    def pid(self) -> int | None:
+        """None if it has not been forked, or while there is no descriptor free to ask with."""
+        with contextlib.suppress(OSError):
+            return self._ractor.pid if self._ractor else None
+        return None
+
+    @property
     def is_suspect(self) -> bool:
         """Whether it has crashed at its first request, which may be the fault of its checkpoint."""
         return self.has_crashed and self.requests > 0 and not self.has_answered
@@ -89,7 +104,8 @@ class WorkerHandle:
 
     def kill(self) -> None:
         self._was_killed = True
-        self.ractor.kill()
+        if self._ractor is not None:
+            self._ractor.kill()
 
     async def order(self, *event: Any, patience: float) -> bool:
         """Send a PATCH, an UNLOAD or a STOP, and return whether the worker's loop hears it."""
@@ -103,11 +119,11 @@ class WorkerHandle:
         return await self._answers.get()
 
     async def report(self) -> WorkerReport | None:
-        if self.ractor.pid is None or self.ended.is_set():
+        if (pid := self.pid) is None or self.ended.is_set():
             return None
         if self._reporter is None:
-            return await self._import_reports.ask(self.ractor.pid)
-        return await ask(self._reporter, self.ractor.pid)
+            return await self._import_reports.ask(pid)
+        return await ask(self._reporter, pid)
 
     async def is_in_debugger(self) -> bool:
         report = await self.report()
@@ -115,17 +131,25 @@ class WorkerHandle:
 
     async def _await_end(self) -> str:
         try:
-            await self.ractor.ajoin()
+            while self._ractor is not None:
+                try:
+                    await self._ractor.ajoin()
+                    return "it returned"
+                except OSError:  # waiting takes a descriptor
+                    await asyncio.sleep(_RETRY_SECONDS)
+            return self._why_not_started
         except RemoteError as error:
             self.has_crashed = (error.returncode or 0) < 0 and not self._was_killed
             return str(error)
+        except RactorError as error:
+            return str(error)
         finally:
-            self._port.close()
-        return "it returned"
+            if self._port is not None:
+                self._port.close()
 
     async def _read(self) -> None:
         with contextlib.suppress(ClosedError):
-            while True:
+            while self._port is not None:
                 self._handle_all(await self._port.areceive())
         ending = (ENDED, await self._mourner)
         tries_again = self.is_suspect and self.checkpoint.taken is not None
@@ -141,7 +165,7 @@ class WorkerHandle:
         """Handle what it has sent so far, without waiting for the loop to get to it."""
         with contextlib.suppress(ClosedError, TimeoutError):
             for _ in range(_MOST_READ_AT_ONCE):
-                self._handle_all(self._port.receive(timeout=0))
+                self._handle_all(self._port.receive(timeout=0) if self._port else [])
 
     def _handle_all(self, events: list[protocol.Event]) -> None:
         for event in events:

@@ -2,7 +2,8 @@
 
 In the main process: `supervisor` (signals), `pool` (how many workers, of which `generation`),
 `worker_handle` and `watchdog`. In a worker: `worker`, `importing`, `startup`, `acceptor` with its
-`fair_share`, and `drain`. They talk through `messages` and the `scoreboard`.
+`fair_share`, and `drain`. They talk through `messages` and the `scoreboard`, and pass the
+project's code on as a `snapshot`.
 """
 
 from .supervisor import serve

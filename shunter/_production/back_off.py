@@ -24,12 +24,15 @@ class BackOff:
 
     def note_death(self, worker: WorkerHandle) -> float:
         """Returns the seconds to wait. A single death is made good at once."""
-        now = time.monotonic()
-        if worker.ready_at is not None and now - worker.ready_at >= _HEALTHY_SECONDS:
+        if worker.ready_at is not None and time.monotonic() - worker.ready_at >= _HEALTHY_SECONDS:
             self.reset()
-        delay = min(self._next_delay, _longest_delay(worker))
+        return self.note_failure(_longest_delay(worker))
+
+    def note_failure(self, longest_delay: float = 1) -> float:
+        """Count a failed attempt to have a worker, and return the seconds to wait."""
+        delay = min(self._next_delay, longest_delay)
         self._next_delay = max(delay * 2, _FIRST_DELAY)
-        self._until = now + delay
+        self._until = time.monotonic() + delay
         return delay
 
 

@@ -1,6 +1,5 @@
-"""What workers are forked from: one state of the environment and the installed libraries."""
+"""What workers are forked from: one state of the environment, the libraries and the project."""
 
-import contextlib
 import logging
 import os
 
@@ -11,8 +10,8 @@ from .._checkpoints.sharing import Shared
 from .._config.env_file import read_env_file
 from .._config.settings import Settings
 from .._errors import StartupError
-from .._libraries import hosting
 from .._uvicorn import import_protocols
+from .snapshot import Snapshot
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -20,16 +19,17 @@ logger = logging.getLogger("uvicorn.error")
 class Generation:
     def __init__(self, settings: Settings, template: Template) -> None:
         self.is_usable = True
+        self.template = template
+        self.is_checkpoint = False
+        # The project's code, once a worker has started with it.
+        self.snapshot: Snapshot | None = None
         self._settings = settings
-        self._template = template
-        self._is_checkpoint = False
-        self._sources = hosting.Stamps()
         # What the --env-file added when this generation began.
         self._variables: dict[str, str] | None = None
 
     async def prepare(self) -> None:
         try:
-            self._variables = await self._template.arun(_set_up, self._settings, self._variables)
+            self._variables = await self.template.arun(_set_up, self._settings, self._variables)
         except RactorError as error:
             cause = error.__cause__
             message = str(cause) if isinstance(cause, StartupError) else f"Cannot start: {error}"
@@ -37,36 +37,54 @@ class Generation:
 
     def share(self, shared: Shared) -> None:
         self._replace(shared.left.claim(), is_checkpoint=True)
-        self._sources.add(shared.sources)
 
-    def template(self) -> tuple[Template, bool]:
-        """What to fork the next worker from, and whether that is a checkpoint."""
-        if self._sources.changed():  # the worker would have some files of each version
-            self._replace(worker_template(), is_checkpoint=False)
-            with contextlib.suppress(RactorError):  # its worker does not start, and it is mended
-                self._template.run(_set_up, self._settings, self._variables)
-        return self._template, self._is_checkpoint
+    def keep(self, snapshot: Snapshot) -> None:
+        if self.snapshot is None:
+            self.snapshot = snapshot
+        else:
+            snapshot.file.close()
 
-    async def mend(self) -> None:
-        """Make the template again if it has died, as it does when memory runs out."""
+    async def mend(self, has_run: bool) -> None:
+        """Remove what may be the reason why a worker has failed to start.
+
+        The template may have died, as it does when memory runs out. Or, if the worker `has_run`,
+        the code may not work with the data files and libraries that have been deployed since.
+        """
         if not self.is_usable:
             return
         self.is_usable = False
         try:
-            await self._template.arun(os.getpid)
-        except RactorError:
-            self._replace(worker_template(), is_checkpoint=False)
-            await self.prepare()
+            is_outdated = (
+                has_run and self.snapshot is not None and self.snapshot.differs_from_disk()
+            )
+            if is_outdated:
+                logger.warning("The next worker imports the project's files as they are now.")
+                self._drop_snapshot()
+            if is_outdated or not await self._has_template():
+                self._replace(worker_template(), is_checkpoint=False)
+                await self.prepare()
         finally:
             self.is_usable = True
 
     def close(self) -> None:
-        self._template.close()
+        self.template.close()
+        self._drop_snapshot()
+
+    async def _has_template(self) -> bool:
+        try:
+            await self.template.arun(os.getpid)
+        except RactorError:
+            return False
+        return True
+
+    def _drop_snapshot(self) -> None:
+        if self.snapshot is not None:
+            self.snapshot.file.close()
+            self.snapshot = None
 
     def _replace(self, template: Template, is_checkpoint: bool) -> None:
-        self._template.close()
-        self._template, self._is_checkpoint = template, is_checkpoint
-        self._sources = hosting.Stamps()
+        self.template.close()
+        self.template, self.is_checkpoint = template, is_checkpoint
 
 
 def _set_up(settings: Settings, variables: dict[str, str] | None) -> dict[str, str]:

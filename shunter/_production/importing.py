@@ -1,10 +1,10 @@
-"""A worker's import of the application, part of which its peers may inherit."""
+"""A worker's import of the application. With --preload-app, its peers inherit part of it."""
 
 import asyncio
+import contextlib
 import importlib.util
 import os
 import signal
-from types import CodeType
 
 import uvicorn
 
@@ -12,47 +12,60 @@ from ractor_core import Port
 from ractor_core._internal_api import end_descendants_with_me, reap
 
 from .. import _barrier, _locks
-from .._app.children import mind_children_at_exit, survive_sigterm
+from .._app.children import mind_children_at_exit
 from .._app.loop import LoopOnDemand
+from .._app.pinned_code import Compiled
 from .._app.ractors import pin_to
+from .._app.stop_signals import StopSignals
 from .._checkpoints.sharing import Sharing
 from .._config.project import project_folders
 from .._config.settings import Settings
 from .._libraries import enter_project, hosting
-from .._uvicorn import loop_factory
+from .._uvicorn import IMPORTS_BEFORE_HANDLING_SIGNALS, loop_factory
 from . import startup
+from .snapshot import Snapshot
 
 
-def report_to(events: Port) -> Port:
+def report_to(events: Port, snapshot: Snapshot | None) -> tuple[Port, Snapshot | None]:
     """The function of a worker that is started from a checkpoint."""
-    return events
+    return events, snapshot
 
 
 class Import:
-    def __init__(self, settings: Settings, events: Port, barriers: Port) -> None:
-        # A worker that inherits this import has a port of its own.
-        self.events = events
-        self.is_terminated = False
+    def __init__(
+        self, settings: Settings, events: Port, barriers: Port, snapshot: Snapshot | None
+    ) -> None:
+        self.events: Port
+        self.signals = StopSignals()
+        # This may be sent to the whole process group, but is meant for the main process.
+        signal.signal(signal.SIGUSR1, lambda *_: None)
         self._settings = settings
         self._barriers = barriers
-        _barrier.belong_to(barriers)
+        self._compiled: Compiled = {}
         enter_project(settings.app_dir)
         self._roots = hosting.Roots(project_folders(settings.app_dir))
-        compiled: dict[str, tuple[str, CodeType]] = {}
-        hosting.distrust_bytecode(self._roots, compiled)
-        pin_to(compiled)
-        end_descendants_with_me()
-        self._handle_signals()
+        hosting.distrust_bytecode(self._roots, self._compiled)
+        pin_to(self._compiled)
         mind_children_at_exit()
+        self._begin_worker((events, snapshot))
 
-    def _handle_signals(self) -> None:
-        """These may be sent to the whole process group. The main process decides what follows."""
+    def _begin_worker(self, given: tuple[Port, Snapshot | None]) -> None:
+        """Set up what is each worker's own. One that inherits this import calls it again."""
+        self.events, snapshot = given
+        self._was_given_snapshot = snapshot is not None
+        if snapshot is not None:
+            snapshot.restore(self._compiled)
+        _barrier.belong_to(self._barriers)
+        end_descendants_with_me()
 
-        def on_terminate() -> None:
-            self.is_terminated = True
-
-        survive_sigterm(on_terminate)
-        signal.signal(signal.SIGUSR1, lambda *_: None)
+    def send_snapshot(self) -> None:
+        """Send the main process the code that has been imported, unless that has it already."""
+        if self._was_given_snapshot:
+            return
+        with contextlib.suppress(OSError):  # without one, later workers import from the files
+            snapshot = Snapshot.take(self._compiled)
+            with snapshot.file:
+                self.events.send(snapshot)
 
     def run(self, shares: bool) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
         settings = self._settings
@@ -68,6 +81,8 @@ class Import:
                 if sharing is not None:
                     sharing.finish(has_loaded)
         reap(wait=True)
+        if settings.workers == 1 and IMPORTS_BEFORE_HANDLING_SIGNALS:
+            self.signals.displace_handlers()
         return config, loops.take()
 
     def _share(self) -> Sharing:
@@ -77,12 +92,7 @@ class Import:
         spec = importlib.util.find_spec(entry.partition(".")[0]) if entry[0] != "." else None
         home = spec and (spec.submodule_search_locations or [os.path.dirname(spec.origin or ".")])
         roots = hosting.Roots([*self._roots.folders, *(home or ())])
-        return Sharing(roots, entry, self._settings.preload_app, self._tell, self._on_resumed)
+        return Sharing(roots, entry, self._tell, self._begin_worker)
 
     def _tell(self, event: object) -> None:
         self.events.send(event)
-
-    def _on_resumed(self, events: Port) -> None:
-        self.events = events
-        _barrier.belong_to(self._barriers)
-        end_descendants_with_me()

@@ -32,6 +32,10 @@ class Unfit(NamedTuple):
     reason: str
 
 
+class Signalled(NamedTuple):
+    """The worker has got SIGINT or SIGTERM, perhaps from the app. It serves until told to drain."""
+
+
 class ReportsWanted(NamedTuple):
     reply: Port
 
@@ -62,6 +66,8 @@ class Drain(NamedTuple):
     timeout: float = math.inf
     # Whether the whole server stops, so that no other worker takes over.
     last: bool = False
+    # The signal that uvicorn would send the worker now, for the app's own handlers.
+    signal: int | None = None
 
     @property
     def unwind(self) -> float:

@@ -15,7 +15,7 @@ from .._system.waiting import is_set_within
 from . import watchdog
 from .back_off import BackOff
 from .generation import Generation
-from .messages import Drain, ReportsWanted
+from .messages import Drain, ReportsWanted, Signalled
 from .worker import Commons
 from .worker_handle import Stage, WorkerHandle
 
@@ -30,13 +30,20 @@ class Pool:
     """
 
     def __init__(
-        self, commons: Commons, barriers: Coordinator, retirement: Drain, tasks: asyncio.TaskGroup
+        self,
+        commons: Commons,
+        barriers: Coordinator,
+        retirement: Drain,
+        tasks: asyncio.TaskGroup,
+        on_signalled: Callable[[WorkerHandle], None],
     ) -> None:
+        """`on_signalled` is given each worker that gets SIGINT or SIGTERM by itself."""
         self.size = commons.settings.workers
         self._commons = commons
         self._barriers = barriers
         self._retirement = retirement
         self._tasks = tasks
+        self._on_signalled = on_signalled
         self._generation: Generation | None = None
         self._workers: list[WorkerHandle] = []
         self._back_off = BackOff()
@@ -49,11 +56,11 @@ class Pool:
         workers: list[WorkerHandle] = []
         try:
             await generation.prepare()
-            shares = settings.preload_app or (settings.preload and self.size > 1)
-            workers = [first := self._spawn(generation, shares)]
+            workers = [first := self._spawn(generation, shares=settings.preload_app)]
             await self._until(lambda: not first.is_sharing)
             if not first.failure:
-                workers += [self._spawn(generation) for _ in range(scouts - 1)]
+                for _ in range(scouts - 1):
+                    workers.append(self._spawn(generation))
             await self._until(
                 lambda: (
                     any(worker.failure for worker in workers)
@@ -62,10 +69,12 @@ class Pool:
             )
             if failure := next((worker.failure for worker in workers if worker.failure), None):
                 raise StartupError(failure)
-        except BaseException:
+        except BaseException as error:
             for worker in workers:
                 worker.drain(self._retirement)
             generation.close()
+            if isinstance(error, OSError):
+                raise StartupError(f"Cannot start a worker: {error}") from None
             raise
 
         for worker in self._workers:
@@ -111,7 +120,12 @@ class Pool:
         # The least wanted come first: the unfit, then the outdated, then the oldest.
         serving = sorted(self._at(Stage.SERVING), key=lambda w: (not w.unfit, self._is_current(w)))
         while len(serving) > self.size:
-            serving.pop(0).drain(self._retirement)
+            worker = serving.pop(0)
+            # uvicorn sends no signal to a worker that has reached a limit: its streams may finish.
+            is_recycled = worker.unfit and self._is_current(worker)
+            worker.drain(
+                self._retirement._replace(signal=None) if is_recycled else self._retirement
+            )
 
         starting = list(filter(self._is_current, self._at(Stage.STARTING)))
         missing = self.size - len(starting) - sum(not worker.unfit for worker in serving)
@@ -119,8 +133,12 @@ class Pool:
         if not missing and not starting and not all(map(self._is_current, serving)):
             missing = 1
         if self._generation.is_usable and not self._back_off.waiting:
-            for _ in range(missing):
-                self._spawn(self._generation)
+            try:
+                for _ in range(missing):
+                    self._spawn(self._generation)
+            except OSError as error:
+                delay = self._back_off.note_failure()
+                logger.error("Cannot start a worker: %s. Trying again in %g s.", error, delay)
 
     def _at(self, stage: Stage) -> list[WorkerHandle]:
         return [worker for worker in self._workers if worker.stage is stage]
@@ -143,6 +161,8 @@ class Pool:
             event = await worker.next_event()
             if isinstance(event, ReportsWanted):
                 self._tasks.create_task(self._send_reports(event))
+            elif isinstance(event, Signalled) and worker.stage is not Stage.LEAVING:
+                self._on_signalled(worker)
             self._notify()
         watching.cancel()
         self._workers.remove(worker)
@@ -153,17 +173,17 @@ class Pool:
             logger.error("%s", worker.failure)
             if delay:
                 logger.warning("Workers keep dying. The next one starts in %g s.", delay)
-            if not worker.pid:
-                await self._mend(worker.generation)
+            if worker.ready_at is None:
+                await self._mend(worker)
 
-    async def _mend(self, generation: Generation) -> None:
+    async def _mend(self, failed: WorkerHandle) -> None:
         try:
-            await generation.mend()
-        except StartupError as failure:
+            await failed.generation.mend(has_run=bool(failed.pid))
+        except (StartupError, OSError) as failure:
             logger.error("%s", failure)
 
     async def _send_reports(self, request: ReportsWanted) -> None:
-        with contextlib.suppress(ClosedError):
+        with contextlib.suppress(ClosedError, OSError):
             request.reply.send(await self.reports())
 
     def _notify(self) -> None:

@@ -22,10 +22,12 @@ from .messages import Drain
 from .pool import Pool
 from .scoreboard import Scoreboard
 from .worker import Commons
+from .worker_handle import WorkerHandle
 
 logger = logging.getLogger("uvicorn.error")
 
-_CTRL_C = Drain(lame_duck=0, idle=0, timeout=0.2, last=True)
+_CTRL_C = Drain(lame_duck=0, idle=0, timeout=0.2, last=True, signal=signal.SIGINT)
+_AT_ONCE = _CTRL_C._replace(signal=signal.SIGTERM)
 # When the whole server stops, an idle client has no successor to be sent to: only one that is
 # about to send is worth waiting for.
 _IDLE_SECONDS_AT_STOP = 1
@@ -70,10 +72,11 @@ class _Supervisor:
         graceful = config.timeout_graceful_shutdown
         timeout = math.inf if graceful is None else graceful
         lame_duck = commons.settings.uvicorn_options["timeout_lame_duck"]
-        self._shutdown = Drain(lame_duck, _IDLE_SECONDS_AT_STOP, timeout, last=True)
+        self._shutdown = Drain(lame_duck, _IDLE_SECONDS_AT_STOP, timeout, True, signal.SIGTERM)
         # Clients already expect an idle connection to close after the keep-alive timeout.
-        retirement = Drain(0, max(config.timeout_keep_alive, 1), timeout)
-        self._pool = Pool(commons, barriers, retirement, tasks)
+        retirement = Drain(0, max(config.timeout_keep_alive, 1), timeout, signal=signal.SIGTERM)
+        self._pool = Pool(commons, barriers, retirement, tasks, self._on_worker_signalled)
+        self._has_one_worker = commons.settings.workers == 1
         self._started = asyncio.Event()
         self._stop_order: Drain | None = None
         self._restarting: asyncio.Task[None] | None = None
@@ -95,7 +98,7 @@ class _Supervisor:
             await self._pool.start_generation(template, scouts=self._pool.size)
             start_listening(self._sockets, self._config)
         except StartupError as failure:
-            self._stop(_CTRL_C)
+            self._stop(_AT_ONCE)
             return failure
         announce(self._sockets, self._config)
         self._started.set()
@@ -106,14 +109,14 @@ class _Supervisor:
         handlers: dict[int, Callable[[], None]] = {
             signal.SIGINT: self._on_interrupt,
             signal.SIGTERM: self._on_terminate,
-            signal.SIGHUP: self._on_hangup,
+            signal.SIGHUP: self._on_restart,
             signal.SIGTTIN: lambda: self._resize(+1),
             signal.SIGTTOU: lambda: self._resize(-1),
         }
-        handle_signals(handlers, self._pool.reports)
+        handle_signals(handlers, self._on_hang_up, self._pool.reports)
 
     def _on_interrupt(self) -> None:
-        if self._stop_order is _CTRL_C:
+        if self._stop_order in (_CTRL_C, _AT_ONCE):
             self._pool.kill()
         else:
             logger.info("Shutting down (press CTRL+C again to force quit)")
@@ -122,7 +125,23 @@ class _Supervisor:
     def _on_terminate(self) -> None:
         if self._stop_order is None:
             logger.info("Received SIGTERM, draining.")
-            self._stop(self._shutdown if self._started.is_set() else _CTRL_C)
+            self._stop_gracefully()
+
+    def _on_hang_up(self) -> None:
+        if self._stop_order is None:
+            logger.info("The terminal has closed. Shutting down.")
+            self._stop(_AT_ONCE)
+
+    def _on_worker_signalled(self, worker: WorkerHandle) -> None:
+        """Without --workers uvicorn is one process, so an app can stop it by signalling itself."""
+        if not self._has_one_worker or self._pool.size > 1:
+            worker.ask_for_successor("got a signal to stop")
+        elif self._stop_order is None:
+            logger.info("The only worker got a signal to stop, draining.")
+            self._stop_gracefully()
+
+    def _stop_gracefully(self) -> None:
+        self._stop(self._shutdown if self._started.is_set() else _AT_ONCE)
 
     def _stop(self, order: Drain) -> None:
         self._stop_order = order
@@ -134,7 +153,7 @@ class _Supervisor:
             listener.close()
         self._pool.drain(order)
 
-    def _on_hangup(self) -> None:
+    def _on_restart(self) -> None:
         if self._stop_order is None:
             logger.info("Received SIGHUP, restarting the workers.")
             # An earlier attempt has stale code at best, and may hang in it.

@@ -39,10 +39,12 @@ from .messages import (
     Imported,
     Ready,
     ReportsWanted,
+    Signalled,
     Unfit,
 )
 from .recycling import Limits
 from .scoreboard import Scoreboard
+from .snapshot import Snapshot
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -60,9 +62,11 @@ class Commons:
     barriers: Any
 
 
-def work(settings: Settings, events: Port, barriers: Port, shares: bool) -> None:
+def work(
+    settings: Settings, events: Port, barriers: Port, snapshot: Snapshot | None, shares: bool
+) -> None:
     _process.executor.interlock = None
-    importing = Import(settings, events, barriers)
+    importing = Import(settings, events, barriers, snapshot)
     try:
         config, loop = importing.run(shares)
     except BaseException as error:
@@ -76,6 +80,7 @@ def work(settings: Settings, events: Port, barriers: Port, shares: bool) -> None
         runner.run(worker.run())
     # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
     if worker.has_started:
+        importing.signals.call_displaced_handler()
         threading._shutdown()  # type: ignore[attr-defined]
 
 
@@ -115,6 +120,7 @@ class _Worker:
             return
 
         self.has_started = True
+        self._importing.send_snapshot()
         join_writes(self._config)
         make_protocol = self._connections.protocol_factory(lifespan, self._keep_alive.stand_in_for)
         self._acceptor = Acceptor(
@@ -155,11 +161,13 @@ class _Worker:
                 case Accept():
                     self._acceptor.start()
                 case Drain() as drain:
+                    if drain.signal is not None:
+                        await self._importing.signals.deliver(drain.signal)
                     self._drainer.order(drain)
 
     async def _tick(self) -> None:
         limits = Limits(self._settings)
-        reason = None
+        reason, is_signalled = None, False
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             self._ticks += 1
@@ -167,10 +175,10 @@ class _Worker:
             if self._ticks % 10 == 0:
                 self._share.forget_old()
             await self._connections.tick(self._ticks)
-            if reason is None:
-                exceeded = limits.exceeded(self._connections.total_requests)
-                if reason := "got SIGTERM" if self._importing.is_terminated else exceeded:
-                    self._events.send(Unfit(reason))
+            if reason is None and (reason := limits.exceeded(self._connections.total_requests)):
+                self._events.send(Unfit(reason))
+            if not is_signalled and (is_signalled := self._importing.signals.wants_to_leave):
+                self._events.send(Signalled())
 
     def _show_pulse(self) -> None:
         """Replies count as progress too: an overloaded loop can take seconds for one turn."""

@@ -1,5 +1,6 @@
 """One worker, as the main process sees it."""
 
+import asyncio
 import contextlib
 import enum
 import logging
@@ -15,6 +16,7 @@ from .._checkpoints.sharing import NoMoreShared, Shared
 from .generation import Generation
 from .importing import report_to
 from .messages import Accept, Drain, Drained, Failed, Finished, Hello, Imported, Ready, Unfit
+from .snapshot import Snapshot
 from .worker import Commons, work
 
 logger = logging.getLogger("uvicorn.error")
@@ -25,6 +27,7 @@ _SECONDS_TO_FINISH_STARTING = 3
 _SECONDS_TO_EXIT = 30
 # Added to each deadline that a worker keeps by itself, for the news to get here.
 _SECONDS_OF_SLACK = 0.2
+_RETRY_SECONDS = 1
 
 
 class Stage(enum.Enum):
@@ -54,11 +57,11 @@ class WorkerHandle:
         self._events = Port()
         # True for as long as it may leave another checkpoint for its peers.
         self.is_sharing = shares
-        template, self.is_resumed = generation.template()
-        task: tuple[Any, ...] = (work, commons.settings, self._events, commons.barriers, shares)
-        if self.is_resumed:
-            task = (report_to, self._events)
-        self._ractor = Ractor(*task, name="worker", template=template)
+        task: tuple[Any, ...] = (report_to, self._events, generation.snapshot)
+        if not generation.is_checkpoint:
+            settings, barriers = commons.settings, commons.barriers
+            task = (work, settings, self._events, barriers, generation.snapshot, shares)
+        self._ractor = Ractor(*task, name="worker", template=generation.template)
         with contextlib.suppress(ClosedError):
             self._ractor.send((commons, seat))
         self._import_reports = _locks.ImportReports()
@@ -69,7 +72,10 @@ class WorkerHandle:
 
     @property
     def pid(self) -> int:
-        return self._ractor.pid or 0
+        """0 if it has not been forked, or while there is no descriptor free to ask with."""
+        with contextlib.suppress(OSError):
+            return self._ractor.pid or 0
+        return 0
 
     @property
     def pulse(self) -> int:
@@ -93,6 +99,11 @@ class WorkerHandle:
         self._kill_at = min(self._kill_at, time.monotonic() + seconds)
         self.stage = Stage.LEAVING
         self._order(order)
+
+    def ask_for_successor(self, reason: str) -> None:
+        if self.stage in (Stage.READY, Stage.SERVING) and not self.unfit:
+            logger.info("Worker %d %s. Starting its successor.", self.pid, reason)
+            self.unfit = True
 
     def kill(self) -> None:
         if self.stage is not Stage.ENDED:
@@ -118,6 +129,10 @@ class WorkerHandle:
         except RemoteError as error:
             self._note_end(error)
             return None
+        except OSError as error:  # waiting for a ractor takes a descriptor
+            logger.error("Cannot wait for a worker: %s. Trying again.", error)
+            await asyncio.sleep(_RETRY_SECONDS)
+            return None
         if source is self._ractor:
             self._note_end(None)
         else:
@@ -132,6 +147,8 @@ class WorkerHandle:
                 self._import_reports.deliver(event)
             case Shared() if self.stage is Stage.STARTING:
                 self.generation.share(event)
+            case Snapshot():
+                self.generation.keep(event)
             case NoMoreShared(obstacle):
                 self.is_sharing = False
                 if obstacle is not None:
@@ -145,9 +162,8 @@ class WorkerHandle:
             case Failed(message) if self.stage is Stage.STARTING:
                 self.failure = message
                 self._kill_at = time.monotonic() + _SECONDS_TO_FINISH_STARTING
-            case Unfit(reason) if self.stage is Stage.SERVING and not self.unfit:
-                logger.info("Worker %d %s. Starting its successor.", self.pid, reason)
-                self.unfit = True
+            case Unfit(reason):
+                self.ask_for_successor(reason)
             case Drained():
                 self._shutting_app_down = True
             case Finished():
@@ -161,7 +177,9 @@ class WorkerHandle:
         self.is_sharing = False
         self.died_with_clients = self._scoreboard.has_connections(self.seat)
         self._scoreboard.stop_accepting(self.seat)
-        if error and not self._killed and self.failure is None:
+        # The app's own signal handler may have called sys.exit().
+        has_obeyed = self.stage is Stage.LEAVING and error is not None and error.returncode == 0
+        if error and not (self._killed or has_obeyed) and self.failure is None:
             self.returncode = error.returncode
             self.failure = f"Worker {self.pid} died: {error}" if self.pid else f"The {error}"
             if error.__cause__:

@@ -7,15 +7,21 @@ import threading
 from collections.abc import Awaitable, Callable, Mapping
 
 from .._locks import WorkerReport, render_text
+from .terminal import HangUpDetector
 
 logger = logging.getLogger("uvicorn.error")
 
 
 def handle_signals(
     handlers: Mapping[int, Callable[[], object]],
+    on_hang_up: Callable[[], object],
     reports: Callable[[], Awaitable[list[WorkerReport]]],
 ) -> None:
-    """Beside these handlers, SIGUSR1 logs the workers' reports. Only a main thread has signals."""
+    """Install these handlers, and one that logs the workers' reports at SIGUSR1.
+
+    A SIGHUP that comes from a closing terminal calls `on_hang_up` in place of its handler, unless
+    the server runs under nohup. Outside the main thread, which alone has signals, it does nothing.
+    """
     if threading.current_thread() is not threading.main_thread():
         return
     loop = asyncio.get_running_loop()
@@ -30,5 +36,10 @@ def handle_signals(
         reporting.add(task := loop.create_task(log_reports()))
         task.add_done_callback(reporting.discard)
 
-    for number, handler in {**handlers, signal.SIGUSR1: report}.items():
+    is_under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    hang_ups = HangUpDetector(
+        handlers[signal.SIGHUP], (lambda: None) if is_under_nohup else on_hang_up
+    )
+    own = {signal.SIGHUP: hang_ups.on_sighup, signal.SIGUSR1: report}
+    for number, handler in [*handlers.items(), *own.items()]:
         loop.add_signal_handler(number, handler)

@@ -16,8 +16,10 @@ def test_in_production_a_ractor_runs_the_code_of_its_worker(project, workers):
     files["work/jobs.py"] = "from . import words\ndef job():\n    return words.WORD"
     logic = answering("Ractor(jobs.job).value()", f"{RACTOR}from work import jobs")
     project.write({"main.py": MAIN, **files, **logic})
-    server = project.serve("--workers", workers)
+    server = project.serve("--workers", workers, "--limit-max-requests", 1)
     project.write({"work/jobs.py": "def job():\n    return 'pulled'", "work/words.py": None})
+    assert server.get().text == "'deployed'"
+    server.wait_for_log("Finished server process")  # its successor has started since the change
     assert {server.get().text for _ in range(4)} == {"'deployed'"}
 
 

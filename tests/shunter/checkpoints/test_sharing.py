@@ -4,7 +4,7 @@ import pytest
 
 from tests.shunter.cold_start import MAIN, answering
 from tests.shunter.pool_support import answers_of_both_workers
-from tests.support import Project, eventually
+from tests.support import Project
 
 SAYS = "print('importing', __name__, flush=True)\n"
 
@@ -16,12 +16,12 @@ def serve(project, files, *arguments, **libraries):
     return project.serve("--workers", 2, *arguments, env={"PYTHONPATH": str(site.root)})
 
 
-def test_libraries_are_imported_once_with_the_project_in_sight_and_the_rest_by_each(project):
+def test_by_default_each_worker_imports_its_libraries_with_the_project_in_sight(project):
     imaging = SAYS + "try:\n    from conf import MODE\nexcept ImportError:\n    MODE = 'fallback'"
     files = answering("imaging.MODE, os.getpid()", f"import os, imaging\n{SAYS}")
     server = serve(project, files | {"conf.py": "MODE = 'set'"}, imaging=imaging)
     assert [mode for mode, _ in answers_of_both_workers(server)] == ["set", "set"]
-    assert [server.log.count(f"importing {it}") for it in ("imaging", "logic")] == [1, 2]
+    assert [server.log.count(f"importing {it}") for it in ("imaging", "logic")] == [2, 2]
 
 
 def test_preload_app_shares_the_whole_import_but_not_the_numbers_to_come(project):
@@ -44,16 +44,16 @@ def test_preload_app_stops_before_what_each_worker_needs_its_own_of(project, val
     assert "The workers share no more of the import" in server.log
 
 
-def test_a_later_worker_never_has_files_of_two_versions(project):
-    def version(word):
-        return answering(f"'{word}', late.WORD, os.getpid()", "import os, late") | {
-            "late.py": f"WORD = str('{word}')"
-        }
+def test_preload_app_shares_no_temporary_folder_of_a_library(project):
+    scratch = "import tempfile\nFOLDER = tempfile.TemporaryDirectory()"
+    files = answering("scratch.FOLDER.name", "import scratch")
+    server = serve(project, files, "--preload-app", scratch=scratch)
+    assert len(answers_of_both_workers(server)) == 2
 
-    server = serve(project, version("old"), "--limit-max-requests", 3)
-    project.write(version("new"))
-    answer = eventually(lambda: "new" in (text := server.get().text) and text)
-    assert "old" not in answer
+
+def test_preload_app_leaves_urandom_its_identity(project):
+    files = answering("urandom is os.urandom", "import os\nfrom os import urandom")
+    assert answers_of_both_workers(serve(project, files, "--preload-app")) == [True]
 
 
 def test_the_context_that_the_import_set_is_that_of_every_request(project):

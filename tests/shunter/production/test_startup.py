@@ -76,10 +76,8 @@ def test_keep_alive_clients_spread_over_workers_that_share_no_state(project):
     assert len({answer["random"] for answer in answers}) == 40
 
 
-@pytest.mark.parametrize(("flag", "shared"), [("--preload", True), ("--no-preload", False)])
-def test_libraries_are_shared_unless_preloading_is_off_or_they_start_a_thread(
-    project, flag, shared
-):
+@pytest.mark.parametrize(("flag", "shared"), [("--preload-app", True), ("--no-preload", False)])
+def test_libraries_are_shared_with_preload_app_until_one_starts_a_thread(project, flag, shared):
     libraries = project.root.with_name("site-packages")
     libraries.mkdir()
     (libraries / "library.py").write_text(LIBRARY)

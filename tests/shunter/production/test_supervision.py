@@ -43,13 +43,44 @@ def test_a_dead_worker_is_replaced_and_leaves_nothing_behind(project):
 
 
 def test_workers_that_keep_dying_are_started_ever_more_slowly_until_one_lives(project):
-    server = serve_pool(project)
-    project.write({"word.py": "raise RuntimeError('broken')"})
+    server = serve_pool(project, word="import os\nassert not os.path.exists('down')\nWORD = 'up'")
+    project.write({"down": ""})
     os.kill(server.get("/pid").json(), signal.SIGKILL)
     server.wait_for_log("starts in 0.4 s")
-    project.write({"word.py": "WORD = 'mended'"})
-    assert server.get("/word").json() == "mended"
+    project.write({"down": None})
+    assert server.get("/word").json() == "up"
     assert re.findall(r"starts in (\S+) s", server.log)[:3] == ["0.1", "0.2", "0.4"]
+
+
+def kill_the_worker(project, server):
+    before = len(journal(project, "startup"))
+    os.kill(server.get("/pid").json(), signal.SIGKILL)
+    eventually(lambda: len(journal(project, "startup")) > before)
+
+
+@pytest.mark.parametrize("flags", [[], ["--preload-app"]])
+def test_a_replacement_runs_the_code_of_the_worker_before_it_until_sighup(project, flags):
+    # With --preload-app the checkpoint lies before the process id is asked for.
+    word = "import os, time\ntime.sleep(0.3)\nimport own\nfrom parts.late import WORD"
+    late = {"parts/__init__.py": "", "parts/late.py": "WORD = 'deployed'"}
+    project.write({"own.py": "import os\nos.getpid()", **late})
+    server = serve_pool(project, *flags, word=word)
+    project.write({"word.py": "WORD = 'pulled'", **dict.fromkeys(late)})
+    kill_the_worker(project, server)
+    assert server.get("/word").json() == "deployed"
+    server.process.send_signal(signal.SIGHUP)
+    server.wait_for_log("Restart complete")
+    kill_the_worker(project, server)
+    assert server.get("/word").json() == "pulled"
+
+
+def test_a_replacement_imports_the_files_if_the_earlier_code_no_longer_starts(project):
+    project.write({"old.txt": "old"})
+    server = serve_pool(project, word="import pathlib\nWORD = pathlib.Path('old.txt').read_text()")
+    project.write({"word.py": "WORD = 'new'", "old.txt": None})
+    kill_the_worker(project, server)
+    assert server.get("/word").json() == "new"
+    assert "imports the project's files as they are now" in server.log
 
 
 def test_workers_are_still_replaced_after_their_template_has_died(project):
@@ -143,12 +174,14 @@ def test_sigttin_and_sigttou_resize_the_pool_but_never_to_nothing(project):
         server.wait_for_log("The last worker cannot be removed")
 
 
-def test_a_worker_that_gets_sigterm_makes_way_for_a_successor(project):
-    server = serve_pool(project)
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_one_of_several_workers_that_gets_a_signal_makes_way_for_a_successor(project, number):
+    server = serve_pool(project, "--workers", 2)
     first = server.get("/pid").json()
     with Load(server).losing_nothing():
-        os.kill(first, signal.SIGTERM)
+        os.kill(first, number)
         eventually(lambda: journal(project, "shutdown") == [first])
+    assert len(workers(project)) == 2
 
 
 def test_the_locks_page_needs_the_token_and_sigusr1_logs_it_for_all_workers(project):
