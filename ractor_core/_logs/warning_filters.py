@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import builtins
 import re
-import warnings
 from typing import Any
 
+from .. import _cpython
+
 _Filter = tuple[Any, ...]
-_warnings: Any = warnings
-_at_import = list(warnings.filters)
+_at_import = list(_cpython.warning_filters())
 
 
 class _Pattern:
@@ -32,16 +32,15 @@ class _ByName(type):
 
 
 def capture() -> list[_Filter]:
-    return [each for entry in list(warnings.filters) for each in _describe(entry)]
+    return [each for entry in list(_cpython.warning_filters()) for each in _describe(entry)]
 
 
 def adopt(captured: list[_Filter]) -> None:
     if captured == capture():
         return
     # What the template's libraries added, they will not add again: they are imported already.
-    added = [entry for entry in warnings.filters if entry not in _at_import]
-    _warnings.filters[:] = [*map(_rebuild, captured), *added]
-    _warnings._filters_mutated()
+    added = [entry for entry in _cpython.warning_filters() if entry not in _at_import]
+    _cpython.replace_warning_filters([*map(_rebuild, captured), *added])
 
 
 def _name_of(category: type) -> tuple[str, str]:

@@ -7,10 +7,10 @@ import contextlib
 import mmap
 import operator
 import os
-import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from .. import _cpython
 from .._errors import MovedError
 from .._transport.descriptors import Descriptor, new_file, read_from
 
@@ -126,8 +126,8 @@ class Buffer:
         with contextlib.suppress(BufferError):
             if self._view is not None:
                 self._view.release()
-        # Every view of a map refers to it. Two references are this object's and this call's.
-        if sys.getrefcount(self._memory) > 2:
+        # Every view of a map refers to it.
+        if _cpython.has_other_references(self, "_memory"):
             raise StillInUseError(
                 "cannot move a Buffer while an array or a slice still uses its view:"
                 " delete those first, or send a copy (without move=True)"

@@ -12,14 +12,32 @@ from collections.abc import Callable
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-from .._values.importable import global_names, goes_by_name, home_module
+from .. import _cpython
+from .._values.importable import global_names, goes_by_name, home_module, resolve_lazy_imports
 
 _complete_classes: weakref.WeakSet[type] = weakref.WeakSet()
+_FUNCTION_ATTRIBUTES = (
+    *("__name__", "__qualname__", "__module__", "__doc__"),
+    *("__defaults__", "__kwdefaults__", "__dict__"),
+)
 
 
 def reduce_code(code: CodeType) -> tuple[Any, ...]:
     """cloudpickle's way drops the file name, which tracebacks and debuggers need."""
     return marshal.loads, (marshal.dumps(code),)
+
+
+def prepared(function: FunctionType) -> FunctionType:
+    """The function, or a copy to pickle in its place, with nothing left that Python has put off."""
+    resolve_lazy_imports(function)
+    if (annotations := _cpython.lazy_annotations(function)) is None:
+        return function
+    # cloudpickle reads `__annotations__`, which raises if one of them names something undefined.
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    for name in _FUNCTION_ATTRIBUTES:
+        setattr(copy, name, getattr(function, name))
+    copy.__annotations__ = annotations
+    return copy
 
 
 def adjust_function(function: FunctionType, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -63,7 +81,7 @@ def import_attribute(module_name: str, name: str) -> Any:
 
 
 def adjust_class(cls: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
-    """cloudpickle would drop its slots, and overwrite the receiver's class with each copy."""
+    """cloudpickle would drop its slots and lazy annotations, and refill it from each copy."""
     if len(reduced) < 6:
         return reduced
     _complete_classes.add(cls)
@@ -75,6 +93,11 @@ def adjust_class(cls: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
     ):
         members = {**arguments[3], "__slots__": vars(cls)["__slots__"]}
         arguments = (*arguments[:3], members, *arguments[4:])
+    if (annotations := _cpython.lazy_annotations(cls)) is not None:
+        kept = {
+            name: it for name, it in state[0].items() if name not in _cpython.ANNOTATE_FUNCTIONS
+        }
+        state = ({**kept, "__annotations__": annotations}, *state[1:])
     return make, arguments, (fill, state), None, None, _fill_once
 
 

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from .._cpython import reducers_for_annotations
 from .._errors import RactorError
 from .._transport.descriptors import Descriptor, new_file, read_from
 from .._transport.keeper_link import link
@@ -33,7 +34,7 @@ from .exceptions import reduce_exception, reduce_with_history
 PLAIN = pickle.PROTO[0]  # The first byte of a payload that has no parcels.
 LARGEST_VIA_KEEPER = 256 * 1024  # More goes in a parcel, which the keeper need not read.
 _LARGEST_TO_REUSE_AFTER = 8192  # A pickler's memo never shrinks, and is cleared for each message.
-_CLOUDPICKLE_REDUCERS = dict(cloudpickle.Pickler.dispatch_table)
+_REDUCERS = {**cloudpickle.Pickler.dispatch_table, **reducers_for_annotations()}
 _NOT_COPIED = (io.BufferedReader, io.BufferedWriter, io.BufferedRandom, io.TextIOWrapper)
 
 
@@ -99,7 +100,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         if kind is FunctionType:
             if goes_by_name(thing):
                 return NotImplemented
-            if (reduced := super().reducer_override(thing)) is NotImplemented:
+            if (reduced := super().reducer_override(by_value.prepared(thing))) is NotImplemented:
                 return reduced
             return by_value.adjust_function(thing, reduced)
         if self.moving:
@@ -110,7 +111,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
             return reduced
         if is_array(kind) and is_frozen_array(thing):
             return reduce_to_frozen_array(thing)
-        reducer = _CLOUDPICKLE_REDUCERS.get(kind)
+        reducer = _REDUCERS.get(kind)
         return reducer(thing) if reducer else NotImplemented
 
     def _reduce_class(self, cls: type) -> Any:

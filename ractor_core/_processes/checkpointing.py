@@ -6,14 +6,14 @@ left, and then goes on from there with the work of the ractor that left it.
 
 from __future__ import annotations
 
-import _signal  # type: ignore[import-not-found]
-import _thread
 import contextlib
 import os
 import signal
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from .. import _cpython
+from .._cpython import plain_signal
 from .._errors import RactorError
 from .._ractors.template import Template, worker_template
 from .._transport.keeper_link import link
@@ -56,15 +56,15 @@ def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
     left = Left(link.new_id())
     link.tell("expect_template", left.template)
     # The template keeps these blocked, which leaves alone any handlers that C code has set.
-    mask = _signal.pthread_sigmask(signal.SIG_BLOCK, GROUP_SIGNALS)
+    mask = plain_signal.pthread_sigmask(signal.SIG_BLOCK, GROUP_SIGNALS)
     link.forking_a_ractor = True
     try:
-        if pid := os.fork():
+        if pid := _cpython.fork():
             _go_betweens.append(pid)
             return left
         _go_betweens.clear()
         with _or_exit(left):
-            if os.fork():
+            if _cpython.fork():
                 os._exit(0)
             process = TemplateProcess(left.template, *_begin(left), {})
             if prepare is not None:
@@ -76,14 +76,14 @@ def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
         raise
     finally:
         link.forking_a_ractor = False
-        _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        plain_signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return Resumed(take_over(fork))
 
 
 def fork_template() -> Template:
     """As worker_template(), for a process that has so far only imported libraries. Its ractors have
     those without waiting for them."""
-    if link.connected or _thread._count():
+    if link.connected or _cpython.has_other_threads():
         return worker_template()
     flush_output()
     left, pid = Left(link.new_id()), os.getpid()

@@ -9,11 +9,11 @@ import marshal
 import os
 import sys
 import traceback
-import weakref
 from collections.abc import Callable
 from types import CoroutineType
 from typing import Any
 
+from .. import _cpython
 from .._logs import settings as log_settings
 from .._logs import warning_filters
 from .._messages.buffer import Buffer
@@ -48,7 +48,7 @@ def live(fork: int) -> int:
         text = "" if isinstance(error, SystemExit) else "".join(traceback.format_exception(error))
         unnoticed = text and f"Nobody has joined {_label}, which failed:\n{text}"
         report, code = ("fail", summarize(error), pack_error(error), unnoticed), exit_code(error)
-    atexit._run_exitfuncs()
+    _cpython.run_exit_handlers()
     flush_output()
     if os.getpid() == _pid:  # Not in the application's own fork, which has come back here too.
         link.tell(*report)
@@ -105,13 +105,8 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 def forget_exit_handlers() -> None:
     """The template's would remove things that it and its other ractors still use."""
-    atexit._clear()
+    _cpython.clear_exit_handlers()
     atexit.register(logging.shutdown)
-    finalize: Any = weakref.finalize
-    if finalize._registered_with_atexit:
-        finalize._registered_with_atexit = False
-        for finalizer in list(finalize._registry):
-            finalizer.atexit = False
 
 
 def flush_output() -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _signal  # type: ignore[import-not-found]  # Without the enums, which slow a fork.
 import contextlib
 import gc
 import io
@@ -13,6 +12,8 @@ import signal
 import sys
 from typing import Any, NoReturn
 
+from .. import _cpython
+from .._cpython import plain_signal
 from .._errors import RactorError
 from .._messages.copying import decode, encode_for
 from .._messages.failures import pack_error, summarize, without_our_frames
@@ -48,7 +49,7 @@ class TemplateProcess:
         self._forks: dict[int, int] = {}  # The keeper's number for each, by pid.
         self._in_a_call = False
         self._pid = os.getpid()
-        on_child = _signal.getsignal(signal.SIGCHLD) or _signal.SIG_DFL
+        on_child = plain_signal.getsignal(signal.SIGCHLD) or plain_signal.SIG_DFL
         self._handlers = {**handlers, signal.SIGCHLD: on_child}
         for number in self._handlers:
             signal.signal(number, self._on_signal)
@@ -111,8 +112,8 @@ class TemplateProcess:
         if os.getpid() != self._pid:
             os._exit(0)
         for number in self._handlers:
-            if (theirs := _signal.signal(number, self._on_signal)) != self._on_signal:
-                self._handlers[number] = _signal.SIG_DFL if theirs is None else theirs
+            if (theirs := plain_signal.signal(number, self._on_signal)) != self._on_signal:
+                self._handlers[number] = plain_signal.SIG_DFL if theirs is None else theirs
         signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
         flush_output()
         link.tell("called", call, how, result)
@@ -120,11 +121,11 @@ class TemplateProcess:
     def _fork(self, fork: int) -> bool:
         """Whether this is now the new process."""
         gc.freeze()  # A collection in the ractor would write to, and so copy, every shared page.
-        mask = _signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
+        mask = plain_signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
         link.forking_a_ractor = True
         pid = None
         try:
-            pid = os.fork()
+            pid = _cpython.fork()
         except OSError as error:
             link.tell("fork_failed", fork, str(error))
         if pid:
@@ -132,13 +133,13 @@ class TemplateProcess:
         elif pid == 0:
             self._stop_being_a_template()
         link.forking_a_ractor = False
-        _signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        plain_signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return pid == 0
 
     def _stop_being_a_template(self) -> None:
         signal.set_wakeup_fd(self._their_wakeup)
         for number, handler in self._handlers.items():
-            _signal.signal(number, handler)
+            plain_signal.signal(number, handler)
         for fd in (self._lifeline, self._signalled, self._wakeup):
             os.close(fd)
         del self._orders
@@ -159,7 +160,7 @@ def serve_from_the_start(template: int, orders: Mailbox, lifeline: int) -> NoRet
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A ractor is killed when main ends, and what it has printed by then must not be lost.
         sys.stdout.reconfigure(line_buffering=True)
-    handlers: dict[signal.Signals, Any] = dict.fromkeys(GROUP_SIGNALS, _signal.SIG_DFL)
+    handlers: dict[signal.Signals, Any] = dict.fromkeys(GROUP_SIGNALS, plain_signal.SIG_DFL)
     handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
     process = TemplateProcess(template, orders, lifeline, handlers)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])

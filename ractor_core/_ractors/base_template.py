@@ -7,6 +7,7 @@ import marshal
 import os
 import sys
 
+from .. import _cpython
 from .._transport.keeper_link import PACKAGE_FOLDER, link
 
 # The keeper adds the creator's path to the arguments. It comes last for now,
@@ -39,11 +40,5 @@ def recipe(template: int, settings: bytes, streams: list[int]) -> bytes:
 
 @functools.cache
 def _flags() -> list[str]:
-    import subprocess
-
-    flags: list[str] = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
-    if getattr(sys.__stdout__, "write_through", False):
-        flags.append("-u")
-    for name, value in sys._xoptions.items():  # The list above has only some of them.
-        flags += ["-X", name if value is True else f"{name}={value}"]
-    return flags
+    is_unbuffered = getattr(sys.__stdout__, "write_through", False)
+    return [*_cpython.interpreter_flags(), *(["-u"] if is_unbuffered else [])]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _signal  # type: ignore[import-not-found]  # Without the enums, which slow a start.
 import marshal
 import os
 import select
@@ -11,6 +10,7 @@ from collections.abc import Iterator
 from types import FrameType
 from typing import Any, NamedTuple
 
+from .._cpython import plain_signal
 from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox, Reader
 from .._transport.protocol import SKETCH_SIGNAL
@@ -65,7 +65,7 @@ def _read_until(deadline: float, reader: Reader) -> Iterator[Any]:
 
 
 def answer_surveys() -> None:
-    _signal.signal(SKETCH_SIGNAL, _tell_where)
+    plain_signal.signal(SKETCH_SIGNAL, _tell_where)
 
 
 @uninterruptible

@@ -9,6 +9,8 @@ import resource
 import sys
 import time
 
+from .._cpython import environment
+
 _adopted = b""
 
 
@@ -28,11 +30,6 @@ def capture() -> bytes:
         "write_bytecode": not sys.dont_write_bytecode,
     }
     return marshal.dumps(settings, 2)  # In this version, equal values give equal bytes.
-
-
-def environment() -> dict[bytes, bytes]:
-    # Copying the dict inside is many times faster, and safe against other threads.
-    return dict(getattr(os.environb, "_data", os.environb))
 
 
 def adopt(captured: bytes) -> None:

@@ -7,6 +7,7 @@ from collections import deque
 from types import MappingProxyType, SimpleNamespace
 from typing import Any, TypeVar
 
+from .. import _cpython
 from .._errors import IsolationError
 from .._messages.buffer import Buffer
 from .._values.introspection import attributes, is_ordinary, is_standard, name_of, set_attributes
@@ -76,6 +77,8 @@ class Freezer:
             return thing
         if issubclass(kind, tuple | set | frozenset):
             return self._rebuilt(thing)
+        if kind in _cpython.FROZENDICT:
+            return kind({self._start(key): self._start(value) for key, value in thing.items()})
         frozen: Any
         if kind in (FrozenList, FrozenDict, FrozenNamespace) and not why_unshareable(thing):
             return thing

@@ -8,6 +8,7 @@ import os
 import signal
 from collections.abc import Callable, Mapping, Sequence
 
+from .. import _cpython
 from .descriptors import Descriptor
 
 Spawn = Callable[[Sequence[str], Mapping[bytes, bytes], Mapping[int, int]], int]
@@ -39,10 +40,10 @@ def spawn_with_a_fork(
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
     pid = None
     try:
-        if pid := os.fork():
+        if pid := _cpython.fork():
             return pid
         try:
-            if not os.fork():
+            if not _cpython.fork():
                 return 0
             spare = _out_of_the_way(descriptors)
             for theirs, ours in spare.items():

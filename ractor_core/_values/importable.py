@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dis
 import functools
 import sys
 import weakref
@@ -12,10 +11,11 @@ from typing import Any
 
 import cloudpickle
 
+from .. import _cpython
+
 CachedFunction: Any = type(functools.cache(len))
 _importable: weakref.WeakKeyDictionary[ModuleType, bool] = weakref.WeakKeyDictionary()
 _global_names: weakref.WeakKeyDictionary[CodeType, frozenset[str]] = weakref.WeakKeyDictionary()
-_GLOBAL_OPERATIONS = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
 
 
 def is_importable(module_name: object) -> bool:
@@ -83,9 +83,14 @@ def global_names(code: CodeType) -> frozenset[str]:
     names = _global_names.get(code)
     if names is None:
         names = _global_names[code] = frozenset(
-            instruction.argval
-            for each in nested_code(code)
-            for instruction in dis.get_instructions(each)
-            if instruction.opname in _GLOBAL_OPERATIONS
+            name for each in nested_code(code) for name in _cpython.globals_used(each)
         )
     return names
+
+
+def resolve_lazy_imports(function: FunctionType) -> None:
+    """Import what the function uses of its script's `lazy import`s, since those cannot travel."""
+    if _cpython.HAS_LAZY_IMPORTS and home_module(function) is None:
+        attributes = {name for code in nested_code(function.__code__) for name in code.co_names}
+        for name in global_names(function.__code__) & function.__globals__.keys():
+            _cpython.resolve_lazy_import(function.__globals__, name, attributes)

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from types import BuiltinFunctionType, MappingProxyType, MemberDescriptorType
 from typing import Any, Generic
 
-_HEAP_TYPE = 1 << 9
-_IMMUTABLE_TYPE = 1 << 8
+from .. import _cpython
+
+_MAPPINGS = (dict, MappingProxyType, *_cpython.FROZENDICT)
 _exception_arguments = BaseException.__dict__["args"]
 
 
 def is_python_class(cls: type) -> bool:
-    mutable = cls.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) == _HEAP_TYPE
+    mutable = _cpython.is_mutable_class(cls)
     return mutable and not isinstance(vars(cls).get("__new__"), BuiltinFunctionType)
 
 
@@ -88,7 +89,7 @@ def clear_attributes(thing: object) -> None:
 def parts(thing: Any) -> Iterator[tuple[str, Any, Any]]:
     """What it refers to, each after a format and a key that together say how to reach it."""
     kind = type(thing)
-    if issubclass(kind, dict | MappingProxyType):
+    if issubclass(kind, _MAPPINGS):
         for key, value in list(thing.items()):
             yield " (a key)", None, key
             yield "[{!r}]", key, value

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, Self
 
+from .. import _cpython
 from .._errors import IsolationError
 from . import importable
 from .introspection import attributes, is_ordinary, name_of, parts
@@ -22,6 +23,7 @@ _SIMPLE = frozenset(
         *(type(...), type(NotImplemented), type(str.join), type(str.__add__)),
     }
 )
+_FROZEN_CONTAINERS = (tuple, frozenset, *_cpython.FROZENDICT)
 # By name, so that asking imports nothing. Subclasses are judged like any other class.
 _IMMUTABLE_MODULES = frozenset({"typing", "datetime", "pathlib", "ipaddress", "zoneinfo"})
 _IMMUTABLE_CLASSES = frozenset(
@@ -75,7 +77,7 @@ def is_frozen(thing: object) -> bool:
     kind = type(thing)
     if "_ractor_frozen_" in vars(kind) or kind is slice or is_frozen_model(kind):
         return True
-    if issubclass(kind, tuple | frozenset):
+    if issubclass(kind, _FROZEN_CONTAINERS):
         return not kind.__dictoffset__
     settings = getattr(kind, "__dataclass_params__", None)
     return bool(settings and settings.frozen and is_ordinary(kind))
@@ -161,14 +163,15 @@ def _used_by(function: FunctionType) -> Iterator[tuple[object, str]]:
     ):
         yield wrapped, f"{user} wraps something, and "
         return  # The rest is a library decorator's own state.
-    if "__create_fn__" in code.co_qualname:
-        return  # Written by `dataclasses`.
+    if _cpython.is_written_by_dataclasses(code):
+        return
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         try:
             yield cell.cell_contents, f"{user} captures the variable {name!r}, and "
         except ValueError:  # Not assigned yet.
             continue
     if not at_home:
+        importable.resolve_lazy_imports(function)
         for name in sorted(importable.global_names(code) & function.__globals__.keys()):
             if name not in ("__builtins__", "__annotations__"):
                 yield function.__globals__[name], f"{user} uses the global {name!r}, and "
@@ -176,7 +179,9 @@ def _used_by(function: FunctionType) -> Iterator[tuple[object, str]]:
 
 def _methods_and_bases(cls: Any) -> Iterator[object]:
     yield from cls.__bases__
-    for member in vars(cls).values():
+    for name, member in vars(cls).items():
+        if name in _cpython.ANNOTATE_FUNCTIONS:
+            continue
         if isinstance(member, property):
             functions = [member.fget, member.fset, member.fdel]
         else:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import Any, TypeVar
 
+from .. import _cpython
 from .._messages.copying import decode
 from .._transport.keeper_link import link
 from .._transport.protocol import INTERRUPT_SIGNAL
@@ -71,19 +72,16 @@ def _raise_next(signal_number: int, frame: FrameType | None) -> None:
 
 def _suspended_main_task(stack: list[FrameType]) -> Any:
     """Between tasks a loop would only log an exception, so it goes to the one `run` was given."""
-    if asyncio := sys.modules.get("asyncio"):
-        for frame in stack:
-            if frame.f_code is asyncio.Runner.run.__code__ and (task := frame.f_locals.get("task")):
-                running = asyncio.current_task(task.get_loop())
-                return None if running or task.done() else task
+    for frame in stack:
+        if task := _cpython.task_of_runner(frame):
+            running = sys.modules["asyncio"].current_task(task.get_loop())
+            return None if running or task.done() else task
     return None
 
 
 def _throw_into(task: Any, error: BaseException) -> None:
     # asyncio has no public way to raise anything but CancelledError in a task.
-    awaited = task
-    while hasattr(awaited, "_fut_waiter"):
-        awaited = awaited._fut_waiter
+    awaited = _cpython.innermost_awaited(task)
     if awaited is not None and not awaited.done():
         awaited.set_exception(error)
     elif not task.done():  # It is about to run.

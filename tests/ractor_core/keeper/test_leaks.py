@@ -14,7 +14,7 @@ def test_nothing_grows_as_ractors_and_ports_come_and_go(script):
 
         def census():
             gc.collect()
-            sys._clear_type_cache()
+            (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
             Ractor.count()
             me = psutil.Process()
             keeper = me.children()[0]

@@ -69,7 +69,9 @@ def test_nothing_has_an_address_or_a_name_that_another_user_could_reach(program)
         with contextlib.suppress(psutil.NoSuchProcess):
             assert process.net_connections("inet") == []
             assert {each.laddr for each in process.net_connections("unix")} <= {""}
-            assert [each for each in process.open_files() if each.fd > 2] == []
+            # Newer versions of libffi, which ctypes loads, keep their own library open.
+            files = [each.path for each in process.open_files() if each.fd > 2]
+            assert [path for path in files if "/libffi." not in path] == []
 
 
 def test_signals_to_the_whole_group_are_for_main_to_act_on(program):
