@@ -37,15 +37,12 @@ def has_port_or_file() -> bool:
     for descriptor, status in open_descriptors().items():
         if descriptor <= 2:
             continue
+        is_named_file = stat.S_ISREG(status.st_mode) and status.st_nlink
         if stat.S_ISSOCK(status.st_mode):
             with contextlib.suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as copy:
                 if copy.getsockname():
                     return True
-        elif (
-            stat.S_ISREG(status.st_mode)
-            and status.st_nlink
-            and not _is_shareable(descriptor, status)
-        ):
+        elif is_named_file and not _is_shareable(descriptor, status):
             return True
     return False
 

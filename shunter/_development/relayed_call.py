@@ -85,6 +85,10 @@ class RelayedCall:
     def abandon(self) -> None:
         self.deliver({"type": f"{self._scope['type']}.disconnect", "code": 1012})
         self._settle(None)
+        # Later, so that a handler that is waiting for a message hears of the close first.
+        asyncio.get_running_loop().call_soon(self._cancel)
+
+    def _cancel(self) -> None:
         # A WebSocket's handler that knows of the close is left to clean up.
         if self.task is not None and (self._is_http or not self._has_seen_disconnect):
             self.task.cancel()

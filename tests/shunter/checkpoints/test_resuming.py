@@ -67,7 +67,7 @@ OBSTACLES = {
     "store.py:2 ran a command": "import subprocess\nsubprocess.run('true')",
     "store.py:3 started a ractor": "import ractor_core\nR = ractor_core.Ractor\nR(int).join()",
     "store.py open": "FILE = open(__file__)",
-    "made shared memory or a semaphore": "import multiprocessing\nLOCK = multiprocessing.Lock()",
+    "made shared memory or a semaphore": "import multiprocessing as m\nL = m.get_context('fork').Lock()",
     "the import connected to a database": """
         import psycopg
         try:
