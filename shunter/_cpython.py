@@ -4,10 +4,18 @@ The one exception is the reader of bytecode, `_locks/_frames/bytecode.py`, which
 here. Use nothing that reads memory or bytecode unless `hosting.IS_TESTED` is true.
 """
 
+import _imp
 import _thread
 import asyncio
+import atexit
+import inspect
+import logging
+import random
 import re
 import sys
+import threading
+from collections.abc import Callable
+from types import FrameType
 from typing import Any, NamedTuple
 
 # asyncio
@@ -22,6 +30,69 @@ def owner_of_the_current_loop() -> object:
         if get_policy := getattr(asyncio.events, name, None):
             return get_policy()
     return asyncio
+
+
+def mark_as_coroutine_function(function: Any) -> None:
+    """Have a plain function that returns an awaitable pass for an `async def` one."""
+    if sys.version_info >= (3, 12):
+        inspect.markcoroutinefunction(function)
+    else:
+        function._is_coroutine = asyncio.coroutines._is_coroutine  # type: ignore[attr-defined]
+
+
+# Forking
+
+
+def has_other_threads() -> bool:
+    """Return whether any other Python thread runs, even one that `threading` does not know."""
+    return bool(_thread._count())
+
+
+def holds_a_lock_that_a_fork_resets() -> bool:
+    """Return whether the import lock is held, or this thread holds that of `logging`."""
+    return _imp.lock_held() or bool(logging._lock._is_owned())  # type: ignore[attr-defined]
+
+
+# The generator behind the functions of `random`.
+SHARED_RANDOM: random.Random = random._inst
+# The name under which `random` keeps os.urandom, for SystemRandom and `secrets`.
+RANDOMS_URANDOM = "_urandom"
+# Random.seed() and Random.setstate() both end by assigning to this attribute of the generator.
+SET_AT_SEEDING = "gauss_next"
+
+
+def is_seeded_by(frame: FrameType) -> bool | None:
+    """Return whether this call of Random.seed() or setstate() makes the numbers repeatable.
+
+    Return None for a frame of any other function.
+    """
+    if frame.f_globals is not vars(random) or frame.f_code.co_name not in ("seed", "setstate"):
+        return None
+    return frame.f_code.co_name == "setstate" or frame.f_locals["a"] is not None
+
+
+# The steps of an interpreter's exit, which a ractor has to take by itself
+
+
+def run_exit_handlers() -> None:
+    atexit._run_exitfuncs()
+
+
+def wait_for_threads() -> None:
+    """Shut the pools of concurrent.futures down, and join every thread that is no daemon."""
+    threading._shutdown()  # type: ignore[attr-defined]
+
+
+def shut_executors_down() -> None:
+    """Shut the pools of concurrent.futures down, and wait for their work."""
+    for handler in reversed(threading._threading_atexits):  # type: ignore[attr-defined]
+        handler()
+
+
+def exit_handler_of_multiprocessing() -> Callable[[], object] | None:
+    """Return what multiprocessing gave to `atexit`, or None if it has not been imported."""
+    util = sys.modules.get("multiprocessing.util")
+    return util._exit_function if util else None
 
 
 # Frames

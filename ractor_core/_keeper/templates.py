@@ -91,9 +91,13 @@ class Templates:
         self._start(request.sender, request.descriptors, *marshal.loads(recipe))
 
     def on_expect_template(self, request: Request, template: int) -> None:
-        """The sender is about to fork it."""
-        self._living[template] = Template(template, request.sender, Mailbox.create(template), None)
+        """The sender is about to fork it, and may send a pipe that the fork will hold open."""
+        expected = Template(template, request.sender, Mailbox.create(template), None)
+        self._living[template] = expected
         self._lineage.adopt(request.sender, template)
+        for pipe in request.descriptors:
+            os.set_blocking(pipe.fd, False)
+            self._timers.after(0, functools.partial(self._look_at_expected, expected, pipe))
 
     def on_template_began(self, request: Request, template: int, pid: int) -> None:
         if (found := self._living.get(template)) is None:
@@ -285,6 +289,19 @@ class Templates:
         self._post.close_ports_of(template.id)
         self._ractors.release_all_of(template.id)
         self._when_ended(template.id)
+
+    def _look_at_expected(self, template: Template, pipe: Descriptor) -> None:
+        """Until a template has said its pid, only the closing of its pipe tells of its end."""
+        try:
+            os.read(pipe.fd, 1)
+        except BlockingIOError:
+            if template.pid is None:
+                look = functools.partial(self._look_at_expected, template, pipe)
+                self._timers.after(_SECONDS_BETWEEN_LOOKS, look)
+        else:
+            self._hear_last_words()
+            if template.pid is None and template.id in self._living:
+                self._bury(template, "ended as it was forked")
 
     def _look_at_template(self, template: Template) -> None:
         """For one that is not our child, so that no signal tells of its end."""

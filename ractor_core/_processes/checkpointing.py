@@ -16,6 +16,7 @@ from .. import _cpython
 from .._cpython import plain_signal
 from .._errors import RactorError
 from .._ractors.template import Template, worker_template
+from .._transport.descriptors import Descriptor
 from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox
 from .._transport.protocol import GROUP_SIGNALS
@@ -54,7 +55,10 @@ def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
     reap(wait=False)
     flush_output()
     left = Left(link.new_id())
-    link.tell("expect_template", left.template)
+    # If this pipe closes before the template has begun, the keeper knows that it has died.
+    watched, sign_of_life = map(Descriptor, os.pipe())
+    link.tell("expect_template", left.template, fds=[watched.fd])
+    del watched
     # The template keeps these blocked, which leaves alone any handlers that C code has set.
     mask = plain_signal.pthread_sigmask(signal.SIG_BLOCK, GROUP_SIGNALS)
     link.forking_a_ractor = True
@@ -67,6 +71,7 @@ def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
             if _cpython.fork():
                 os._exit(0)
             process = TemplateProcess(left.template, *_begin(left), {})
+            del sign_of_life
             if prepare is not None:
                 prepare()
             fork = process.serve()

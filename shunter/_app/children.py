@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 
+from .. import _cpython
 from .._libraries import hosting
 
 _GRACE_SECONDS = 0.5
@@ -39,8 +40,8 @@ def mind_children_at_exit() -> None:
 
     Call it before the import, so that the application's own handlers come first.
     """
-    if util := sys.modules.get("multiprocessing.util"):
-        atexit.register(util._exit_function)
+    if handler := _cpython.exit_handler_of_multiprocessing():
+        atexit.register(handler)
 
 
 def end_children_at_exit() -> None:
@@ -50,14 +51,10 @@ def end_children_at_exit() -> None:
 
 
 def _end_children() -> None:
-    def shut_executors_down() -> None:
-        for handler in reversed(threading._threading_atexits):  # type: ignore[attr-defined]
-            handler()
-
     process = sys.modules.get("multiprocessing.process")
     if process is None or not process.active_children():
         return
-    ending = threading.Thread(target=shut_executors_down, daemon=True)
+    ending = threading.Thread(target=_cpython.shut_executors_down, daemon=True)
     ending.start()
     ending.join(_GRACE_SECONDS)
     for child in process.active_children():

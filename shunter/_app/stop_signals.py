@@ -7,12 +7,15 @@ in order to end its long requests. So a worker that is told to leave also raises
 
 import asyncio
 import contextlib
+import logging
 import signal
 from collections.abc import Callable
 from typing import Any
 
 from .._uvicorn import SignalReceiver
 from .children import let_forks_be_terminated
+
+logger = logging.getLogger("uvicorn.error")
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A callback of loop.add_signal_handler() has run after this many turns of the loop.
@@ -58,7 +61,10 @@ class StopSignals:
             return
         handler = signal.getsignal(number)
         if callable(handler):  # the default action would kill the worker
-            signal.raise_signal(number)
+            try:
+                signal.raise_signal(number)
+            except Exception:
+                logger.exception("The application's signal handler failed")
         if handler != self._receiver.handle_exit:
             for _ in range(_TURNS_TO_A_CALLBACK):
                 await asyncio.sleep(0)

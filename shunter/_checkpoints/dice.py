@@ -13,9 +13,10 @@ import weakref
 from types import ModuleType
 from typing import Any, Protocol
 
+from .. import _cpython
 from .._libraries import hosting
 
-_SHARED: random.Random = random._inst
+_SHARED = _cpython.SHARED_RANDOM
 
 
 class _Generators(Protocol):
@@ -60,7 +61,7 @@ class Dice:
 
 
 class _StandardGenerators:
-    """Random.seed() and Random.setstate() both end by assigning to the generator's `gauss_next`.
+    """Random.seed() and Random.setstate() both end by assigning to one attribute of the generator.
     This object stands in the class under that name, and so hears of each call. It has no __get__,
     so a read finds the generator's own value as usual.
     """
@@ -68,19 +69,18 @@ class _StandardGenerators:
     def __init__(self) -> None:
         self._unseeded = weakref.WeakValueDictionary({id(_SHARED): _SHARED})
         self._shared_state: Any = None
-        random.Random.gauss_next = self  # type: ignore[attr-defined]
+        setattr(random.Random, _cpython.SET_AT_SEEDING, self)
 
     def __set__(self, generator: random.Random, value: object) -> None:
-        vars(generator)["gauss_next"] = value
-        caller = sys._getframe(1)
-        if caller.f_globals is vars(random) and caller.f_code.co_name in ("seed", "setstate"):
-            if caller.f_code.co_name == "seed" and caller.f_locals["a"] is None:
-                self._unseeded[id(generator)] = generator
-            else:
-                self._unseeded.pop(id(generator), None)
+        vars(generator)[_cpython.SET_AT_SEEDING] = value
+        is_seeded = _cpython.is_seeded_by(sys._getframe(1))
+        if is_seeded:
+            self._unseeded.pop(id(generator), None)
+        elif is_seeded is not None:
+            self._unseeded[id(generator)] = generator
 
     def close(self) -> None:
-        del random.Random.gauss_next  # type: ignore[attr-defined]
+        delattr(random.Random, _cpython.SET_AT_SEEDING)
 
     def before_fork(self) -> None:
         # Python itself seeds the shared generator anew in every fork.

@@ -6,10 +6,11 @@ import sys
 from collections.abc import Callable
 from types import ModuleType
 
+from .. import _cpython
 from .._libraries import hosting
 from .forking import Forker
 
-_SOURCES = ((os, "urandom"), (os, "getrandom"), (random, "_urandom"))
+_SOURCES = ((os, "urandom"), (os, "getrandom"), (random, _cpython.RANDOMS_URANDOM))
 
 
 class Draws(hosting.Listener):

@@ -1,17 +1,15 @@
 """Whether a fork would be a true copy. It has only the forking thread, and it shares descriptors
 and shared memory with the original where a cold start would have its own."""
 
-import _imp
-import _thread
 import contextlib
 import fcntl
-import logging
 import os
 import signal
 import socket
 import stat
 import sys
 
+from .. import _cpython
 from .obstacle import Obstacle
 
 _KINDS = {"socket": "a socket", "pipe": "a pipe", "anon_inode:[eventpoll": "an event loop"}
@@ -103,7 +101,7 @@ def _name_of(descriptor: int) -> str:
 def is_bad_moment() -> bool:
     """A fork resets logging's lock, which its holder could then not release. Django imports the
     classes that its settings name with that lock held. An import hook may hold the import lock."""
-    return _imp.lock_held() or bool(logging._lock._is_owned())  # type: ignore[attr-defined]
+    return _cpython.holds_a_lock_that_a_fork_resets()
 
 
 class TrueCopy:
@@ -120,10 +118,12 @@ class TrueCopy:
 
     def looks_unchanged(self) -> bool:
         """A guess at what `before_fork` would say, which is cheap enough for every module."""
-        return not _thread._count() and _lowest_free_descriptor() == self._free_descriptor
+        return (
+            not _cpython.has_other_threads() and _lowest_free_descriptor() == self._free_descriptor
+        )
 
     def before_fork(self) -> Obstacle | None:
-        if _thread._count():
+        if _cpython.has_other_threads():
             return Obstacle("", "started a thread")
         if self._blocking and not self._blocking.isdisjoint(_native_threads()):
             return self.after_fork()

@@ -1,7 +1,6 @@
 """A worker ractor: loads the application, answers relayed calls, and leaves or reloads in place."""
 
 import asyncio
-import atexit
 import contextlib
 import contextvars
 import logging
@@ -12,7 +11,7 @@ import time
 from ractor_core import Port, Ractor
 from ractor_core._internal_api import descendants, reap
 
-from .. import _barrier
+from .. import _barrier, _cpython
 from .._app.children import end_children_at_exit
 from .._app.stop_signals import StopSignals
 from .._checkpoints.true_copy import has_port_or_file
@@ -53,7 +52,7 @@ def work(
 
     with contextlib.closing(loop):
         loop.run_until_complete(serve())
-    atexit._run_exitfuncs()
+    _cpython.run_exit_handlers()
     # A port or a lock that the application still has would be in its successor's way.
     if not has_port_or_file():
         load.tell(protocol.MADE_WAY)

@@ -1,13 +1,12 @@
 """Lets a draining worker end its lasting work, and cut requests off without tracebacks."""
 
 import asyncio
-import inspect
-import sys
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from .. import _cpython
 from .._middleware.event_streams import starts_event_stream
 from .._middleware.plain_reply import send_plain_reply
 
@@ -19,10 +18,7 @@ _SECONDS_TO_NOTICE = 1
 
 def _seen_as_async(function: F) -> F:
     """Handing a coroutine on is cheaper than awaiting it, but asgiref checks what `send` is."""
-    if sys.version_info >= (3, 12):
-        inspect.markcoroutinefunction(function)
-    else:
-        function._is_coroutine = asyncio.coroutines._is_coroutine  # type: ignore[attr-defined]
+    _cpython.mark_as_coroutine_function(function)
     return function
 
 

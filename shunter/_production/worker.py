@@ -15,7 +15,7 @@ from starlette.types import ASGIApp
 
 from ractor_core import Port, Ractor
 
-from .. import _barrier, _locks, _process, _uvicorn
+from .. import _barrier, _cpython, _locks, _process, _uvicorn
 from .._config.settings import Settings
 from .._middleware.executions import ExecutorMiddleware
 from .._middleware.fresh_context import FreshContextMiddleware
@@ -81,7 +81,7 @@ def work(
     # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
     if worker.has_started:
         importing.signals.call_displaced_handler()
-        threading._shutdown()  # type: ignore[attr-defined]
+        _cpython.wait_for_threads()
 
 
 class _Worker:

@@ -113,6 +113,15 @@ def test_a_worker_gets_sigterm_when_new_code_takes_over(project, mode):
     long_poll_ends_at(server, lambda: server.process.send_signal(signal.SIGHUP))
 
 
+@pytest.mark.parametrize("mode", [ONE, RELOAD])
+def test_a_handler_that_raises_is_logged_and_the_app_is_still_shut_down(project, mode):
+    server = serve(project, mode, AT_STARTUP="signal.signal(signal.SIGTERM, lambda *_: 1 / 0)")
+    server.process.terminate()
+    assert server.process.wait(30) == 0
+    assert "ZeroDivisionError" in server.log
+    assert "shutting the app down" in server.log
+
+
 def test_a_worker_that_is_only_recycled_gets_no_signal(project):
     server = serve(project, "--limit-max-requests=1", AT_STARTUP="chain()")
     server.wait_for_log("shutting the app down")

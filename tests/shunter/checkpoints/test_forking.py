@@ -57,11 +57,13 @@ def test_a_librarys_native_thread_ends_the_checkpoints_unless_it_is_known(
     project, name, is_harmless
 ):
     env = with_library(project, compiled=NATIVE_THREAD.format(name=name))
+    env["PYTHONWARNINGS"] = "always:This process:DeprecationWarning"
     server = serve_logic(project, answering(0, "import compiled"), env=env)
     project.write(answering(1, "import compiled"))
     assert server.get().text == "1"
     expected = THE_END if is_harmless else "started threads in compiled code"
     assert expected in last_reload(server)
+    assert "multi-threaded" not in server.log
 
 
 @pytest.mark.parametrize("seeding", ["", "torch.manual_seed(1)"])
@@ -94,3 +96,11 @@ AT_IMPORT = functions()
 """
     value = "AT_IMPORT == functions(), 'gauss_next' in vars(random.Random)"
     assert answers_after_two_saves(project, value, above) == ["(True, False)"] * 2
+
+
+def test_a_checkpoint_that_dies_as_it_is_forked_holds_no_reload_up(project):
+    above = "import os\nos.register_at_fork(after_in_child=lambda: os._exit(1))"
+    server = serve_logic(project, answering(0, above))
+    project.write(answering(1, above))
+    assert server.get().text == "1"
+    assert "a checkpoint had ended" in last_reload(server)

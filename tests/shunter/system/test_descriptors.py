@@ -55,6 +55,16 @@ def test_a_reload_that_finds_no_descriptor_says_so_and_is_tried_again(project):
     eventually(lambda: server.get().text == "1")
 
 
+@pytest.mark.parametrize("flags", [[], ["--keep-state"]])
+def test_a_save_is_served_after_the_app_has_used_its_descriptors_up(project, flags):
+    above = "import contextlib, os\ndef leak():\n    with contextlib.suppress(OSError):\n"
+    above += "        while True:\n            os.dup(2)"
+    limit = limit_open_files(256, 256)
+    server = serve_logic(project, answering("leak()", above), *flags, preexec_fn=limit)
+    project.write(answering(1, above))
+    assert server.get().text == "1"
+
+
 def test_production_goes_on_trying_to_replace_a_worker(project):
     project.write({"main.py": MAIN, **answering("os.getpid()", "import os")})
     server = project.serve()
