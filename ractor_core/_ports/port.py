@@ -243,7 +243,8 @@ class Port(Shareable, Generic[T]):
     def __del__(self) -> None:
         with contextlib.suppress(AttributeError):  # It was never set up.
             if self._inbox is not None and self._owner == link.me:
-                if self._mailbox is not None:
+                # In a cycle of garbage, the bell may have been closed first.
+                if self._mailbox is not None and self._mailbox.bell.fd >= 0:
                     self._mailbox.ring()
                 if self._known and self._id != self._owner:
                     link.tell_if_connected("forget_port", self._id, self._mailbox is not None)

@@ -39,7 +39,8 @@ class Descriptor:
     def __del__(self, close=os.close) -> None:  # type: ignore[no-untyped-def]
         # `close` is bound early because globals may be gone when the interpreter shuts down.
         if self.fd >= 0:
-            close(self.fd)
+            # Another finalizer in the same cycle of garbage must not use a number that is reused.
+            close(self.detach())
 
 
 def make_room_after(fd: int) -> None:

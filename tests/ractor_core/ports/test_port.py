@@ -199,3 +199,12 @@ def test_what_is_sent_just_before_c_code_takes_the_gil_for_good_arrives(start):
 def test_main_can_close_its_own_port_before_it_starts_a_ractor(script):
     done = script("Ractor.current().default_port.close()\nprint(Ractor(int).value(30))")
     assert done.stdout == "0\n"
+
+
+def test_a_port_that_is_collected_after_its_bell_does_not_write_to_it(monkeypatch):
+    errors = []
+    monkeypatch.setattr(sys, "unraisablehook", errors.append)
+    port = Port()
+    port._mailbox.bell.__del__()  # The collector finalizes a cycle in any order.
+    del port
+    assert errors == []
