@@ -8,6 +8,7 @@ import contextlib
 import dis
 import functools
 import gc
+import glob
 import itertools
 import logging
 import os
@@ -47,6 +48,12 @@ IMPORTLIB_FILE = "<frozen importlib._bootstrap_external>"
 def raw_environment() -> dict[Any, Any]:
     """Return the dict behind os.environ, which can be compared without decoding every entry."""
     return os.environ._data  # type: ignore[attr-defined, no-any-return]
+
+
+def classes_that_keep_lstat() -> list[type]:
+    """In Python 3.13, `Path.glob` goes through a class that has bound `os.lstat` at its import."""
+    globber = getattr(glob, "_StringGlobber", None)
+    return [globber] if globber and "lstat" in vars(globber) else []
 
 
 # Code objects
@@ -101,13 +108,8 @@ def _tuples(code: CodeType) -> list[object]:
 # Which code has run
 
 monitoring: Any = getattr(sys, "monitoring", None)
-# Python 3.11 counts up from `_COLD`, in each code object, to know when to specialize it.
-_WARM_UP_OFFSET, _COLD = 52, -8
-
-
-def has_warmed_up(code: CodeType) -> bool:
-    """Whether code has ever run, on Python 3.11. Call it only if `can_read_warm_up()`."""
-    return _warm_up(code) != _COLD
+# Python 3.11 counts up from COLD to WARM, in each code object, to know when to specialize it.
+_WARM_UP_OFFSET, COLD, WARM = 52, -8, 0
 
 
 @functools.cache
@@ -115,13 +117,14 @@ def can_read_warm_up() -> bool:
     """Python 3.11 has no sys.monitoring, and a profile function would double the import's time."""
     probe = compile("None", "<probe>", "eval")
     with contextlib.suppress(ImportError):
-        if IS_TESTED and _warm_up(probe) == _COLD:
+        if IS_TESTED and warm_up(probe) == COLD:
             eval(probe)
-            return _warm_up(probe) == _COLD + 1
+            return warm_up(probe) == COLD + 1
     return False
 
 
-def _warm_up(code: CodeType) -> int:
+def warm_up(code: CodeType) -> int:
+    """Return the counter of a code object on Python 3.11. Call it only if `can_read_warm_up()`."""
     import ctypes
 
     return ctypes.c_short.from_address(id(code) + _WARM_UP_OFFSET).value

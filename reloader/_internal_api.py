@@ -8,7 +8,7 @@ from ._code.importing import Importer, Listener, Source
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
 from ._cpython import IS_TESTED, only_binds_names, warn_if_untested
-from ._files.inputs import sighting_of
+from ._files.notifications import notified_stamps
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
 from ._files.settling import settle
@@ -20,11 +20,14 @@ from ._files.stamps import (
     NameSeen,
     Sighting,
     Stamps,
+    digest_of,
+    see_again,
     see_file,
     see_listing,
+    see_name,
     signature,
 )
-from ._files.watching import prompts, subfolders
+from ._files.watching import prompts
 from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
 from ._hosts.in_place import PatchingHost, UnloadingHost
 from ._tapping import Patch, Quiet, Tap, is_quiet, module_of, subscribe, unsubscribe
@@ -32,12 +35,58 @@ from ._unloading.plan import Plan
 
 __all__ = [
     "IS_TESTED",
-    "OUR_PACKAGES", "Awaiting", "Blocking", "DataSeen", "Disowned", "FileSeen", "Host",
-    "Importer", "Listener", "ListingSeen", "NameSeen", "Observer", "Patch", "PatchingHost", "Plan",
-    "Quiet", "Roots", "Sighting", "Source", "Stamps", "StepDiffers", "Tap", "UnloadingHost",
-    "Unswappable", "Usage", "Use", "catch_up", "compile_whole", "distrust_bytecode", "finish",
-    "first_line", "is_hosted", "is_installed", "is_keeping", "is_quiet", "may_keep", "module_of",
-    "observe", "only_binds_names", "outdated_sources", "outlives_unload", "prompts", "see_file",
-    "see_listing", "settle", "sighting_of", "signature", "stop_observing", "subfolders",
-    "subscribe", "unsubscribe", "warn_if_untested",
+    "OUR_PACKAGES",
+    "Awaiting",
+    "Blocking",
+    "DataSeen",
+    "Disowned",
+    "FileSeen",
+    "Host",
+    "Importer",
+    "Listener",
+    "ListingSeen",
+    "NameSeen",
+    "Observer",
+    "Patch",
+    "PatchingHost",
+    "Plan",
+    "Quiet",
+    "Roots",
+    "Sighting",
+    "Source",
+    "Stamps",
+    "StepDiffers",
+    "Tap",
+    "UnloadingHost",
+    "Unswappable",
+    "Usage",
+    "Use",
+    "catch_up",
+    "compile_whole",
+    "digest_of",
+    "distrust_bytecode",
+    "finish",
+    "first_line",
+    "is_hosted",
+    "is_installed",
+    "is_keeping",
+    "is_quiet",
+    "may_keep",
+    "module_of",
+    "notified_stamps",
+    "observe",
+    "only_binds_names",
+    "outdated_sources",
+    "outlives_unload",
+    "prompts",
+    "see_again",
+    "see_file",
+    "see_listing",
+    "see_name",
+    "settle",
+    "signature",
+    "stop_observing",
+    "subscribe",
+    "unsubscribe",
+    "warn_if_untested",
 ]  # fmt: skip

@@ -51,7 +51,8 @@ def _imported_by_uvicorn() -> set[str]:
 def _rivals(folder: str) -> set[str]:
     """The imported modules whose names the folder has its own modules for."""
     try:
-        names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()
+        with hosting.Quiet():  # or the application would seem to depend on the folder's listing
+            names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()
     except OSError:
         return set()
     found = set()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from types import CodeType, FrameType, FunctionType
 from typing import Any
 
-from .._cpython import can_read_warm_up, has_warmed_up, monitoring
+from .._cpython import COLD, WARM, can_read_warm_up, monitoring, warm_up
 from .._tapping import identity, module_of, subscribe, unsubscribe
 
 # Python has set no purpose for these two.
@@ -44,19 +44,21 @@ class Usage:
     """Notes the uses of code between `begin` and `end`. Where it cannot know, all code has run."""
 
     def __init__(self, all_code: Callable[[], Iterable[CodeType]]) -> None:
-        """`all_code` gives all that will be asked about once the first watch has ended."""
+        """`all_code` gives all that will be asked about once a watch has ended."""
         self.inspected = CodeSet()
         self._all_code = all_code
         self._ran = CodeSet()
         self._depth = 0
         self._stack = contextlib.ExitStack()
         self._is_blind = False
-        self._is_first_watch = True
+        # On Python 3.11, during a watch of all threads: each code object's counter before it.
+        self._warm_ups: dict[int, int] | None = None
 
     def has_run(self, code: CodeType) -> bool:
         if self._is_blind or code in self._ran:
             return True
-        return self._is_first_watch and monitoring is None and has_warmed_up(code)
+        before = self._warm_ups
+        return before is not None and warm_up(code) != before.get(identity(code), COLD)
 
     def carry_over(self, old: CodeType, new: CodeType) -> None:
         if self.has_run(old):
@@ -64,7 +66,8 @@ class Usage:
         if old in self.inspected:
             self.inspected.add(new)
 
-    def begin(self) -> None:
+    def begin(self, in_any_thread: bool = False) -> None:
+        """On Python 3.11, seeing other threads too takes a look at all code, before and after."""
         self._depth += 1
         if self._depth > 1:
             return
@@ -72,9 +75,18 @@ class Usage:
         self._stack.callback(unsubscribe, "object.__getattr__", self._note_look)
         if monitoring is not None:
             self._monitor()
-        elif self._is_first_watch:
-            self._is_blind = not can_read_warm_up()
-        elif sys.getprofile() is None:
+            return
+        if in_any_thread:
+            self._is_blind |= not can_read_warm_up()
+            if self._is_blind:
+                return
+            self._warm_ups = {identity(it): warm_up(it) for it in self._all_code()}
+            self._stack.callback(self._note_warm_ups)
+            # A counter that has stopped tells no more, but that matters only if it has not run.
+            pending = (it for it in self._all_code() if it not in self._ran)
+            if all(warm_up(it) != WARM for it in pending):
+                return
+        if sys.getprofile() is None:
             sys.setprofile(self._note_call)
             self._stack.callback(sys.setprofile, None)
         else:
@@ -82,13 +94,13 @@ class Usage:
 
     def end(self) -> None:
         self._depth -= 1
-        if self._depth:
-            return
-        self._stack.close()
-        if self._is_first_watch and monitoring is None:
-            for code in filter(self.has_run, self._all_code()):
-                self._ran.add(code)
-        self._is_first_watch = False
+        if not self._depth:
+            self._stack.close()
+
+    def _note_warm_ups(self) -> None:
+        for code in filter(self.has_run, self._all_code()):
+            self._ran.add(code)
+        self._warm_ups = None
 
     def _monitor(self) -> None:
         tool = next((it for it in _TOOLS if monitoring.get_tool(it) is None), None)

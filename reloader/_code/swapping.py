@@ -11,9 +11,9 @@ from collections import defaultdict
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from types import CodeType, FunctionType
-from typing import Any
 
 from .._cpython import IS_TESTED, LruCache, class_first_line, reference_counts, update_class
+from .._files.caching import cached_functions, unwrap
 from .._files.stamps import FileSeen, content_of
 from .._tapping import Quiet, identity, places_of, places_of_classes
 from .comparing import Comparison, HasRun, Swap, Unswappable, has_same_instructions, is_function
@@ -60,7 +60,6 @@ class Bodies:
         self._classes: defaultdict[str, weakref.WeakValueDictionary[int, type]] = defaultdict(
             weakref.WeakValueDictionary
         )
-        self._caches: weakref.WeakSet[Any] = weakref.WeakSet()
         # Earlier versions of a code object that something still held when it was moved.
         self._predecessors: dict[int, list[weakref.ref[CodeType]]] = {}
         self.usage = Usage(self._all_code)
@@ -74,7 +73,7 @@ class Bodies:
     def index(self) -> None:
         """Find the project's functions and classes. Call it before gc.freeze() hides them."""
         things = gc.get_objects()  # No closure may use it: it would hold its own cell, and stay.
-        self._caches.update(map(things.__getitem__, places_of(LruCache, things)))
+        cached_functions.wrappers.update(map(things.__getitem__, places_of(LruCache, things)))
         for function in map(things.__getitem__, places_of(FunctionType, things)):
             if function.__globals__.get("__file__") in self._sources:
                 self._functions[identity(function.__globals__)].add(function)
@@ -181,11 +180,8 @@ class Bodies:
         """What functools.cache has of an edited function would hide the edit."""
         edited = {identity(it.new) for it in renewal.swaps if it.has_edit}
         with Quiet():
-            for cache in list(self._caches):
-                function = vars(cache).get("__wrapped__")
-                while type(function) is FunctionType and identity(function.__code__) not in edited:
-                    function = vars(function).get("__wrapped__")
-                if type(function) is FunctionType:
+            for cache in list(cached_functions.wrappers):
+                if any(identity(it.__code__) in edited for it in unwrap(cache)):
                     cache.cache_clear()
 
     def _functions_by_code(self, source: Source) -> dict[int, list[FunctionType]]:

@@ -1,13 +1,15 @@
-"""Which paths the loaded code depends on, so that a change to one calls for a reload."""
+"""The record of every path that the loaded code depends on, apart from installed libraries."""
 
+import contextlib
 import linecache
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterator
 from types import FrameType
 
 from .._tapping import module_of
-from .observing import Observer, Use, look_closely, observe, stop_looking_closely
+from .caching import Kept, TemplateEngines, cached_functions, is_usually_kept
+from .observing import Observer, Use, look_closely, observe, stop_looking_closely, watch_for_misses
 from .roots import Roots, is_installed
 from .stamps import (
     DataSeen,
@@ -18,15 +20,8 @@ from .stamps import (
     Stamps,
     see_file,
     see_listing,
-    see_name,
+    see_name_or_link,
 )
-
-# Requests send these on as they are, and so keep none in memory.
-_STATIC_ASSETS = (
-    ".css", ".js", ".mjs", ".map", ".wasm", ".png", ".jpg", ".jpeg", ".gif", ".svg", ".webp",
-    ".avif", ".ico", ".woff", ".woff2", ".ttf", ".otf", ".eot", ".mp3", ".mp4", ".ogg", ".wav",
-    ".webm", ".pdf",
-)  # fmt: skip
 
 
 class _Threads(threading.local):
@@ -34,17 +29,26 @@ class _Threads(threading.local):
 
 
 class Inputs(Observer):
-    """All that an import or the startup uses counts. Of what is used later, only the project's
-    files that are read do, and only if it `follows_requests`."""
+    """Notes all that an import or the startup uses. If it `follows_requests`, it also notes what a
+    request reads in order to keep it."""
 
-    def __init__(self, roots: Roots, follows_requests: bool) -> None:
-        self.stamps = Stamps()
+    def __init__(self, roots: Roots, follows_requests: bool, stamps: Stamps | None = None) -> None:
+        # A change to one of these calls for a reload.
+        self.stamps = stamps or Stamps()
+        # A change to one of these causes none, but the next reload must not go on from before it.
+        self._passive = Stamps()
+        # How far the load has got, as its host counts. Each path has that of its first use.
+        self.position = 0
+        self.positions: dict[str, int] = {}
         # Told of what is new in `stamps`.
         self.on_sighting: Callable[[Sighting], None] | None = None
         # Told of every use that counts: the path, and whether it was a search for a module.
         self.on_use: Callable[[str, bool], None] | None = None
         # The Python files that an import or the startup has read as text.
         self.quoted: set[str] = set()
+        # The paths that only requests have used, and only through these engines.
+        self.templates: set[str] = set()
+        self.template_engines = TemplateEngines()
         self._roots = roots
         self._follows_requests = follows_requests
         self._startups = 0
@@ -52,6 +56,8 @@ class Inputs(Observer):
         # Logs and databases, which go on changing without being opened again.
         self._never: set[str] = set()
         observe(self)
+        if follows_requests:
+            watch_for_misses(self)
 
     def begin_startup(self) -> None:
         self._startups += 1
@@ -70,46 +76,76 @@ class Inputs(Observer):
         self._here.imports -= 1
         if not self._here.imports:
             stop_looking_closely()
+            cached_functions.note_new_code()
 
     @property
     def is_starting(self) -> bool:
         return bool(self._startups)
 
     def note_search(self, names: list[NameSeen]) -> None:
-        if names[0].path in self._roots:
-            for seen in names:
+        is_ours = names[0].path in self._roots
+        for seen in names:
+            if is_ours:
                 self._note_used(seen, is_search=True)
+            else:
+                self.note_passive(seen)
 
     def note_use(self, path: str, use: Use, caller: FrameType) -> None:
         is_loading = self._startups or self._here.imports
         is_ours = self._roots.has_folder(path) if use.is_listing else path in self._roots
         if use.is_write:
-            # A request that saves code is an editor.
+            if use is not Use.WRITTEN:
+                self._never.add(path)
+            # A request that writes to a module is an editor's save, and not the app's own data.
             if (is_ours or self.stamps.knows(path)) and (is_loading or not path.endswith(".py")):
-                self._disown(path, use)
-        elif path in self._never:
+                self._disown(path)
+        elif path in self._never or (
+            not is_ours and is_installed(path if use.is_listing else os.path.dirname(path))
+        ):
             return
         elif is_loading:
-            if is_ours or (use is Use.READ and _is_data(path, caller)):
-                self._saw_while_loading(path, use)
-        elif is_ours and self._follows_requests:
-            if use is Use.SEARCHED:
-                self._note_used(see_listing(path))
-            elif use is Use.READ and not path.lower().endswith(_STATIC_ASSETS):
-                self._note_used(DataSeen(*see_file(path)))
+            self._note_while_loading(path, use, caller, is_ours)
+        elif self._follows_requests:
+            self._note_while_serving(path, use, caller, is_ours)
 
-    def _saw_while_loading(self, path: str, use: Use) -> None:
-        if use is Use.READ and path.endswith(".py"):
+    def _note_while_loading(self, path: str, use: Use, caller: FrameType, is_ours: bool) -> None:
+        is_code = use is Use.READ and path.endswith(".py")
+        if is_code and not is_ours and "importlib" in module_of(caller):
+            return  # a library outside site-packages
+        if is_code:
             self.quoted.add(path)
-        self._note_used(sighting_of(path, use))
+        if is_ours or use is Use.READ:
+            self._note_used(_sighting_of(path, use))
+        else:
+            self.note_passive(_sighting_of(path, use))
+        if use is Use.SCANNED and self._startups:
+            with contextlib.suppress(OSError), os.scandir(path) as entries:
+                for entry in filter(os.DirEntry.is_file, entries):
+                    self.note_passive(see_file(entry.path))
 
-    def _disown(self, path: str, use: Use) -> None:
+    def _note_while_serving(self, path: str, use: Use, caller: FrameType, is_ours: bool) -> None:
+        if use is Use.SEARCHED and is_ours:
+            return self._note_used(see_listing(path))
+        kept = self.template_engines.who_keeps(caller)
+        if kept is None and is_usually_kept(path) and (is_ours or self._roots.lies_below(path)):
+            kept = Kept.SOMEWHERE
+        if kept is None:
+            return None
+        if kept is not Kept.BY_AN_ENGINE:
+            self.templates.discard(path)
+        elif path not in self.positions:
+            self.templates.add(path)
+        seen = _sighting_of(path, use)
+        if isinstance(seen, FileSeen) or seen == NameSeen(path, exists=False):
+            seen = DataSeen(*see_file(path))
+        return self._note_used(seen)
+
+    def _disown(self, path: str) -> None:
         """What the application writes is its data. Reloading for that could go on for ever."""
-        if use is not Use.WRITTEN:
-            self._never.add(path)
-        self.note(Disowned(path))
-        if self.stamps.has_listing(folder := os.path.dirname(path)):
-            self.note(Disowned(folder))
+        folder = os.path.dirname(path)
+        for each in (path, folder) if self.stamps.has_listing(folder) else (path,):
+            self._passive.add(self.stamps.sightings_of([each]))
+            self.note(Disowned(each))
 
     def _note_used(self, sighting: Sighting, is_search: bool = False) -> None:
         self.note(sighting)
@@ -118,27 +154,44 @@ class Inputs(Observer):
 
     def forget(self, paths: set[str]) -> None:
         self.stamps.forget(paths)
+        self._passive.forget(paths)
         self.quoted -= paths
+        self.templates -= paths
         for path in paths:
+            self.positions.pop(path, None)
             linecache.cache.pop(path, None)
 
     def renew(self, seen: FileSeen) -> None:
         """The loaded code has been made into that of this version."""
         self.stamps.forget([seen.path])
         self.note(seen)
+        cached_functions.note_new_code()
 
     def note(self, sighting: Sighting) -> None:
+        if not isinstance(sighting, Disowned):
+            self.positions.setdefault(sighting.path, self.position)
         if self.stamps.note(sighting) and self.on_sighting is not None:
             self.on_sighting(sighting)
 
+    def note_passive(self, sighting: Sighting) -> None:
+        if self._startups:  # nothing goes on from any later point
+            self.positions.setdefault(sighting.path, self.position)
+            self._passive.note(sighting)
 
-def _is_data(path: str, caller: FrameType) -> bool:
-    """Of a file outside the project: whether it is no part of a library."""
-    is_imported = path.endswith(".py") and "importlib" in module_of(caller)
-    return not is_imported and not is_installed(os.path.dirname(path))
+    def changed_data(self, modules: Container[str]) -> Iterator[tuple[int, str]]:
+        """Yield the position and path of each input that has changed, the earliest first. The
+        files of `modules` are left to whoever compares code, unless they were read as text too."""
+
+        def is_data(path: str) -> bool:
+            return path not in modules or path in self.quoted
+
+        changed = self.stamps.changed(is_data) | self._passive.changed(is_data)
+        yield from sorted((self.positions.get(path, 0), path) for path in changed)
 
 
-def sighting_of(path: str, use: Use) -> Sighting:
+def _sighting_of(path: str, use: Use) -> Sighting:
     if use.is_listing:
         return see_listing(path)
-    return see_file(path) if use is Use.READ and not os.path.isdir(path) else see_name(path)
+    if use is Use.READ and not os.path.isdir(path):
+        return see_file(path)
+    return see_name_or_link(path)

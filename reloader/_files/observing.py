@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
+from .._cpython import classes_that_keep_lstat
 from .._tapping import Quiet, Tap, here, module_of, part_of_importlib, subscribe
 from .roots import is_installed
 from .stamps import NameSeen, see_name
@@ -23,6 +24,8 @@ class Use(enum.Enum):
     # Only whether it is there.
     SOUGHT = enum.auto()
     LISTED = enum.auto()
+    # A folder whose entries were handed to someone who may ask them for their sizes and times.
+    SCANNED = enum.auto()
     # A folder that was listed for the modules in it.
     SEARCHED = enum.auto()
     WRITTEN = enum.auto()
@@ -32,7 +35,7 @@ class Use(enum.Enum):
 
     @property
     def is_listing(self) -> bool:
-        return self in (Use.LISTED, Use.SEARCHED)
+        return self in (Use.LISTED, Use.SCANNED, Use.SEARCHED)
 
     @property
     def is_write(self) -> bool:
@@ -57,7 +60,7 @@ _MACHINE = ("/proc/", "/sys/", "/dev/")
 _IMPORT_SYSTEM = ("importlib", "_frozen_importlib", "pkg_resources", "zipimport")
 _ASK_ONLY_FOR_A_NAME = {
     "exists", "lexists", "isfile", "isdir", "islink", "is_file", "is_dir", "is_symlink",
-    "realpath", "_joinrealpath", "resolve", "samefile", "ismount",
+    "realpath", "_joinrealpath", "resolve", "samefile", "ismount", "select_exists",
 }  # fmt: skip
 _plain_find_spec = importlib.machinery.FileFinder.find_spec
 
@@ -76,7 +79,7 @@ def stop_observing(observer: Observer) -> None:
 def _install() -> None:
     subscribe("open", _on_open)
     subscribe("os.listdir", _on_listing)
-    subscribe("os.scandir", _on_listing)
+    subscribe("os.scandir", _on_scan)
     subscribe("sqlite3.connect", _on_connect)
     subscribe("os.mkdir", functools.partial(_on_making_or_removing, True))
     subscribe("os.remove", functools.partial(_on_making_or_removing, False))
@@ -84,6 +87,9 @@ def _install() -> None:
     for event, places in _WRITE_EVENTS.items():
         subscribe(event, functools.partial(_on_write, places))
     importlib.machinery.FileFinder.find_spec = _find_spec  # type: ignore[method-assign, assignment]
+    sys.path_hooks.append(_note_missing_folder)
+    for folder in [it for it, finder in sys.path_importer_cache.items() if finder is None]:
+        del sys.path_importer_cache[folder]
     for abilities in (
         os.supports_dir_fd,
         os.supports_fd,
@@ -119,6 +125,12 @@ def _on_open(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 def _on_listing(caller: FrameType, arguments: tuple[Any, ...]) -> None:
     use = Use.SEARCHED if module_of(caller) == "pkgutil" else Use.LISTED
     note(arguments[0] or ".", use, caller)
+
+
+def _on_scan(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    """`DirEntry.stat` cannot be tapped. The standard library's own scans only ask for names."""
+    is_for_names = module_of(caller).partition(".")[0] in ("os", "glob", "pathlib")
+    note(arguments[0] or ".", Use.LISTED if is_for_names else Use.SCANNED, caller)
 
 
 def _on_connect(caller: FrameType, arguments: tuple[Any, ...]) -> None:
@@ -170,11 +182,43 @@ def _on_lines(caller: FrameType, arguments: tuple[Any, ...]) -> None:
         note(arguments[0], Use.READ, caller)
 
 
-# These raise no audit event. They are too slow to tap while requests are served.
+class _StatTap(Tap):
+    """Tells of every call while we look closely, and at other times of each that finds nothing."""
+
+    miss_watchers = 0
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if self.patch.users > self.miss_watchers and not here.is_quiet:
+            with Quiet():
+                _on_stat(sys._getframe(1), arguments)
+        try:
+            return self.patch.plain(*arguments, **options)
+        except FileNotFoundError:
+            if 0 < self.miss_watchers == self.patch.users and arguments and not here.is_quiet:
+                with Quiet():
+                    note(arguments[0], Use.SOUGHT, sys._getframe(1))
+            raise
+
+    def add_miss_watcher(self, step: int) -> None:
+        self.miss_watchers += step
+        (self.patch.open if step > 0 else self.patch.close)()
+
+
+def watch_for_misses(observer: Observer) -> None:
+    """Tell of paths that are sought in vain, as one that would override a template is, for as
+    long as the observer lives."""
+    _STAT.add_miss_watcher(1)
+    weakref.finalize(observer, _STAT.add_miss_watcher, -1)
+
+
+# These raise no audit event. Hearing of each call would slow requests down.
+_STAT = _StatTap(os, "stat", _on_stat)
 _TAPS = (
-    Tap(os, "stat", _on_stat),
+    _STAT,
     Tap(os, "lstat", _on_stat),
     Tap(os, "access", _on_access),
+    Tap(os, "readlink", _on_access),
+    *(Tap(owner, "lstat", _on_stat) for owner in classes_that_keep_lstat()),
     Tap(linecache, "getlines", _on_lines),
 )
 
@@ -197,8 +241,21 @@ def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
         names = [package, see_name(f"{package.path}.py")]
         if package.exists:
             names.append(see_name(f"{package.path}{os.sep}__init__.py"))
-        with Quiet():
-            for reference in tuple(_observers):
-                if observer := reference():
-                    observer.note_search(names)
+        _tell_of_search(names)
     return _plain_find_spec(finder, name, target)
+
+
+def _note_missing_folder(folder: str) -> Any:
+    """The last of the path hooks. Python asks it about an entry of sys.path that is no folder."""
+    if not here.is_quiet and isinstance(folder, str):
+        with Quiet():
+            if not is_installed(whole := os.path.abspath(folder)):
+                _tell_of_search([see_name(whole)])
+    raise ImportError("not a folder", path=folder)
+
+
+def _tell_of_search(names: list[NameSeen]) -> None:
+    with Quiet():
+        for reference in tuple(_observers):
+            if observer := reference():
+                observer.note_search(names)

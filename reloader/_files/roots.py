@@ -62,6 +62,11 @@ class Roots:
         )
         return is_inside and not is_foreign_folder(real)
 
+    def lies_below(self, path: str) -> bool:
+        """Whether the project is somewhere below the folder of a file, such as `../.env`."""
+        above = os.path.join(os.path.dirname(path), "")
+        return any(folder.startswith(above) for folder in self.folders)
+
     def shorten(self, path: str) -> str:
         for folder in self.folders:
             if path.startswith(folder + os.sep):

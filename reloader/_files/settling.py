@@ -60,8 +60,11 @@ def _quiet_needed(stamps: Stamps, changed: set[str]) -> float:
     return _BURST_SECONDS if len(changed) > 1 else 0
 
 
-def settle(stamps: Stamps, changed: set[str]) -> Iterator[float]:
-    """Yield the pauses to make until the changes look complete, keeping `changed` up to date."""
+def settle(stamps: Stamps, changed: set[str], patience: float = 0) -> Iterator[float]:
+    """Yield the pauses to make until the changes look complete, keeping `changed` up to date.
+
+    They must also have stood for `patience` seconds.
+    """
     began = quiet_since = time.monotonic()
     last = None
     while changed:
@@ -69,7 +72,8 @@ def settle(stamps: Stamps, changed: set[str]) -> Iterator[float]:
         now = time.monotonic()
         if state != last:
             last, quiet_since = state, now
-        if now - quiet_since >= _quiet_needed(stamps, changed) or now - began > _WRITER_SECONDS:
+        is_quiet = now - quiet_since >= max(_quiet_needed(stamps, changed), patience)
+        if is_quiet or now - began > _WRITER_SECONDS + 2 * patience:
             return
         yield _POLL_SECONDS
         latest = stamps.changed()

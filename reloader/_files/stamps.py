@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from .._tapping import Quiet
 Signature = tuple[int, int, int, int]
 
 _SECOND = 10**9
+_MISSING = (0, 0, 0, 0)
 # What editors and tools leave beside a file.
 _SCRATCH_PREFIXES = ("__pycache__", "#", ".#", ".DS_Store", ".goutputstream", ".nfs", ".coverage")
 _SCRATCH_SUFFIXES = ("~", ".tmp", ".swp", ".swx", ".swo", ".pyc", "___jb_tmp___", "___jb_old___")
@@ -37,6 +38,8 @@ class NameSeen(NamedTuple):
 
     path: str
     exists: bool
+    # Where it leads, if it is a symbolic link and that was asked.
+    link: str | None = None
 
 
 class ListingSeen(NamedTuple):
@@ -55,7 +58,7 @@ class Disowned(NamedTuple):
 Sighting = FileSeen | DataSeen | NameSeen | ListingSeen | Disowned
 
 # Bound now, because they are tapped while the project is being imported.
-_stat, _access = os.stat, os.access
+_stat, _access, _readlink = os.stat, os.access, os.readlink
 
 
 def signature(path: str) -> Signature | None:
@@ -78,7 +81,7 @@ def _is_racy(seen: Signature | None) -> bool:
     return abs(time.time_ns() - seen[1]) < tick
 
 
-def _digest(path: str) -> bytes:
+def digest_of(path: str) -> bytes:
     with Quiet(), contextlib.suppress(OSError):
         if os.path.isfile(path):  # reading a pipe would take what is in it
             with open(path, "rb") as file:
@@ -102,12 +105,12 @@ def _listing(folder: str) -> frozenset[str]:
 def see_file(path: str) -> FileSeen:
     """Call this before reading the file, so that a write in between counts as a change."""
     seen = signature(path)
-    return FileSeen(path, seen, _digest(path) if _is_racy(seen) else None)
+    return FileSeen(path, seen, digest_of(path) if _is_racy(seen) else None)
 
 
 def has_changed(seen: FileSeen) -> bool:
     return signature(seen.path) != seen.signature or (
-        seen.digest is not None and _digest(seen.path) != seen.digest
+        seen.digest is not None and digest_of(seen.path) != seen.digest
     )
 
 
@@ -123,13 +126,33 @@ def see_name(path: str) -> NameSeen:
     return NameSeen(path, _access(path, os.F_OK))
 
 
+def see_name_or_link(path: str) -> NameSeen:
+    try:
+        return NameSeen(path, _access(path, os.F_OK), _readlink(path))
+    except OSError:
+        return see_name(path)
+
+
 def see_listing(folder: str) -> ListingSeen:
     return ListingSeen(folder, _listing(folder))
 
 
+def see_again(sightings: Iterable[Sighting]) -> list[Sighting]:
+    """Return the same kinds of sighting, of the paths as they are now."""
+    found: list[Sighting] = []
+    for seen in sightings:
+        if isinstance(seen, FileSeen):
+            found.append(type(seen)(*see_file(seen.path)))
+        else:
+            found.append((see_name_or_link if type(seen) is NameSeen else see_listing)(seen.path))
+    return found
+
+
 @dataclass
 class _Folder:
-    names: dict[str, bool] = field(default_factory=dict)
+    names: dict[str, NameSeen] = field(default_factory=dict)
+    # What a link leads to can come and go without a change to the link's folder.
+    has_links: bool = False
     listing: frozenset[str] | None = None
     # The folder's signature when all the above was last found to hold.
     verified: Signature | None = None
@@ -159,18 +182,28 @@ class Stamps:
             self._disowned.add(path)
             self.forget([path])
             return True
-        key = path if isinstance(seen, ListingSeen) else (path.rpartition(os.sep)[0] or os.sep)
+        key = self._folder_of(seen)
         folder = self._folders.get(key) or self._folders.setdefault(key, _Folder())
         if isinstance(seen, NameSeen):
             if path in folder.names:
                 return False
-            folder.names[path] = seen.exists
+            folder.names[path] = seen
+            folder.has_links |= seen.link is not None
         elif folder.listing is None:
             folder.listing = seen.names
         else:
             return False
         folder.verified = None
         return True
+
+    @staticmethod
+    def _folder_of(seen: Sighting) -> str:
+        if isinstance(seen, ListingSeen):
+            return seen.path
+        return seen.path.rpartition(os.sep)[0] or os.sep
+
+    def close(self) -> None:
+        return
 
     def forget(self, paths: Iterable[str]) -> None:
         for path in paths:
@@ -185,7 +218,7 @@ class Stamps:
             if path in self._files:
                 yield self._files[path]
             if (parent := self._folders.get(os.path.dirname(path))) and path in parent.names:
-                yield NameSeen(path, parent.names[path])
+                yield parent.names[path]
             if (folder := self._folders.get(path)) and folder.listing is not None:
                 yield ListingSeen(path, folder.listing)
 
@@ -203,23 +236,33 @@ class Stamps:
         seen = self._files.get(path)
         return seen is not None and seen.signature is not None and seen.signature[2] > 0
 
-    def changed(self) -> set[str]:
-        # The copies let other threads add sightings meanwhile.
-        changed = {
-            seen.path
-            for seen in list(self._files.values())
-            if signature(seen.path) != seen.signature
-            or (seen.digest is not None and self._was_rewritten(seen))
-        }
-        for path, folder in list(self._folders.items()):
-            now = signature(path)
-            if now is None or now != folder.verified:
-                changed |= self._changed_in(path, folder, now)
+    def changed(self, is_wanted: Callable[[str], bool] | None = None) -> set[str]:
+        """Return the paths that differ from their sightings. `is_wanted` chooses among files."""
+        changed: set[str] = set()
+        for path in self._suspects():
+            found: set[str] = set()
+            if (seen := self._files.get(path)) and (is_wanted is None or is_wanted(path)):
+                is_same = signature(path) == seen.signature
+                if not is_same or (seen.digest is not None and self._was_rewritten(seen)):
+                    found.add(path)
+            folder = self._folders.get(path)
+            if folder and (now := signature(path) or _MISSING) != folder.verified:
+                found |= self._changed_in(path, folder, now)
+            if found:
+                changed |= found
+                self._note_changed(path)
         return changed
+
+    def _suspects(self) -> Iterable[str]:
+        """Return the files and folders to compare. Other threads may add sightings meanwhile."""
+        return [*self._files, *self._folders]
+
+    def _note_changed(self, suspect: str) -> None:
+        return
 
     def _was_rewritten(self, seen: FileSeen) -> bool:
         is_final = not _is_racy(seen.signature)
-        if _digest(seen.path) != seen.digest:
+        if digest_of(seen.path) != seen.digest:
             return True
         if is_final and self._files.get(seen.path) is seen:
             self._files[seen.path] = seen._replace(digest=None)
@@ -228,9 +271,13 @@ class Stamps:
     def _changed_in(self, path: str, folder: _Folder, now: Signature | None) -> set[str]:
         is_final = not _is_racy(now)
         names = list(folder.names.items())
-        changed = {name for name, existed in names if see_name(name).exists != existed}
+        changed = {
+            name
+            for name, seen in names
+            if (see_name_or_link if seen.link else see_name)(name) != seen
+        }
         if folder.listing is not None and _listing(path) != folder.listing:
             changed.add(path)
-        if is_final and not changed and len(names) == len(folder.names):
+        if is_final and not (changed or folder.has_links) and len(names) == len(folder.names):
             folder.verified = now
         return changed

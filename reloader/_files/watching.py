@@ -9,8 +9,6 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from typing import Any
 
-from .roots import Roots
-
 logger = logging.getLogger("reloader")
 
 _DEBOUNCE_MS = 15
@@ -19,21 +17,11 @@ _RETRY_SECONDS = 0.25
 _POLLING_SHARE = 1 / 400
 
 
-def subfolders(roots: Roots) -> list[str]:
-    """Each is watched by itself, so that no watch goes into a virtualenv or node_modules."""
-    found = []
-    for root in roots.folders:
-        for folder, inner, _ in os.walk(root):
-            found.append(folder)
-            inner[:] = [name for name in inner if roots.has_folder(os.path.join(folder, name))]
-    return list(dict.fromkeys(found))
-
-
 def _can_be_watched(folder: str) -> bool:
     return os.path.isdir(folder) and os.access(folder, os.R_OK)
 
 
-async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], None]) -> None:
+async def _events(folders: Callable[[], set[str]], heard: Callable[[], None]) -> None:
     import watchfiles
 
     # Before 0.20 there is no such keyword, and a folder that cannot be read fails the whole watch.
@@ -59,7 +47,7 @@ async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], N
             async with contextlib.aclosing(changes):
                 async for batch in changes:
                     if batch:
-                        heard({path for _, path in batch})
+                        heard()
                     if any(map(_can_be_watched, folders() - watched)):
                         break
         except FileNotFoundError:
@@ -69,20 +57,15 @@ async def _events(folders: Callable[[], set[str]], heard: Callable[[set[str]], N
 
 async def prompts(
     folders: Callable[[], set[str]] | None, delay: float
-) -> AsyncGenerator[set[str], None]:
-    """Yield whenever it is worth checking, with the paths that events named: after an event in
-    one of the folders, and every `delay` seconds or more for mounts that have no events."""
+) -> AsyncGenerator[None, None]:
+    """Yield whenever it is worth checking: after an event in one of the folders, and every `delay`
+    seconds or more for all else."""
     prompted = asyncio.Event()
-    paths: set[str] = set()
-
-    def heard(batch: set[str]) -> None:
-        paths.update(batch)
-        prompted.set()
 
     async def listen() -> None:
         try:
             if folders is not None:
-                await _events(folders, heard)
+                await _events(folders, prompted.set)
         except (OSError, RuntimeError) as error:
             logger.warning("Cannot watch for changes (%s); polling instead.", error)
 
@@ -93,10 +76,8 @@ async def prompts(
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(prompted.wait(), pause)
             prompted.clear()
-            batch = set(paths)
-            paths.clear()
             began = time.thread_time()
-            yield batch
+            yield
             pause = max(delay, min((time.thread_time() - began) / _POLLING_SHARE, 2))
     finally:
         listener.cancel()

@@ -8,6 +8,7 @@ from .._caller import Awaiting, Caller
 from .._code.importing import Listener
 from .._code.swapping import Bodies
 from .._files.roots import Roots
+from .._files.stamps import Stamps
 from .._project import Project
 from .._reloader import Paths, Reloader
 
@@ -16,10 +17,14 @@ class Host(Listener):
     """Notes what the code was loaded from, and calls the callbacks. It never unloads."""
 
     def __init__(
-        self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
+        self,
+        reloader: Reloader,
+        paths: Paths,
+        ask_for_reload: Callable[[], None],
+        stamps: Stamps | None = None,
     ) -> None:
         self.roots = Roots(paths)
-        self.project = Project(self.roots, follows_requests=True)
+        self.project = Project(self.roots, follows_requests=True, stamps=stamps)
         self.bodies = Bodies(self.project.importer)
         # Told of the error when a module that a request imports fails.
         self.on_late_failure: Callable[[Exception], None] | None = None

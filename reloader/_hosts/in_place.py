@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import logging
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +14,7 @@ from .._caller import Awaiting
 from .._code.comparing import Unswappable
 from .._code.patching import Patch, Patcher
 from .._cpython import IS_TESTED
+from .._files.stamps import Stamps
 from .._reloader import Paths, Reloader
 from .._unloading.escapes import caches
 from .._unloading.leftovers import lingering_thread, tasks_and_timers
@@ -27,9 +30,13 @@ IsLasting = Callable[[str | None, float], bool]
 
 class UnloadingHost(Host):
     def __init__(
-        self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
+        self,
+        reloader: Reloader,
+        paths: Paths,
+        ask_for_reload: Callable[[], None],
+        stamps: Stamps | None = None,
     ) -> None:
-        super().__init__(reloader, paths, ask_for_reload)
+        super().__init__(reloader, paths, ask_for_reload, stamps)
         self.modules = reloader._follow_modules(self.project)
         self._threads_before: set[threading.Thread] = set()
         self._handlers_of_startup: set[logging.Handler] = set()
@@ -79,6 +86,8 @@ class UnloadingHost(Host):
         yield from (sentence for _, sentence in tasks_and_timers(plan.drop))
         if thread := lingering_thread(plan.drop, self._threads_before):
             yield thread
+        if _has_worker_processes():
+            yield "the application left a process running"
         if self._handlers_of_startup & _log_handlers():
             yield "the startup left a log handler"
 
@@ -98,14 +107,20 @@ class UnloadingHost(Host):
 
 class PatchingHost(UnloadingHost):
     def __init__(
-        self, reloader: Reloader, paths: Paths, ask_for_reload: Callable[[], None]
+        self,
+        reloader: Reloader,
+        paths: Paths,
+        ask_for_reload: Callable[[], None],
+        stamps: Stamps | None = None,
     ) -> None:
-        super().__init__(reloader, paths, ask_for_reload)
+        super().__init__(reloader, paths, ask_for_reload, stamps)
         self._patcher = Patcher(self.project.importer, self.bodies)
+        # The modules that a save's added imports sought or ran, in an attempt that failed.
+        self._attempted: set[str] = set()
 
     @contextlib.contextmanager
     def starting(self) -> Iterator[None]:
-        self.bodies.usage.begin()
+        self.bodies.usage.begin(in_any_thread=True)
         try:
             with super().starting():
                 yield
@@ -126,7 +141,7 @@ class PatchingHost(UnloadingHost):
     def _prepare_patches(self, changed: set[str]) -> list[Patch]:
         inputs = self.project.inputs
         patches: list[Patch] = []
-        for path in sorted(filter(inputs.stamps.knows, changed)):
+        for path in sorted(changed.intersection(inputs.positions) - inputs.templates):
             try:
                 if path not in self.project.importer.sources:
                     raise Unswappable("it is not a module that has been imported")
@@ -135,17 +150,42 @@ class PatchingHost(UnloadingHost):
                 patches += map(self._patcher.prepare, self.project.importer.sources[path])
             except Unswappable as error:
                 raise Unswappable(f"in {self.roots.shorten(path)}, {error}") from None
+        if patches and _has_worker_processes():
+            raise Unswappable("a process that the application started has the old code")
         return patches
+
+    def _run_additions(self, patches: list[Patch]) -> None:
+        inputs = self.project.inputs
+        known = set(inputs.positions)
+        try:
+            with self.starting():
+                self._patcher.run_additions(patches, self.modules.running)
+        except BaseException:
+            self._attempted |= inputs.positions.keys() - known
+            raise
+
+    def _forget_failed_imports(self) -> None:
+        """The next attempt seeks them again, so a change to one calls for nothing else."""
+        failed = [it for it in self.modules.records.values() if it.has_failed and not it.mark]
+        self.modules.drop(it.name for it in failed if it.path in self._attempted)
+        sources, inputs = self.project.importer.sources, self.project.inputs
+        sought = {it for it in self._attempted if it.endswith(".py") or not os.path.isfile(it)}
+        inputs.forget(sought - sources.keys())
+        self._attempted.clear()
 
     async def patch(self, changed: set[str], seconds: float, is_lasting: IsLasting) -> None:
         """Raises Unswappable, SyntaxError, or whatever an added import does."""
         reloader, inputs = self._reloader, self.project.inputs
         async with contextlib.AsyncExitStack() as stack:
             await self._wait_for_executions(stack, seconds, is_lasting)
+            if self._attempted:
+                self._forget_failed_imports()
             patches = self._prepare_patches(changed)
             if any(patch.to_run for patch in patches):
-                with self.starting():
-                    self._patcher.run_additions(patches, self.modules.running)
+                self._run_additions(patches)
+            if templates := changed & inputs.templates:
+                inputs.forget(templates)
+                inputs.template_engines.clear()
             for patch in patches:
                 self._patcher.swap(patch)
                 inputs.renew(patch.source.seen)
@@ -166,6 +206,12 @@ class PatchingHost(UnloadingHost):
                 return
             patience = min(patience * 4, seconds / 4)
         raise Unswappable("an execution is still running")
+
+
+def _has_worker_processes() -> bool:
+    """Whether multiprocessing has children, such as those of a ProcessPoolExecutor."""
+    process = sys.modules.get("multiprocessing.process")
+    return process is not None and bool(process.active_children())
 
 
 def _log_handlers() -> set[logging.Handler]:

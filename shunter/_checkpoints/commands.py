@@ -1,17 +1,60 @@
-"""Commands that the import ran. One whose output it captured can be run again and compared."""
+"""Commands that the import ran. A query whose output it captured can be run again and compared.
 
+Any other command may have effects. It ends the checkpoints, so that each load runs it exactly once.
+"""
+
+import functools
 import os
+import re
 import subprocess
 from collections.abc import Callable
+from types import FrameType
 from typing import Any, NamedTuple
 
 from .._libraries import hosting
-from .obstacle import Obstacle
+from .obstacle import Obstacle, is_exempt
 
 _REPEATABLE_OPTIONS = (
     "cwd", "env", "shell", "executable", "text", "universal_newlines", "encoding", "errors",
 )  # fmt: skip
 _HARMLESS_OPTIONS = ("stdin", "stdout", "stderr", "bufsize", "close_fds", "startupinfo")
+# Commands that only report something, such as the one by which Sentry finds the release.
+_is_query = re.compile(
+    r"(\S*/)?(git( -C \S+| --git-dir[= ]\S+| -c \S+)*"
+    r" (describe|log|rev-list|rev-parse|show|status|(branch --show-current|--version)$)"
+    r"|cat|date|echo|hostname|id|nproc|uname|which|whoami|\S+ --version$)( [^;&|<>`$\n]*)?"
+).fullmatch
+
+
+def command_line(arguments: Any) -> str:
+    words = [arguments] if isinstance(arguments, str | bytes | os.PathLike) else arguments
+    return " ".join(map(os.fsdecode, words))
+
+
+def is_query(arguments: Any) -> bool:
+    """Whether a command, as it is given to Popen, is known to have no effects."""
+    return bool(_is_query(command_line(arguments).removeprefix("/bin/sh -c ")))
+
+
+def on_first_command(roots: hosting.Roots, callback: Callable[[], None]) -> None:
+    """Call back when the application first starts a command that may have effects."""
+    places = {"subprocess.Popen": 1, "os.system": 0}  # of the command, among the event's arguments
+    is_pending = True
+
+    def note_command() -> None:
+        nonlocal is_pending
+        if is_pending and not is_exempt(roots):
+            is_pending = False
+            callback()
+
+    def hear(place: int, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        if is_pending and not is_query(arguments[place]):
+            note_command()
+
+    for event, place in places.items():
+        hosting.subscribe(event, functools.partial(hear, place))
+    # uvloop starts a command without an audit event. Our own forks are quiet.
+    os.register_at_fork(after_in_parent=lambda: None if hosting.is_quiet() else note_command())
 
 
 class Command(NamedTuple):
@@ -23,8 +66,7 @@ class Command(NamedTuple):
 
     @property
     def name(self) -> str:
-        words = [self.arguments] if isinstance(self.arguments, str | bytes) else self.arguments
-        return " ".join(map(os.fsdecode, [words] if isinstance(words, os.PathLike) else words))
+        return command_line(self.arguments)
 
 
 def _repeatable(more: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any] | None:
@@ -61,7 +103,10 @@ class Commands:
             self._start.plain(popen, args, *more, **options)
             is_watched = self._start.users and not hosting.is_quiet()
             if is_watched and (obstacle := blame("ran a command")):
-                self._open[popen] = obstacle, _repeatable(more, options)
+                self._open[popen] = (
+                    obstacle,
+                    _repeatable(more, options) if is_query(popen.args) else None,
+                )
 
         def communicate(popen: Any, input: Any = None, timeout: float | None = None) -> Any:
             printed = self._communicate.plain(popen, input, timeout)

@@ -18,10 +18,11 @@ from ractor_core._internal_api import Left, Resumed
 
 from .._libraries import hosting
 from .acts import Acts
+from .commands import Command
 from .first_request import do_what_every_first_request_does
 from .forking import Forker
+from .libraries import LibraryFiles
 from .obstacle import Obstacle, is_asked_for_by_project
-from .reads import Reads
 from .true_copy import is_bad_moment
 
 THE_END = "at the end of the import"
@@ -91,10 +92,12 @@ class Checkpoints(hosting.Listener):
         self._host, self._roots, self._importer = host, host.roots, host.project.importer
         self._wishes, self._on_taken, self._on_resumed = wishes, on_taken, on_resumed
         self._bodies = host.bodies
-        self._bodies.usage.begin()  # this may import, and no checkpoint can be resumed from in here
+        self._bodies.usage.begin(in_any_thread=True)  # first, for it may import
         self._forker = Forker(self._bodies.index)
-        self._reads = Reads(host.roots)
-        self._acts = Acts(host.roots, self._bodies.usage.has_run, self._reads.note_command)
+        self._inputs = host.project.inputs
+        self._libraries = LibraryFiles(host)
+        self._commands: list[tuple[int, Command]] = []
+        self._acts = Acts(host.roots, self._bodies.usage.has_run, self._note_command)
         self._is_over = not wishes.takes_checkpoints
         self._spaces_by_time = True
         # For each source: the position of its reading, and then that of each step.
@@ -120,12 +123,15 @@ class Checkpoints(hosting.Listener):
         for listener in self._listeners:
             self._importer.listeners.remove(listener)
         self._bodies.usage.end()
-        for part in (self._acts, self._reads, self._forker):
+        for part in (self._acts, self._libraries, self._forker):
             part.close()
 
     @property
     def _position(self) -> int:
-        return len(self._reads.stretches) - 1
+        return self._inputs.position
+
+    def _note_command(self, command: Command) -> None:
+        self._commands.append((self._position, command))
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project:
@@ -179,7 +185,7 @@ class Checkpoints(hosting.Listener):
         self.account.obstacle = self.account.obstacle or obstacle
 
     def _fork(self, place: str, path: str | None) -> None:
-        self._reads.note_modules()
+        self._libraries.note_modules()
         self._logs = self._acts.logs()
         with contextlib.suppress(OSError):
             self._folder = os.getcwd()
@@ -191,7 +197,7 @@ class Checkpoints(hosting.Listener):
                 outcome = outcome._replace(place=self._acts.place_of_thread)
             self.account.obstacle = self.account.obstacle or outcome
             return
-        self._reads.begin_stretch()
+        self._inputs.position += 1
         if isinstance(outcome, Resumed):
             self._wishes = self._on_resumed(outcome.value)
             self._is_over = not self._wishes.takes_checkpoints
@@ -215,10 +221,9 @@ class Checkpoints(hosting.Listener):
         """In a fork, once the worker before it has shut down, for that may have written too."""
         with contextlib.suppress(OSError):  # it may have been removed and made again
             os.chdir(self._folder)
-        for position, stretch in enumerate(self._reads.stretches):
-            for command in stretch.commands:
-                if not self._acts.commands.says_the_same(command):
-                    return Refusal(f"`{command.name}` has another output", position)
+        for position, command in self._commands:
+            if not self._acts.commands.says_the_same(command):
+                return Refusal(f"`{command.name}` has another output", position)
         for path, inode in self._logs.items():
             if (hosting.signature(path) or (0, 0, 0, 0))[3] != inode:
                 return Refusal(f"{self._roots.shorten(path)} is another file", self._position - 1)
@@ -229,14 +234,12 @@ class Checkpoints(hosting.Listener):
         return next(self._changed_data(), None)
 
     def _changed_data(self) -> Iterator[Refusal]:
-        for position, stretch in enumerate(self._reads.stretches):
-            for path in sorted(stretch.stamps.changed()):
-                yield Refusal(f"the import looked at {self._roots.shorten(path)}", position)
+        for position, path in self._inputs.changed_data(self._importer.sources):
+            yield Refusal(f"the import looked at {self._roots.shorten(path)}", position)
 
     def _upgrades(self) -> Iterator[Refusal]:
-        for position, stretch in enumerate(self._reads.stretches):
-            for path in stretch.changed_library_files():
-                yield Refusal(f"a library has changed ({path})", position)
+        for position, path in self._libraries.changed():
+            yield Refusal(f"a library has changed ({path})", position)
 
     def _swap(self, suspects: Container[str] | None) -> Refusal | None:
         for source in hosting.outdated_sources(self._importer, suspects):
@@ -250,7 +253,7 @@ class Checkpoints(hosting.Listener):
                 return Refusal(f"in {name}, {error}", positions[step])
             except hosting.Unswappable as error:
                 return Refusal(f"in {name}, {error}", self._position - 1)
-            self._host.project.inputs.renew(source.seen)
+            self._inputs.renew(source.seen)
         return None
 
     def _forget_listings(self) -> None:

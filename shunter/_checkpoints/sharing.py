@@ -45,7 +45,7 @@ class Sharing(hosting.Listener):
         self._importer = hosting.Importer(roots)
         self._importer.runs_in_steps = lambda name, path: not self._is_over and name == entry
         usage = hosting.Usage(tuple)
-        usage.begin()
+        usage.begin(in_any_thread=True)
         self._forker = Forker(gc.collect)
         self._acts = Acts(roots, usage.has_run, lambda command: None)
         self._draws = Draws(self._forker, lambda: self._acts.note("drew a random number"))

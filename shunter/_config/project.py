@@ -1,8 +1,10 @@
 """Where the code that is being worked on lies."""
 
+import contextlib
 import glob
 import json
 import os
+import subprocess
 import sys
 import urllib.parse
 from collections.abc import Iterator
@@ -11,6 +13,14 @@ from collections.abc import Iterator
 def project_folders(app_dir: str) -> list[str]:
     """The working directory, the application's folder, and every editable install."""
     return list(dict.fromkeys([os.getcwd(), os.path.abspath(app_dir), *_editable_installs()]))
+
+
+def extend_path_from_pth_files() -> None:
+    """Add to sys.path, which workers inherit, what a new interpreter would now have on it."""
+    command = [sys.executable, "-P", "-c", "import json, sys; print(); print(json.dumps(sys.path))"]
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        printed = subprocess.check_output(command, stdin=subprocess.DEVNULL, timeout=10)
+        sys.path += [it for it in json.loads(printed.splitlines()[-1]) if it not in sys.path]
 
 
 def _editable_installs() -> Iterator[str]:

@@ -62,7 +62,8 @@ class Launcher:
         # The paths that admission has stopped watching at any time, as it does when one changes.
         # It watches every module that a checkpoint has read, so no other can have changed.
         self.forgotten: set[str] = set()
-        self._settings, self._folders, self._barrier = settings, folders, barrier
+        self.folders = folders
+        self._settings, self._barrier = settings, barrier
         self._on_news, self._has_changes = on_news, has_changes
         self._chain = Chain(template)
         self._leader: WorkerHandle | None = None
@@ -75,6 +76,13 @@ class Launcher:
         self._distrusted: list[str] = []
         # Whether a cold start is about to show if the last checkpoint to be distrusted was guilty.
         self._is_on_trial = False
+
+    @property
+    def latest_position(self) -> int:
+        return self._chain.latest().position
+
+    def has_new_libraries(self) -> bool:
+        return self._chain.changed_installation() is not None
 
     def drop_checkpoints(self) -> None:
         self._chain.drop_after(0)
@@ -224,7 +232,7 @@ class Launcher:
         def start(port: Port) -> Ractor:
             if checkpoint.taken is not None:
                 return Ractor(report_to, port, serving, name="worker", template=checkpoint.template)
-            arguments = self._settings, self._folders, port, self._barrier, self.can_unload
+            arguments = self._settings, self.folders, port, self._barrier, self.can_unload
             return Ractor(work, *arguments, name="worker", template=checkpoint.template)
 
         return WorkerHandle(checkpoint, start, self._on_news)

@@ -17,6 +17,7 @@ from ractor_core._internal_api import end_descendants_with_me
 from .. import _barrier
 from .._app.loop import LoopOnDemand
 from .._app.ractors import report_imports
+from .._checkpoints.commands import on_first_command
 from .._checkpoints.garbage import YoungGarbage
 from .._checkpoints.pages import touch_the_pages_of
 from .._checkpoints.resuming import Account, Checkpoints, Taken, Wishes
@@ -79,7 +80,8 @@ class Load(hosting.Listener):
     def run(self) -> tuple[Failure | None, asyncio.AbstractEventLoop]:
         self.tell(protocol.SIGHTINGS, [])  # this opens descriptors, which must not seem the app's
         self._begin(Ractor.receive()[0][1])
-        enter_project(self._settings.app_dir)
+        self._enter_project()
+        on_first_command(self.host.roots, lambda: self.tell(protocol.STARTED_A_COMMAND))
         if self._settings.preload:
             self._checkpoints = Checkpoints(
                 self.host, self.loaded.entry, self.start.wishes, self._on_taken, self._stand_by
@@ -93,6 +95,16 @@ class Load(hosting.Listener):
         self._send_sightings()
         with hosting.Quiet():
             return failure, (self._loops or LoopOnDemand(None, self.host.roots)).take()
+
+    def _enter_project(self) -> None:
+        """An import looks no further than sys.modules. So a new module of the project with the
+        name of one that the server has imported needs a cold start, which steps aside for it."""
+        folder = os.path.abspath(self._settings.app_dir)
+        with self.host.starting():
+            for name in [it for it in sys.modules if "." not in it]:
+                for path in (f"{folder}/{name}.py", f"{folder}/{name}"):
+                    self.host.project.inputs.note_passive(hosting.see_name(path))
+        enter_project(folder)
 
     def _begin(self, start: protocol.Start) -> None:
         self.start = start
@@ -114,6 +126,7 @@ class Load(hosting.Listener):
         return None
 
     def _on_taken(self, taken: Taken) -> None:
+        self._send_sightings()  # first, so that the main ractor knows which of them it has
         self.tell(protocol.CHECKPOINT, taken)
 
     def _stand_by(self, given: tuple[Port, int | None]) -> Wishes:
@@ -137,7 +150,8 @@ class Load(hosting.Listener):
             if (refusal := checkpoints.confirm()) is None:
                 self._begin(start)
                 stamps = self.host.project.inputs.stamps
-                self._sightings += stamps.sightings_of(start.forgotten)
+                # The main ractor has all others. A spare may have noted several versions of a file.
+                self._sightings[:] = stamps.sightings_of(start.forgotten)
                 self._send_sightings()
                 return start.wishes
             self.tell(protocol.CAUGHT_UP, refusal)

@@ -8,13 +8,14 @@ import logging
 import os
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from starlette.types import Receive, Scope, Send
 
 from ractor_core import Template
 
 from .._barrier import Coordinator
+from .._config.project import extend_path_from_pth_files
 from .._config.settings import Settings
 from .._libraries import hosting
 from .._locks import ReloadRecord, WorkerReport
@@ -49,7 +50,7 @@ class Pool(Admission):
         hang_up: Callable[[int], None],
     ) -> None:
         self._rules = rules = WatchRules(settings)
-        super().__init__(self._dispatch, hosting.Stamps(), rules.roots, settings.refresh)
+        super().__init__(self._dispatch, hosting.notified_stamps(), rules.roots, settings.refresh)
         self._settings = settings
         self._coordinator = coordinator
         self._hang_up = hang_up
@@ -61,7 +62,7 @@ class Pool(Admission):
             list(rules.roots.folders),
             coordinator.port,
             self._on_news,
-            lambda: bool(self._changed()),
+            self._has_new_code,
         )
         # One for each of --workers. None until it is started, and after it has ended.
         self._serving: list[WorkerHandle | None] = [None] * settings.workers
@@ -69,7 +70,8 @@ class Pool(Admission):
         self._quotas: dict[WorkerHandle, int] = {}
         self._spent: set[WorkerHandle] = set()
         self._history: deque[ReloadRecord] = deque(maxlen=10)
-        self._folders_with_includes: set[str] = set()
+        # The paths that workers have read, by the position of the latest checkpoint at the time.
+        self._read_at: dict[int, set[str]] = {}
         self._is_closing = False
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -94,6 +96,8 @@ class Pool(Admission):
         return failure
 
     def _changed(self) -> set[str]:
+        new = [it for it in self._rules.new_named_files() if not self.stamps.knows(it)]
+        self.stamps.add(hosting.FileSeen(path, None, None) for path in new)
         if not (changed := super()._changed()):
             return changed
         # A worker disowns a file before it writes to it, but we may not have heard of that yet.
@@ -105,36 +109,51 @@ class Pool(Admission):
     def _matters(self, path: str) -> bool:
         return self._rules.matters(path)
 
+    def _has_new_code(self) -> bool:
+        """Whether to give up a slow load. A data file may be what its own build step writes."""
+        return any(map(self._is_like_code, self._changed()))
+
+    def _is_like_code(self, path: str) -> bool:
+        return super()._is_like_code(path) or self._rules.needs_new_process(path)
+
     def watched_folders(self) -> set[str]:
-        return (
-            set(filter(self.roots.has_folder, self.stamps.folders())) | self._folders_with_includes
-        )
+        return set(filter(self.roots.has_folder, self.stamps.folders()))
 
-    def _heard_of(self, paths: set[str]) -> None:
-        if not self._folders_with_includes or not paths:
-            return
-        self._folders_with_includes = self._rules.folders_to_watch()
-        new = [path for path in self._rules.named_files() if not self.stamps.knows(path)]
-        if self._reloading is None:
-            self.stamps.add(hosting.FileSeen(path, None, None) for path in new)
+    def _follow_installation(self) -> None:
+        """`pip install -e` adds a folder to the project."""
+        if self._launcher.has_new_libraries():
+            extend_path_from_pth_files()
+            self._rules.close()
+            self._rules = WatchRules(self._settings)
+            self.roots = self._rules.roots
+            self._launcher.folders = list(self.roots.folders)
+            self.stamps.add(map(hosting.see_file, self._rules.named_files()))
 
-    def _stamp_named_files(self) -> None:
-        self._folders_with_includes = self._rules.folders_to_watch()
-        self.stamps.add(map(hosting.see_file, self._rules.named_files()))
+    def _forget_what_no_checkpoint_read(self) -> None:
+        """Call it when the last worker has left. Its successor reads those files again, perhaps
+        after it has generated them, so their old sightings would cause a second reload."""
+        position = self._launcher.latest_position
+        later = [self._read_at.pop(it) for it in list(self._read_at) if it >= position]
+        paths = {
+            path
+            for path in set().union(*later)
+            if not any(path in it for it in self._read_at.values())
+            and not self._rules.needs_new_process(path)
+        }
+        self.stamps.forget(paths)
 
     async def _load(self) -> Failure | None:
-        self._stamp_named_files()
+        self.stamps.add(map(hosting.see_file, self._rules.named_files()))
         starts = (self._start(slot, set(), is_reload=False) for slot in range(len(self._serving)))
         return _worst(await asyncio.gather(*starts)).failure
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
         with contextlib.suppress(OSError):  # the folder may have been removed and made again
             os.chdir(self.roots.folders[0])
-        self._stamp_named_files()
+        self._follow_installation()
         self._launcher.forgotten |= changed
-        # A worker tells of these only after it has loaded, which it may never do.
-        self.stamps.add(hosting.see_file(path) for path in changed if path.endswith(".py"))
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
+            self.stamps.add(map(hosting.see_file, named))
             demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
         if demand:
             self._launcher.drop_checkpoints()
@@ -207,6 +226,8 @@ class Pool(Admission):
 
     def _seat(self, slot: int, worker: WorkerHandle) -> None:
         self._retire(slot)
+        if not any(self._serving):
+            self._forget_what_no_checkpoint_read()
         self._serving[slot] = worker
         if limit := self._settings.draw_request_limit():
             self._quotas[worker] = limit
@@ -217,17 +238,19 @@ class Pool(Admission):
             self._mourn(worker, event[1])
         elif kind == protocol.SIGHTINGS:
             disowned = [it for it in event[1] if type(it) is hosting.Disowned]
-            self.stamps.add(event[1] if worker in self._serving else disowned)
+            self._note_sightings(event[1] if worker in self._serving else disowned)
             self._launcher.forgotten.update(it.path for it in disowned if it.path.endswith(".py"))
         elif kind == protocol.READ_BY_A_RACTOR and event[1] in self.roots:
             worker.read_by_ractors.add(event[1])
             if worker in self._serving:
-                self.stamps.note(hosting.FileSeen(event[1], event[2], None))
+                self._note_sightings([hosting.FileSeen(event[1], event[2], None)])
         elif kind == protocol.CHECKPOINT:
             self._launcher.note_checkpoint(worker, event[1])
         elif kind == protocol.HANG_UP:
             # The response may have come in the same batch, and its relay is to run first.
             asyncio.get_running_loop().call_soon(self._hang_up, event[1])
+        elif kind == protocol.STARTED_A_COMMAND:
+            self._loops.has_commands = True
         elif kind == protocol.HAS_KEPT:
             self._launcher.enable_unloading()
         elif kind == protocol.RELOAD_WANTED and worker in self._serving:
@@ -237,6 +260,11 @@ class Pool(Admission):
             logger.info("Replacing a worker that got a signal to stop.")
             self._spent.add(worker)
             self.hold_for_repair()
+
+    def _note_sightings(self, sightings: Sequence[hosting.Sighting]) -> None:
+        self.stamps.add(sightings)
+        paths = self._read_at.setdefault(self._launcher.latest_position, set())
+        paths.update(it.path for it in sightings)
 
     def _mourn(self, worker: WorkerHandle, how: str) -> None:
         self._quotas.pop(worker, None)
@@ -313,6 +341,8 @@ class Pool(Admission):
             await asyncio.gather(*map(stop, [*filter(None, self._serving), *self._leaving]))
         finally:
             self._launcher.close()
+            self._rules.close()
+            self.stamps.close()
 
 
 def _worst(outcomes: list[Outcome]) -> Outcome:

@@ -47,6 +47,7 @@ RELOAD_WANTED = 22
 READ_BY_A_RACTOR = 23  # from one that the application started: a module's path and signature
 HANG_UP = 24  # a connection's number: the application has failed after a complete response on it
 SIGNALLED = 25  # it has got SIGINT or SIGTERM, but no SIGNAL or STOP
+STARTED_A_COMMAND = 27
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024

@@ -1,7 +1,7 @@
 """Which changes cause a reload, by --reload-dir, --reload-include and --reload-exclude."""
 
+import contextlib
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 from .._config.project import project_folders
@@ -22,6 +22,8 @@ class WatchRules:
         self._watched = hosting.Roots(named) if options["reload_dirs"] else self.roots
         env_file = options["env_file"]
         self._env_file = os.path.abspath(env_file) if env_file else None
+        # Of every folder in which a file that matches --reload-include may turn up.
+        self._listings = hosting.notified_stamps() if self._includes else hosting.Stamps()
 
     def matters(self, path: str) -> bool:
         """For a path that the code was loaded from, or that `needs_new_process` names."""
@@ -48,15 +50,29 @@ class WatchRules:
             and self._filter.accepts(Path(path))
         )
 
-    def folders_to_watch(self) -> set[str]:
-        """Those where a file that matches --reload-include may turn up."""
-        return set(hosting.subfolders(self._watched)) if self._includes else set()
+    def named_files(self) -> list[str]:
+        """Return the --env-file and all that match --reload-include. Call it once."""
+        files = [self._env_file] if self._env_file else []
+        return files + (self._scan(list(self._watched.folders)) if self._includes else [])
 
-    def named_files(self) -> Iterator[str]:
-        if self._env_file is not None:
-            yield self._env_file
-        for folder in self.folders_to_watch():
-            with os.scandir(folder) as entries:
-                yield from (
-                    it.path for it in entries if it.is_file() and self._is_included(it.path)
-                )
+    def new_named_files(self) -> list[str]:
+        """Return the files that match --reload-include in each folder whose listing has changed."""
+        changed = self._listings.changed()
+        self._listings.forget(changed)
+        return self._scan(list(changed))
+
+    def _scan(self, folders: list[str]) -> list[str]:
+        """Go through these folders, and through those below them that are new."""
+        files = []
+        for folder in folders:
+            self._listings.note(hosting.see_listing(folder))
+            with contextlib.suppress(OSError), os.scandir(folder) as entries:
+                for entry in entries:
+                    if not entry.is_dir(follow_symlinks=False):
+                        files += [entry.path] if self._is_included(entry.path) else []
+                    elif self._watched.has_folder(entry.path):
+                        folders += [] if self._listings.has_listing(entry.path) else [entry.path]
+        return files
+
+    def close(self) -> None:
+        self._listings.close()

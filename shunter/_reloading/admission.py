@@ -14,6 +14,7 @@ from .._libraries import hosting
 from .ending_streams import EndStreamsMiddleware
 from .error_page import send_failure
 from .failure import Failure
+from .loops import LoopGuard
 from .refresh import SCRIPT_URL, Refresher
 
 logger = logging.getLogger("uvicorn.error")
@@ -24,7 +25,6 @@ _HALF_WRITTEN_SECONDS = 0.3
 _RETRY_SECONDS = 2.0
 _RETRY = "the last start failed"
 _MOST_FILES_NAMED = 3
-_MOST_LOADS_FOR_ONE_FILE = 3
 
 
 def name_the_first(files: list[str]) -> str:
@@ -71,7 +71,7 @@ class Admission(ABC):
         self._adds_script = refresh
         self._reloading: asyncio.Task[None] | None = None
         self._demand: str | None = None
-        self._restless: set[str] = set()
+        self._loops = LoopGuard(stamps, roots, self._is_like_code)
         self._needs_repair = False
         self._is_checked = False
         # Whether a request is waiting that came after the last check.
@@ -93,6 +93,10 @@ class Admission(ABC):
 
     def _matters(self, path: str) -> bool:
         return True
+
+    def _is_like_code(self, path: str) -> bool:
+        """Whether uvicorn would restart for this file, so that no save of it may be missed."""
+        return path.endswith(".py")
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
         names = name_the_first(files)
@@ -126,6 +130,7 @@ class Admission(ABC):
 
     async def _load_first(self) -> None:
         self._set_failure(await self._load())
+        self._loops.end_load()
         await self._reload(self._changed())
 
     def _hold(self, work: Coroutine[None, None, None]) -> None:
@@ -175,7 +180,7 @@ class Admission(ABC):
             self._hold(asyncio.sleep(0))
 
     def _changed(self) -> set[str]:
-        changed = self.stamps.changed() - self._restless
+        changed = self._loops.without_echoes(self.stamps.changed())
         if changed and any(map(self._matters, changed)):
             return changed
         self._has_latecomers = False
@@ -184,40 +189,33 @@ class Admission(ABC):
     async def _reload(self, changed: set[str]) -> None:
         began = time.perf_counter()
         files: set[str] = set()
-        streaks: dict[str, int] = {}
         outcome = None
         while changed or self._demand:
-            for pause in hosting.settle(self.stamps, changed):
+            for pause in hosting.settle(self.stamps, changed, self._loops.patience(changed)):
                 await asyncio.sleep(pause)
             demand, self._demand = self._demand, None
+            changed = self._loops.without_echoes(changed)
             if not changed and demand is None:
                 break
             files |= changed
+            self._loops.begin_load(changed)
             self.stamps.forget(changed)
+            # The fix of a broken save must be noticed, even if the load never got to that file.
+            saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
             latest = await self._renew(changed, None if demand is _RETRY else demand)
+            self.stamps.add(saved)
+            self._loops.end_load()
             if outcome is not None and outcome.severity > latest.severity:
                 latest = outcome._replace(failure=latest.failure)
             outcome = latest
             changed = await self._changes_since(changed, outcome)
-            streaks = {path: streaks.get(path, 0) + 1 for path in changed}
-            changed -= self._ignore_restless(streaks)
         if outcome is not None:
             self._finish(files, outcome, time.perf_counter() - began)
-
-    def _ignore_restless(self, streaks: dict[str, int]) -> set[str]:
-        """C code or a child process of the application may change a file at every load."""
-        for path, loads in streaks.items():
-            if loads >= _MOST_LOADS_FOR_ONE_FILE and not path.endswith(".py"):
-                self._restless.add(path)
-                logger.warning(
-                    "Ignoring %r, which changes at every load.", self.roots.shorten(path)
-                )
-        return self._restless
 
     async def _changes_since(self, loaded: Iterable[str], outcome: Outcome) -> set[str]:
         patience = 0.0
         if outcome.failure is None:
-            # Looking again takes milliseconds. Only other files than modules can be restless.
+            # Looking again takes milliseconds. A load seldom writes to a module that it read.
             if not self._has_latecomers and all(it.endswith(".py") for it in loaded):
                 return set()
         else:
@@ -246,9 +244,5 @@ class Admission(ABC):
     async def watch(self, delay: float, folders: Callable[[], set[str]] | None = None) -> None:
         """Reload without waiting for a request. With no folders to listen to, it only polls."""
         async with contextlib.aclosing(hosting.prompts(folders, delay)) as prompts:
-            async for paths in prompts:
-                self._heard_of(paths)
+            async for _ in prompts:
                 self.check()
-
-    def _heard_of(self, paths: set[str]) -> None:
-        return

@@ -5,6 +5,7 @@ import logging
 
 from starlette.types import Receive, Scope, Send
 
+from .._checkpoints.commands import on_first_command
 from .._config.project import project_folders
 from .._libraries import enter_project, hosting
 from .._process import reloader
@@ -27,11 +28,14 @@ class _InProcess(Admission):
             loop.call_soon_threadsafe(self.demand_reload, "reload() was called")
 
         kind = hosting.PatchingHost if keep_state else hosting.UnloadingHost
-        self._host = host = kind(reloader, project_folders(""), ask_for_reload)
+        self._host = host = kind(
+            reloader, project_folders(""), ask_for_reload, hosting.notified_stamps()
+        )
         self._loaded = LoadedApp(app, host, factory=factory)
         self._in_place = InPlace(self._loaded, host)
         self._keeps_state = keep_state
         super().__init__(self._loaded, host.project.inputs.stamps, host.roots, refresh)
+        on_first_command(host.roots, lambda: setattr(self._loops, "has_commands", True))
         self.open()
         # It polls: what a watcher's thread did during an import would be held against the module.
         self._watcher = asyncio.create_task(self.watch(_POLL_SECONDS))
@@ -44,7 +48,6 @@ class _InProcess(Admission):
             return await self._unload(changed, demand)
         if (reason := demand) is None:
             self._streams.end_event_streams()
-            self.stamps.add(hosting.see_file(it) for it in changed if it.endswith(".py"))
             patched = await self._in_place.patch(changed)
             if not isinstance(patched, NotPatched):
                 return Outcome("patched", None, patched)
@@ -80,6 +83,7 @@ class _InProcess(Admission):
         self._watcher.cancel()
         await super().close()
         await self._loaded.stop()
+        self.stamps.close()
 
 
 class ReloadingApp:

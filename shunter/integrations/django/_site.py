@@ -16,7 +16,6 @@ from starlette.types import ASGIApp
 from ..._app.loop import as_if_no_loop_ran
 from .._rerunning import Command
 from ._checks import ChecksMiddleware, check
-from ._freshness import follow_templates_and_translations
 from ._runserver import COMMAND_VARIABLE, ReadyToServe, is_rerunning, take_over_runserver
 from ._wsgi import WSGIAdapter
 
@@ -37,7 +36,6 @@ def _load() -> ASGIApp:
         check(command, options)
         return _application(command, options)
     application = _application(command, options)
-    follow_templates_and_translations()
     _do_what_a_first_page_does()
     return ChecksMiddleware(application, command, options)
 

@@ -161,7 +161,7 @@ class Subject:
         self._bodies = Bodies(importer)
         sys.modules.pop("m", None)
         importlib.invalidate_caches()
-        self._bodies.usage.begin()
+        self._bodies.usage.begin(in_any_thread=True)
         try:
             self.module = importlib.import_module("m")
         finally:

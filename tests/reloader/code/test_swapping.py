@@ -26,7 +26,7 @@ class Loaded:
         distrust_bytecode(self._importer.roots)
         self._bodies = Bodies(self._importer)
         self._patcher = Patcher(self._importer, self._bodies)
-        self._bodies.usage.begin()
+        self._bodies.usage.begin(in_any_thread=True)
         try:
             self.module = load(self.text)
         finally:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import posix
 
 import pytest
 
@@ -15,6 +16,7 @@ def changed(project, monkeypatch):
     """Follow the project, and give the names of its inputs that have changed."""
     monkeypatch.chdir(project.root)
     project.write({"data/a.txt": "a"})
+    (project.root / "link").symlink_to("data/a.txt")
     followed = Project(Roots([project.root]), follows_requests=True)
     return lambda: sorted(map(followed.roots.shorten, followed.inputs.stamps.changed()))
 
@@ -39,6 +41,9 @@ def elsewhere(command):
         ("open('a', 'w'); open('a'); os.mkdir('d'); open('d/a', 'w'); rmtree('d')", "rm a", ["a"]),
         ("importlib.util.find_spec('plugin')", "touch plugin.py", ["plugin.py"]),
         ("importlib.util.find_spec('data')", "touch data/__init__.py", ["data/__init__.py"]),
+        ("pathlib.Path('link').resolve()", "ln -sfn m.py link", ["link"]),
+        ("os.readlink('link')", "ln -sfn m.py link", ["link"]),
+        ("os.path.exists('link')", "rm data/a.txt", ["link"]),
         ("sqlite3.connect('db').close(); os.stat('db')", "touch db", []),
     ],
 )
@@ -51,10 +56,10 @@ def test_what_an_import_depends_on(changed, load, source, command, expected):
 
 def test_a_tapped_function_is_as_good_as_the_real_one(changed, load):
     module = load("import os\nclass Holder:\n    stat = os.stat\nABLE = os.stat in os.supports_fd")
-    assert module.Holder.stat is not os.stat
+    assert module.Holder.stat is not posix.stat
     assert module.ABLE
     assert module.Holder().stat(".") == os.stat(".")
-    assert pickle.loads(pickle.dumps(module.Holder.stat)) is os.stat
+    assert pickle.loads(pickle.dumps(module.Holder.stat)) is posix.stat
 
 
 def test_a_rewrite_that_keeps_size_and_time_is_a_change(project):

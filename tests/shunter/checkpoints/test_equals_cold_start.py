@@ -355,6 +355,41 @@ spec = importlib.util.spec_from_file_location('job', 'scripts/job.py')
 job = sys.modules['job'] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(job)
 """)),
+    "glob whose last part is a name": [
+        {"a/router.py": "", "b/models.py": "", "logic.py": logic("FOUND", "import pathlib\nFOUND = sorted(pathlib.Path().glob('*/router.py'))")},
+        {"b/router.py": ""},
+    ],
+    "folder of sys.path that is made later": [
+        {"logic.py": logic("W", "import sys\nsys.path.append('made')\ntry:\n    from stubs import W\nexcept ImportError:\n    W = None")},
+        {"made/stubs.py": "W = 1"},
+    ],
+    "sizes from a scan, at the next save": [
+        {"static/a": "0", "other.py": "", "logic.py": logic("SIZES", "import os, other\nSIZES = [it.stat().st_size for it in os.scandir('static')]")},
+        {"static/a": "012", "other.py": "# saved"},
+    ],
+    "new module with the name of one of ours": [
+        {"logic.py": logic("0", "import time\ntime.sleep(0.3)\nimport other"), "other.py": ""},
+        {"executor.py": "", "logic.py": logic("executor.__doc__", "import time\ntime.sleep(0.3)\nimport other, executor")},
+    ],
+    "new module with the name of a library of ours": [
+        {"logic.py": logic("0", "import time\ntime.sleep(0.3)\nimport other"), "other.py": ""},
+        {"cloudpickle.py": "'own'", "logic.py": logic("cloudpickle.__doc__", "import time\ntime.sleep(0.3)\nimport other, cloudpickle")},
+    ],
+    "file above the project that a request found missing": [
+        {"logic.py": logic("read()", "import functools, os\n@functools.cache\ndef read():\n    return os.path.isfile('../a') and open('../a').read()")},
+        {"../a": "1"}, {"../a": "2"},
+    ],
+    "listing that a request cached": [
+        {"posts/a": "", "logic.py": logic("posts()", "import functools, os\nposts = functools.cache(lambda: sorted(os.listdir('posts')))")},
+        {"posts/b": ""},
+    ],
+    "configuration that a request kept by hand": versions(
+        "site.yaml", "V0", logic=logic("KEPT.setdefault(0, open('site.yaml').read())", "KEPT = {}")
+    ),
+    "template that comes to override another": [
+        {"theme/a.svg": "0", "logic.py": logic("env.get_template('a.svg').render()", "import jinja2\nenv = jinja2.Environment(loader=jinja2.FileSystemLoader(['mine', 'theme']), auto_reload=False)")},
+        {"theme/a.svg": "1"}, {"mine/a.svg": "2"}, {"mine/a.svg": None},
+    ],
     "settings cached by a request": versions(
         "words.toml", "V0",
         logic=logic("read()", "import functools\n@functools.cache\ndef read():\n    return open('words.toml').read()"),

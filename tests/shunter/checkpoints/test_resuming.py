@@ -67,7 +67,10 @@ OBSTACLES = {
     "store.py:2 ran a command": "import subprocess\nsubprocess.run('true')",
     "store.py:3 started a ractor": "import ractor_core\nR = ractor_core.Ractor\nR(int).join()",
     "store.py open": "FILE = open(__file__)",
-    "made shared memory or a semaphore": "import multiprocessing as m\nL = m.get_context('fork').Lock()",
+    "made shared memory or a semaphore": """
+        import multiprocessing
+        LOCK = multiprocessing.get_context('fork').Lock()
+    """,
     "the import connected to a database": """
         import psycopg
         try:
@@ -164,6 +167,14 @@ def test_a_command_is_run_again_and_compared(project):
     project.write(answering("WORD", above))
     assert server.get().text == "'b'"
     assert f"`cat {revision}` has another output" in last_reload(server)
+
+
+def test_a_command_that_may_have_effects_runs_once_for_each_save(project):
+    above = "import subprocess\nsubprocess.check_output('printf x >>../runs; date +%N', shell=True)"
+    server = serve_logic(project, answering(0, above))
+    for number in (1, 2):
+        project.write(answering(f"{number}, open('../runs').read()", above))
+        assert server.get().text == repr((number, "x" * (number + 1)))
 
 
 def test_what_the_old_worker_writes_as_it_leaves_is_read_by_the_new(project):

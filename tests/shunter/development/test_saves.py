@@ -3,6 +3,8 @@
 import json
 import os
 import subprocess
+import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -88,6 +90,9 @@ def test_reload_include_names_files_that_cause_a_reload(project):
     assert "replaced because old.css is named on the command line" in server.log
     project.write({"new.css": ""})
     server.wait_for_log("Reloaded new.css")
+    project.write({"new/folder/deep.css": "", "new/folder/other.txt": ""})
+    server.get()
+    assert "Reloaded new/folder/deep.css in" in server.log
 
 
 def test_the_env_file_is_read_again(project):
@@ -109,6 +114,21 @@ def test_an_editable_install_with_a_src_layout_reloads(project):
     server = serve_logic(project, answering("mine.N", "import mine"), env=env)
     package.write({"src/mine/__init__.py": "N = 1"})
     assert server.get().text == "1"
+
+
+def test_an_editable_install_that_comes_while_serving_reloads(project):
+    package, venv = (Project(project.root.with_name(name)) for name in ("package", "venv"))
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv.root], check=True)
+    [site] = map(Project, venv.root.glob("lib/*/site-packages"))
+    site.write({"ours.pth": f"import site; site.addsitedir({sysconfig.get_path('purelib')!r})"})
+    server = serve_logic(project, answering(0), program=f"{venv.root}/bin/python -m shunter")
+    package.write({"mine.py": "N = 1"})
+    origin = json.dumps({"url": package.root.as_uri(), "dir_info": {"editable": True}})
+    site.write({"mine.pth": str(package.root), "mine-1.dist-info/direct_url.json": origin})
+    project.write(answering("mine.N", "import mine"))
+    assert server.get().text == "1"
+    package.write({"mine.py": "N = 2"})
+    assert server.get().text == "2"
 
 
 def test_libraries_are_imported_once_and_again_when_upgraded(project):
@@ -135,20 +155,6 @@ def test_a_factory_is_called_again(project):
     server = serve_logic(project, answering(0) | {"f.py": factory}, "--factory", app="f:make")
     project.write(answering(1))
     assert server.get().text == "1"
-
-
-def test_a_file_that_a_request_read_counts_unless_it_is_an_asset_or_the_apps_own(project):
-    read = "functools.cache(lambda name: open(name).read())"
-    files = {"a.sql": "0", "a.css": "0", "own.json": "0"}
-    value = "open('own.json', 'w').close(), *map(read, ['a.sql', 'a.css', 'own.json'])"
-    server = serve_logic(project, files | answering(value, f"import functools\nread = {read}"))
-    project.write({"a.css": "1", "own.json": "1"})
-    assert server.get().text == "(None, '0', '0', '')"
-    project.write({"a.sql": "1"})
-    assert server.get().text == "(None, '1', '1', '')"
-    assert [line.partition(" ms: ")[2] for line in reloads(server)] == [
-        "resumed at the end of the import"
-    ]
 
 
 def test_a_task_that_outlives_its_request_replaces_the_worker(project):
@@ -187,10 +193,3 @@ def test_a_folder_that_the_application_lists_and_fills_causes_no_reload(project,
     server = serve_logic(project, answering("name", above) | {"logs/first": ""})
     assert server.get().text == "'logs/1'"
     assert reloads(server) == []
-
-
-def test_a_file_that_changes_at_every_load_is_given_up_on(project):
-    above = "import os\nSEEN = open('count').read()\nos.system('echo x >> count')"
-    server = serve_logic(project, answering(1, above) | {"count": ""})
-    assert server.get().text == "1"
-    assert "Ignoring 'count', which changes at every load" in server.log

@@ -188,3 +188,52 @@ def test_an_addition_that_the_import_would_have_seen_is_not_patched(project, imp
     server = serve_logic(project, util_and_logic("", imports, 0), "--keep-state")
     project.write(save)
     assert server.get().text == "1"
+
+
+COUNTING = "COUNT.append(0) or len(COUNT)"
+
+
+def test_an_import_may_be_saved_before_its_module_and_that_may_be_broken_at_first(project):
+    server = serve_logic(project, answering(COUNTING, "COUNT = []"), "--keep-state")
+    for save in (
+        answering(f"({COUNTING}), h()", "from new import h\nCOUNT = []"),
+        {"new.py": "1 / 0"},
+    ):
+        project.write(save)
+        assert server.get().status == 500
+    project.write({"new.py": "def h():\n    return 'h'"})
+    assert server.get().text == "(2, 'h')"
+
+
+def test_a_template_is_read_again_with_the_state_kept(project):
+    above = "import jinja2\nCOUNT = []\nenv = jinja2.Environment(loader=jinja2.FileSystemLoader(['a', 'b']), auto_reload=False)"
+    files = answering(f"({COUNTING}), env.get_template('t').render()", above)
+    server = serve_logic(project, files | {"b/t": "0"}, "--keep-state")
+    for count, name in enumerate(["b/t", "a/t", "a/t"], 2):
+        project.write({name: str(count)})
+        assert server.get().text == f"({count}, '{count}')"
+
+
+UNPATCHABLE = {
+    "listed folder": ("import os\nSEEN = os.listdir('posts')", "len(SEEN)", {"posts/b": ""}),
+    "thread of the lifespan": (
+        "from concurrent.futures import ThreadPoolExecutor\ndef start():\n    global SEEN\n"
+        "    with ThreadPoolExecutor() as pool:\n        SEEN = pool.submit(work.number).result()",
+        "SEEN", {"work.py": "def number():\n    return 2"},
+    ),
+    "process pool": (
+        "from concurrent.futures import ProcessPoolExecutor\nPOOL = ProcessPoolExecutor(1)",
+        "POOL.submit(work.number).result()", {"work.py": "def number():\n    return 2"},
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", UNPATCHABLE)
+def test_a_change_that_a_patch_would_not_show_is_not_called_patched(project, case):
+    above, value, save = UNPATCHABLE[case]
+    files = {"posts/a": "", "work.py": "def number():\n    return 1"}
+    server = serve_logic(project, files | answering(value, f"import work\n{above}"), "--keep-state")
+    assert server.get().text == "1"
+    project.write(save)
+    assert server.get().text == "2"
+    assert "State was lost" in last_reload(server)

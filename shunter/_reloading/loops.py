@@ -1,0 +1,110 @@
+"""Stopping a loop of reloads, in which each load of the application changes a file that it reads.
+
+We hear of what the application's Python code writes, but not of what its commands or compiled code
+do. So a change that comes with a load may be that load's echo, or a save that happened to come at
+that time. A change that comes while the server is idle always counts.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+
+from .._libraries import hosting
+
+logger = logging.getLogger("uvicorn.error")
+
+# A watcher that the lifespan has started, such as Tailwind's, takes a while over its first build.
+_SAME_CONTENT_SECONDS = 10.0
+_OTHER_CONTENT_SECONDS = 3.0
+# After this many loads in a row for a file's echoes, the next echo is taken for the app's own.
+_MOST_LOADS = 2
+# An editor's autosave comes in bursts. Waiting one out keeps it from being taken for a loop.
+_PAUSE_IN_TYPING_SECONDS = 1.5
+
+
+class LoopGuard:
+    def __init__(
+        self, stamps: hosting.Stamps, roots: hosting.Roots, is_like_code: Callable[[str], bool]
+    ) -> None:
+        # Whether the application has started a command, which may write after the load is over.
+        self.has_commands = False
+        self._stamps, self._roots, self._is_like_code = stamps, roots, is_like_code
+        self._began, self._ended = time.time(), math.inf
+        # For each file, its digest at each of the latest loads in a row that its echo has caused.
+        self._echoes: dict[str, list[bytes]] = {}
+        self._ignored: set[str] = set()
+        # Those of these files whose last echo came only after its load had ended.
+        self._late: set[str] = set()
+        self._reported: set[str] = set()
+
+    def begin_load(self, changed: set[str]) -> None:
+        echoes = {path: self._echoes[path] for path in self._ignored}
+        self._late &= self._ignored
+        for path in changed:
+            if (seconds := self._seconds_after_load(path)) <= _SAME_CONTENT_SECONDS:
+                self._late |= {path} if seconds > 0 else set()
+                earlier = self._echoes.get(path, []) if self._may_be_generated(path) else []
+                echoes[path] = [*earlier, hosting.digest_of(path)][-_MOST_LOADS:]
+        self._echoes, self._ignored = echoes, set()
+        self._began, self._ended = time.time(), math.inf
+
+    def end_load(self) -> None:
+        self._ended = time.time()
+
+    def patience(self, changed: set[str]) -> float:
+        """Return for how long these files should stay unchanged before the next load."""
+        is_last_try = any(
+            len(self._echoes.get(path, ())) == _MOST_LOADS - 1
+            and not self._is_like_code(path)
+            and self._seconds_after_load(path) <= 0
+            for path in changed
+        )
+        return _PAUSE_IN_TYPING_SECONDS if is_last_try else 0
+
+    def without_echoes(self, changed: set[str]) -> set[str]:
+        """Return the changes that call for a reload. The others are stamped as they are now."""
+        for path in changed.intersection(self._echoes):
+            sightings = hosting.see_again(self._stamps.sightings_of([path]))
+            if self._is_echo(path):
+                self._stamps.forget([path])
+                self._stamps.add(sightings)
+                self._ignored.add(path)
+                changed = changed - {path}
+        return changed
+
+    def _is_echo(self, path: str) -> bool:
+        earlier, seconds = self._echoes[path], self._seconds_after_load(path)
+        is_same = set(earlier) == {hosting.digest_of(path)} and earlier[-1] != b""
+        if self._is_like_code(path):  # a save of code must never be lost
+            return is_same and seconds <= 0 and len(earlier) == _MOST_LOADS
+        if is_same and seconds <= _SAME_CONTENT_SECONDS:
+            return True
+        is_like_the_last = seconds <= 0 or path in self._late
+        if len(earlier) < _MOST_LOADS or not (is_like_the_last and self._may_be_generated(path)):
+            return False
+        if path not in self._reported:
+            self._reported.add(path)
+            logger.warning(
+                "Not reloading for %r, which changes each time the application loads."
+                " A change to it at any other time still causes a reload.",
+                self._roots.shorten(path),
+            )
+        return True
+
+    def _may_be_generated(self, path: str) -> bool:
+        """Whether the last load could have caused the file's change, whatever its content."""
+        seconds = self._seconds_after_load(path)
+        is_late_build = self.has_commands and not self._is_like_code(path) and self._is_read(path)
+        return seconds <= (_OTHER_CONTENT_SECONDS if is_late_build else 0)
+
+    def _is_read(self, path: str) -> bool:
+        """Whether a load reads the file. One that only requests read cannot keep a loop going."""
+        return hosting.DataSeen not in map(type, self._stamps.sightings_of([path]))
+
+    def _seconds_after_load(self, path: str) -> float:
+        """Return how long after the last load a path changed: at most 0 if it was during it."""
+        seen = hosting.signature(path)
+        changed_at = time.time() if seen is None else seen[1] / 1e9
+        # A file's time comes from a coarser clock. One that is older was moved into place.
+        return changed_at - self._ended if changed_at > self._began - 0.02 else math.inf

@@ -1,0 +1,106 @@
+"""Files that are not code: only a save causes a reload, and one save causes no loop."""
+
+import os
+
+import pytest
+
+from tests.shunter.cold_start import MAIN, answering, reloads, serve_logic
+
+
+@pytest.mark.parametrize("name", ["status.json", "worker.log", "export.csv", "page.html", "a.css"])
+def test_a_file_that_each_request_reads_causes_no_reload(project, name):
+    server = serve_logic(project, answering(f"open('{name}').read()") | {name: "0"})
+    project.write({name: "1"})
+    assert server.get().text == "'1'"
+    assert reloads(server) == []
+
+
+def test_a_file_that_a_request_cached_counts_unless_the_application_writes_it(project):
+    above = "import functools\nread = functools.cache(lambda name: open(name).read())"
+    value = "open('own.json', 'w').close(), *map(read, ['a.sql', 'own.json'])"
+    server = serve_logic(project, answering(value, above) | {"a.sql": "0", "own.json": "0"})
+    project.write({"own.json": "1"})
+    assert server.get().text == "(None, '0', '')"
+    project.write({"a.sql": "1"})
+    assert server.get().text == "(None, '1', '')"
+    assert len(reloads(server)) == 1
+
+
+def test_a_rotating_log_outside_the_project_causes_no_reload(project):
+    above = """
+import logging.handlers
+def start():
+    logging.root.addHandler(logging.handlers.TimedRotatingFileHandler('../app.log'))
+"""
+    server = serve_logic(project, answering("logging.error('hit')", above) | {"../app.log": ""})
+    server.get()
+    assert project.root.with_name("app.log").read_text() == "hit\nhit\n"
+    assert reloads(server) == []
+
+
+def generating(number):
+    above = "import os\nos.system('date +NOW=%s%N > made.py; date +%N > made.txt')\n"
+    return answering(number, above + "import made\nTEXT = open('made.txt').read()")
+
+
+def test_what_the_import_generates_and_then_reads_costs_no_second_reload(project):
+    server = serve_logic(project, generating(0))
+    for number in (1, 2):
+        project.write(generating(number))
+        assert [server.get().text, server.get().text] == [str(number)] * 2
+    assert len(reloads(server)) == 2
+
+
+def test_several_workers_that_each_generate_a_module_come_to_rest(project):
+    above = "import os\nos.system('echo A = 1 > $$.tmp; mv $$.tmp made.py')\nimport made"
+    server = serve_logic(project, answering(0, above), "--workers=2")
+    project.write(answering(1, above))
+    assert server.get().text == "1"
+    count = len(reloads(server))
+    assert (server.get().text, len(reloads(server))) == ("1", count)
+
+
+def test_a_file_that_each_load_changes_stops_a_loop_but_a_save_of_it_counts(project):
+    above = "import os\nSEEN = open('count').read()\nos.system('echo x >> count')"
+    server = serve_logic(project, answering("SEEN[:5]", above) | {"count": ""})
+    assert server.log.count("Not reloading for 'count'") == 1
+    assert len(reloads(server)) == 1
+    project.write({"count": "saved"})
+    assert server.get().text == "'saved'"
+
+
+def test_a_watcher_that_the_lifespan_starts_causes_no_loop(project):
+    above = """
+import os, subprocess
+VERSION = os.path.getmtime('out.css')
+def start():
+    subprocess.Popen('cat ../go > ../x; cp ../x out.css; echo built', shell=True)
+"""
+    os.mkfifo(pipe := project.root.with_name("go"))
+    server = serve_logic(project, answering(0, above) | {"out.css": "a"})
+    for builds in (1, 2):
+        pipe.write_text("a")
+        server.wait_for_log("built", builds)
+        server.get()
+    assert len(reloads(server)) == 1
+    project.write({"out.css": "saved"})
+    server.get()
+    assert len(reloads(server)) == 2
+
+
+def test_saves_of_a_configuration_file_during_each_load_all_count(project):
+    above = """
+SEEN = open('site.toml').read()
+def start():
+    print('starting with', SEEN, flush=True)
+    open('../go').read()
+"""
+    os.mkfifo(pipe := project.root.with_name("go"))
+    project.write({"main.py": MAIN, "site.toml": "0", **answering("SEEN", above)})
+    server = project.serve("--reload")
+    for number in range(3):
+        server.wait_for_log(f"starting with {number}")
+        if number < 2:
+            project.write({"site.toml": str(number + 1)})
+        os.close(os.open(pipe, os.O_WRONLY))
+    assert server.get().text == "'2'"
