@@ -55,7 +55,7 @@ def test_several_workers_that_each_generate_a_module_come_to_rest(project):
     above = "import os\nos.system('echo A = 1 > $$.tmp; mv $$.tmp made.py')\nimport made"
     server = serve_logic(project, answering(0, above), "--workers=2")
     project.write(answering(1, above))
-    assert server.get().text == "1"
+    assert [server.get().text, server.get().text] == ["1", "1"]
     count = len(reloads(server))
     assert (server.get().text, len(reloads(server))) == ("1", count)
 
