@@ -129,10 +129,10 @@ class Project:
     def start(self, program, *arguments, port=0, env=None, **popen):
         """Start a command of this virtualenv in a process group of its own, and do not wait."""
         log_file = self.root.with_name(f"{self.root.name}-{len(self._servers)}.log")
+        popen.setdefault("cwd", self.root)
         with log_file.open("wb") as log:
             process = subprocess.Popen(
                 [Path(sys.executable).parent / program, *map(str, arguments)],
-                cwd=self.root,
                 env={**os.environ, "PYTHONDONTWRITEBYTECODE": "", **(env or {})},
                 start_new_session=True,
                 **{"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, **popen},
