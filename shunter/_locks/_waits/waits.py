@@ -1,6 +1,6 @@
 """What a thread or task is waiting for: the very object, read from its innermost frames."""
 
-from types import BuiltinMethodType, FrameType
+from types import BuiltinMethodType, FrameType, MethodDescriptorType
 from typing import Any, NamedTuple
 
 from ractor_core._internal_api import holder_of
@@ -145,6 +145,9 @@ def _call_into_c(frame: FrameType) -> Wait | None:
     callee = subject if method == "__call__" else peek(subject, method)
     if type(callee) is BuiltinMethodType:
         subject, method = callee.__self__, callee.__name__
+    elif type(callee) is MethodDescriptorType and frame.f_code.co_name == "enter_context":
+        # Before 3.15 an ExitStack takes the method from the class, and passes the manager to it.
+        subject, method = slots.variable(frame, "cm"), callee.__name__
     if method in ("acquire", "__enter__", _cpython.CONDITION_RETAKES_LOCK):
         return _thread_lock(subject, action.has_arguments and method == "acquire")
     if method == "get" and "_queue.SimpleQueue" in kinds(subject):

@@ -104,6 +104,7 @@ def by_call():
         (cache.guard, lambda: cache.fill(int), "cache.guard (here self.guard)"),
         (shelves["secret"], by_item, "shelves[shelf]"),
         (stock, lambda: wrapped(stock, int), "stock (here lock)"),
+        (stock, lambda: stacked(stock, int), "stock"),
     ],
 )
 def test_a_lock_is_called_by_its_name_in_the_source(stage, lock, waiter, name):
