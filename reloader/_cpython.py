@@ -14,7 +14,7 @@ import logging
 import os
 import sys
 import sysconfig
-from types import CodeType
+from types import CodeType, FrameType
 from typing import Any
 
 _LATEST_TESTED = (3, 15)
@@ -45,6 +45,11 @@ bootstrap_external: Any = sys.modules["_frozen_importlib_external"]
 IMPORTLIB_FILE = "<frozen importlib._bootstrap_external>"
 
 
+def is_handling_fromlist(frame: FrameType) -> bool:
+    """Whether this frame of importlib imports the names of `from package import a, b`."""
+    return frame.f_code.co_name == "_handle_fromlist"
+
+
 def raw_environment() -> dict[Any, Any]:
     """Return the dict behind os.environ, which can be compared without decoding every entry."""
     return os.environ._data  # type: ignore[attr-defined, no-any-return]
@@ -60,6 +65,7 @@ def classes_that_keep_lstat() -> list[type]:
 
 # From 3.14 on, the compiler gathers a scope's annotations into one function of this name.
 ANNOTATE = "__annotate__"
+ANNOTATION_GLOBALS = (ANNOTATE, "__conditional_annotations__")
 HAS_LAZY_ANNOTATIONS = sys.version_info >= (3, 14)
 
 _BINDING_OPERATIONS = bytes(

@@ -1,10 +1,11 @@
 """All that Shunter's servers use of this package beyond its public interface."""
 
 from ._caller import Awaiting, Blocking, finish
-from ._code.catching_up import catch_up, outdated_sources
-from ._code.comparing import Unswappable
+from ._code.catching_up import catch_up, first_changed_line, outdated_sources
+from ._code.comparing import HasRun, Unswappable
 from ._code.compiling import compile_whole, distrust_bytecode, first_line
 from ._code.importing import Importer, Listener, Source
+from ._code.restarting import suspensions
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
 from ._cpython import IS_TESTED, only_binds_names, warn_if_untested
@@ -30,7 +31,16 @@ from ._files.stamps import (
 from ._files.watching import prompts
 from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
 from ._hosts.in_place import PatchingHost, UnloadingHost
-from ._tapping import Patch, Quiet, Tap, is_quiet, module_of, subscribe, unsubscribe
+from ._tapping import (
+    Patch,
+    Quiet,
+    Tap,
+    is_quiet,
+    module_of,
+    part_of_importlib,
+    subscribe,
+    unsubscribe,
+)
 from ._unloading.plan import Plan
 
 __all__ = [
@@ -41,6 +51,7 @@ __all__ = [
     "DataSeen",
     "Disowned",
     "FileSeen",
+    "HasRun",
     "Host",
     "Importer",
     "Listener",
@@ -66,6 +77,7 @@ __all__ = [
     "digest_of",
     "distrust_bytecode",
     "finish",
+    "first_changed_line",
     "first_line",
     "is_hosted",
     "is_installed",
@@ -78,6 +90,7 @@ __all__ = [
     "only_binds_names",
     "outdated_sources",
     "outlives_unload",
+    "part_of_importlib",
     "prompts",
     "see_again",
     "see_file",
@@ -87,6 +100,7 @@ __all__ = [
     "signature",
     "stop_observing",
     "subscribe",
+    "suspensions",
     "unsubscribe",
     "warn_if_untested",
 ]  # fmt: skip

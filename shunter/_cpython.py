@@ -8,13 +8,14 @@ import _imp
 import _thread
 import asyncio
 import atexit
+import contextvars
 import inspect
 import logging
 import random
 import re
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -43,9 +44,34 @@ def mark_as_coroutine_function(function: Any) -> None:
 # Forking
 
 
-def has_other_threads() -> bool:
-    """Return whether any other Python thread runs, even one that `threading` does not know."""
-    return bool(_thread._count())
+def other_threads() -> int:
+    """Return how many other Python threads run, with those that `threading` does not know."""
+    return _thread._count()
+
+
+_threading: Any = threading
+
+
+def is_unstarted(thread: Any) -> bool:
+    return bool(getattr(thread, "_initialized", False)) and not thread._started.is_set()
+
+
+def list_as_starting(thread: Any) -> None:
+    """Do what Thread.start() does before the thread exists, so that enumerate() has it."""
+    _threading._limbo[thread] = thread
+    if getattr(sys.flags, "thread_inherit_context", False) and thread._context is None:
+        thread._context = contextvars.copy_context()
+
+
+def revive_unstarted_threads(starting: Iterable[threading.Thread]) -> None:
+    """Undo what a fork does to `Thread` objects that have yet to start: it marks them as ended."""
+    for thread in filter(is_unstarted, list(_threading._dangling)):
+        if hasattr(thread, "_is_stopped"):
+            thread._is_stopped = False
+        for name in vars(thread).keys() & {"_handle", "_os_thread_handle"}:
+            if type(vars(thread)[name]) is getattr(_thread, "_ThreadHandle", None):
+                setattr(thread, name, type(vars(thread)[name])())
+    _threading._limbo.update((it, it) for it in starting)
 
 
 def holds_a_lock_that_a_fork_resets() -> bool:

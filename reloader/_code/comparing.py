@@ -22,6 +22,10 @@ class Unswappable(Exception):
 class HasRun(Unswappable):
     """A function was edited that ran at some time after the statement that defined it."""
 
+    def __init__(self, code: CodeType) -> None:
+        super().__init__(f"{code.co_qualname}() was called as the application started")
+        self.code = code
+
 
 class Swap(NamedTuple):
     old: CodeType
@@ -60,7 +64,7 @@ class Comparison:
         elif not is_function(old) and self._has_run(old):
             raise Unswappable(f"the class {old.co_qualname} has changed")
         elif self._has_run(old):
-            raise HasRun(f"{old.co_qualname}() ran as the application started")
+            raise HasRun(old)
         elif _interface(old) != _interface(new):
             name = old.co_qualname
             raise Unswappable(f"the signature, kind or docstring of {name}() has changed")

@@ -6,16 +6,17 @@ import hook has found it, and also when it is loaded by its path.
 
 import functools
 import os
+import sys
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from types import CodeType, ModuleType
+from types import CodeType, FrameType, ModuleType
 from typing import Any
 
 from .._cpython import bootstrap
 from .._files.roots import Roots
 from .._files.stamps import FileSeen, content_of, see_file
-from .._tapping import part_of_importlib
+from .._tapping import Patch, part_of_importlib
 from .compiling import Loader, compile_in_steps, compile_whole, outside_an_import
 
 _call = bootstrap._call_with_frames_removed
@@ -46,7 +47,17 @@ class Source:
             return [compile_whole(self.loader, self.name)]
 
 
+class _Superseded(BaseException):
+    """Ends a module's old code in one of its import statements. `restarting.py` says when."""
+
+
 class Listener:
+    def before_import(self, name: str) -> None:
+        """Only called while the importer follows imports. The module may be loaded already."""
+
+    def after_import(self, name: str, module: object) -> None:
+        """`module` is None if the import has failed."""
+
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         """Its file has not been read yet."""
 
@@ -70,6 +81,9 @@ class Importer:
         # Given a module's name and path.
         self.runs_in_steps: Callable[[str, str], bool] = lambda name, path: False
         self.keeps_text = False
+        self._interrupted: list[FrameType] = []
+        # Every import of a module that is not loaded goes through this, as does import_module.
+        self.import_patch = Patch(bootstrap, "_find_and_load", self._find_and_load)
         _install()
         _importers.insert(0, weakref.ref(self, _importers.remove))
 
@@ -77,6 +91,28 @@ class Importer:
         others = [it for it in self.sources.pop(path, ()) if it.namespace is not vars(module)]
         if others:
             self.sources[path] = others
+
+    def interrupt(self, frame: FrameType) -> None:
+        """Have the module that waits for this import run its latest step anew afterwards."""
+        if frame not in self._interrupted:
+            self._interrupted.append(frame)
+
+    @part_of_importlib
+    def _find_and_load(self, name: str, *arguments: Any, **options: Any) -> Any:
+        listeners = tuple(self.listeners) if self.import_patch.users else ()
+        for listener in listeners:
+            listener.before_import(name)
+        module = None
+        try:
+            module = self.import_patch.plain(name, *arguments, **options)
+        finally:
+            for listener in listeners:
+                listener.after_import(name, module)
+            if is_interrupted := self._interrupted and sys._getframe() in self._interrupted:
+                self._interrupted.remove(sys._getframe())
+        if is_interrupted:
+            raise _Superseded
+        return module
 
     def _read(self, loader: Loader, module: ModuleType, path: str) -> Source:
         source = Source(module.__name__, loader, vars(module), see_file(path))
@@ -93,6 +129,10 @@ class Importer:
         source.steps = [compile_whole(source.loader, source.name)] if steps is None else steps
         if self.keeps_text:
             source.text = content_of(source.seen)
+
+
+def is_import_frame(frame: FrameType) -> bool:
+    return frame.f_code is Importer._find_and_load.__code__
 
 
 _importers: list[weakref.ref[Importer]] = []
@@ -130,7 +170,10 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
             if source.started < len(source.steps):
                 source.started += 1
                 source.is_in_a_step = True
-                _call(exec, source.steps[source.started - 1], source.namespace)
+                try:
+                    _call(exec, source.steps[source.started - 1], source.namespace)
+                except _Superseded:
+                    source.started -= 1
                 source.is_in_a_step = False
     except BaseException as error:
         failure = error

@@ -30,14 +30,18 @@ class CodeSet:
     """Holds code by identity, for equal code may be two functions', and without keeping it."""
 
     def __init__(self) -> None:
-        self._members: dict[int, weakref.ref[CodeType]] = {}
+        self._members: dict[int, tuple[weakref.ref[CodeType], int | None]] = {}
 
-    def add(self, code: CodeType) -> None:
-        self._members[identity(code)] = weakref.ref(code)
+    def add(self, code: CodeType, position: int | None = None) -> None:
+        if code not in self:
+            self._members[identity(code)] = weakref.ref(code), position
+
+    def position_of(self, code: CodeType) -> int | None:
+        return self._members[identity(code)][1] if code in self else None
 
     def __contains__(self, code: CodeType) -> bool:
         member = self._members.get(identity(code))
-        return member is not None and member() is code
+        return member is not None and member[0]() is code
 
 
 class Usage:
@@ -46,6 +50,8 @@ class Usage:
     def __init__(self, all_code: Callable[[], Iterable[CodeType]]) -> None:
         """`all_code` gives all that will be asked about once a watch has ended."""
         self.inspected = CodeSet()
+        # How far the load has got, as its host counts.
+        self.position = 0
         self._all_code = all_code
         self._ran = CodeSet()
         self._depth = 0
@@ -60,9 +66,13 @@ class Usage:
         before = self._warm_ups
         return before is not None and warm_up(code) != before.get(identity(code), COLD)
 
+    def first_run(self, code: CodeType) -> int | None:
+        """Return the position at which code first ran, if that is known."""
+        return self._ran.position_of(code)
+
     def carry_over(self, old: CodeType, new: CodeType) -> None:
         if self.has_run(old):
-            self._ran.add(new)
+            self._ran.add(new, self.first_run(old))
         if old in self.inspected:
             self.inspected.add(new)
 
@@ -92,13 +102,15 @@ class Usage:
         else:
             self._is_blind = True
 
-    def end(self) -> None:
+    def end(self, is_final: bool = False) -> None:
+        """If it `is_final`, nobody will ask what has run."""
         self._depth -= 1
         if not self._depth:
+            self._is_blind |= is_final
             self._stack.close()
 
     def _note_warm_ups(self) -> None:
-        for code in filter(self.has_run, self._all_code()):
+        for code in () if self._is_blind else filter(self.has_run, self._all_code()):
             self._ran.add(code)
         self._warm_ups = None
 
@@ -117,7 +129,7 @@ class Usage:
         monitoring.restart_events()
 
     def _note_start(self, code: CodeType, offset: int) -> object:
-        self._ran.add(code)
+        self._ran.add(code, self.position)
         return monitoring.DISABLE
 
     def _note_call(self, frame: FrameType, event: str, argument: object) -> None:

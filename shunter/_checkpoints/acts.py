@@ -3,23 +3,22 @@
 import functools
 import os
 import sys
-import threading
 from collections.abc import Callable
 from types import FrameType, ModuleType
 from typing import Any
 
 from .._libraries import hosting
 from .commands import Command, Commands
+from .descriptors import open_descriptors
 from .obstacle import Obstacle, is_exempt, is_in_project, place_of
-from .true_copy import open_descriptors
 
 _EVENTS = {
     "socket.connect": "connected to a service",
     "socket.sendto": "sent to a service",
     "socket.bind": "listened on a socket",
-    "os.system": "ran a command",
-    "os.spawn": "ran a command",
-    "os.posix_spawn": "ran a command",
+    "os.system": "started a command",
+    "os.spawn": "started a command",
+    "os.posix_spawn": "started a command",
     "os.fork": "started a process",
     "os.forkpty": "started a process",
     "os.kill": "signalled a process",
@@ -46,28 +45,24 @@ class Acts(hosting.Observer, hosting.Listener):
         self._appended: dict[str, Obstacle | None] = {}
         # The folders and files that exempt code has made.
         self.made: list[str] = []
-        self.place_of_thread = ""
+        # The latest line that could be to blame, for each deed that only a checkpoint notices.
+        self.places: dict[str, str] = {}
         self.commands = Commands(self._blame, on_command)
         self._handlers: dict[str, Callable[[FrameType, tuple[Any, ...]], None]] = {
             event: functools.partial(self._on_event, deed) for event, deed in _EVENTS.items()
         }
+        self._handlers["socket.__new__"] = self._on_socket
         for event, handler in self._handlers.items():
             hosting.subscribe(event, handler)
-        # Not every Python raises an audit event for a thread.
-        starters = ("_start_new_thread", "_start_joinable_thread")
-        self._taps = [hosting.Tap(os, "getpid", self._on_getpid)] + [
-            hosting.Tap(threading, it, self._on_thread) for it in starters if hasattr(threading, it)
-        ]
-        for tap in self._taps:
-            tap.patch.open()
+        self._getpid = hosting.Tap(os, "getpid", self._on_getpid)
+        self._getpid.patch.open()
         hosting.observe(self)
 
     def close(self) -> None:
         hosting.stop_observing(self)
         for event, handler in self._handlers.items():
             hosting.unsubscribe(event, handler)
-        for tap in self._taps:
-            tap.patch.close()
+        self._getpid.patch.close()
         self.commands.close()
 
     @property
@@ -94,7 +89,9 @@ class Acts(hosting.Observer, hosting.Listener):
         self._first = self._first or self._blame(deed)
 
     def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
-        if use is hosting.Use.APPENDED:
+        if use is hosting.Use.READ and path in self._roots and not path.endswith(".py"):
+            self.places[f"left {path} open"] = place_of(caller, self._roots)
+        elif use is hosting.Use.APPENDED:
             self._appended[path] = self._blame(f"wrote to {self._roots.shorten(path)}")
         elif use is hosting.Use.CONNECTED:
             self.note("connected to a database")
@@ -127,8 +124,10 @@ class Acts(hosting.Observer, hosting.Listener):
         if hosting.module_of(caller) != "subprocess":
             self.note(deed)
 
-    def _on_thread(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-        self.place_of_thread = place_of(caller, self._roots)
+    def _on_socket(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        """An event loop makes a pair of sockets too."""
+        for name in ("a socket", "an event loop"):
+            self.places[f"left {name} open"] = place_of(caller, self._roots)
 
     def _on_getpid(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
         # `current_process().pid` only hands the number on, as it does for each line loguru logs.

@@ -102,7 +102,7 @@ class Commands:
         def start(popen: Any, args: Any, *more: Any, **options: Any) -> None:
             self._start.plain(popen, args, *more, **options)
             is_watched = self._start.users and not hosting.is_quiet()
-            if is_watched and (obstacle := blame("ran a command")):
+            if is_watched and (obstacle := blame("started a command")):
                 self._open[popen] = (
                     obstacle,
                     _repeatable(more, options) if is_query(popen.args) else None,

@@ -1,4 +1,4 @@
-"""What every first request would do, and wait for, so that the last checkpoint has it done."""
+"""What every first request would do, and wait for, so that a checkpoint has it done."""
 
 import contextlib
 import importlib
@@ -6,16 +6,19 @@ import sys
 
 
 def do_what_every_first_request_does() -> None:
-    # The request meets the same error, and shows it.
     if "starlette.routing" in sys.modules or "litestar" in sys.modules:
-        with contextlib.suppress(ImportError):
+        with contextlib.suppress(ImportError):  # the request meets the same error, and shows it
             importlib.import_module("anyio._backends._asyncio")
-    # Sentry reads the metadata of every installed library for its first event.
+    if "django.core.handlers.base" in sys.modules and sys.modules["django.apps"].apps.ready:
+        with contextlib.suppress(Exception):
+            importlib.import_module("django.urls").get_resolver().url_patterns  # noqa: B018
+
+
+def list_libraries_for_sentry() -> None:
+    """Sentry reads the metadata of every installed library for its first event. Not every request
+    sends one, so only a checkpoint does this, while its worker goes on."""
     if list_libraries := getattr(
         sys.modules.get("sentry_sdk.utils"), "_get_installed_modules", None
     ):
         with contextlib.suppress(Exception):
             list_libraries()
-    if "django.core.handlers.base" in sys.modules and sys.modules["django.apps"].apps.ready:
-        with contextlib.suppress(Exception):
-            importlib.import_module("django.urls").get_resolver().url_patterns  # noqa: B018

@@ -1,6 +1,8 @@
 """Taking one checkpoint, for either server."""
 
 import gc
+import mmap
+import resource
 import threading
 import time
 from collections.abc import Callable
@@ -13,14 +15,6 @@ from .dice import Dice
 from .obstacle import Obstacle
 from .true_copy import TrueCopy
 
-# A checkpoint costs the import about five forks, for it copies each page that it goes on to touch.
-# So each stretch between two is to be as long as all before it, and they stay few.
-_LEAST_SECONDS_APART = 0.25
-# Where a reload is likely to need one: after a library, and in a file that was edited lately.
-_LIBRARY_TO_ALL_BEFORE = 0.15
-_LEAST_LIBRARY_SECONDS = 0.1
-_LEAST_FORKS_APART = 5
-
 
 class Forker(hosting.Listener):
     """Follows the imports, and has the clock by which checkpoints are spaced."""
@@ -32,24 +26,26 @@ class Forker(hosting.Listener):
         # For each module that is running, whether it is the project's.
         self._running: list[bool] = []
         self._thread = threading.get_ident()
-        self._fork_seconds = 0.002
+        self.fork_seconds = 0.002
+        self._faults_at_fork = _page_faults()
         self._seconds_before = 0.0
         self._last = time.perf_counter()
 
     def close(self) -> None:
         self.dice.close()
+        self._copy.event_loops.close()
 
     @property
     def is_called_by_project(self) -> bool:
         """Or by the server: whether a library that runs now is not just part of another."""
-        return self._is_our_thread and (not self._running or self._running[-1])
+        return self.is_our_thread and (not self._running or self._running[-1])
 
     @property
-    def _is_our_thread(self) -> bool:
+    def is_our_thread(self) -> bool:
         return threading.get_ident() == self._thread
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
-        if self._is_our_thread:
+        if self.is_our_thread:
             self._running.append(is_project)
 
     def after_module(
@@ -57,7 +53,8 @@ class Forker(hosting.Listener):
     ) -> None:
         if not (is_project or error):
             self.dice.note_import(module)
-        if self._is_our_thread:
+            self._copy.event_loops.note_import(module)
+        if self.is_our_thread:
             self._running.pop()
 
     @property
@@ -65,27 +62,29 @@ class Forker(hosting.Listener):
         """How long the import takes to get here."""
         return self._seconds_before + time.perf_counter() - self._last
 
-    def is_due(self, is_wanted: bool = False) -> bool:
-        apart = self._fork_seconds * _LEAST_FORKS_APART
-        if not is_wanted:
-            apart = max(apart, _LEAST_SECONDS_APART, self._seconds_before)
-        return time.perf_counter() - self._last >= apart
+    @property
+    def seconds_since_fork(self) -> float:
+        return time.perf_counter() - self._last
 
-    def is_heavy(self, library_seconds: float) -> bool:
-        return library_seconds > max(self.seconds * _LIBRARY_TO_ALL_BEFORE, _LEAST_LIBRARY_SECONDS)
+    @property
+    def own_memory(self) -> int:
+        """Roughly the bytes that this process has written to since its last fork."""
+        return (_page_faults() - self._faults_at_fork) * mmap.PAGESIZE
 
     def begin_process(self) -> None:
         """Call it in a resumed worker, once it has opened what the server needs."""
         self._copy.begin_process()
-        self._last = time.perf_counter()
+        self._last, self._faults_at_fork = time.perf_counter(), _page_faults()
 
-    def looks_unchanged(self) -> bool:
-        return self._copy.looks_unchanged()
+    def has_same_descriptors(self) -> bool:
+        return self._copy.has_same_descriptors()
 
-    def fork(self, is_last: bool = False) -> Left | Resumed | Obstacle:
+    def fork(self, finish: Callable[[], None] | None = None) -> Left | Resumed | Obstacle:
+        """Leave a checkpoint. One that many workers will start from can be given work to `finish`.
+        It does that, and a thorough collection, by itself while this process goes on."""
         self._seconds_before = self.seconds
         try:
-            return self._copy.before_fork() or self._fork(is_last)
+            return self._copy.before_fork() or self._fork(finish)
         finally:
             self._last = time.perf_counter()
 
@@ -95,21 +94,30 @@ class Forker(hosting.Listener):
         self._before_freeze()
         gc.freeze()
 
-    def _fork(self, is_last: bool) -> Left | Resumed | Obstacle:
-        """If no other will follow, the checkpoint can settle by itself while the worker goes on."""
+    def _fork(self, finish: Callable[[], None] | None) -> Left | Resumed | Obstacle:
+        def prepare() -> None:
+            assert finish is not None
+            finish()
+            self._settle()
+
         self.dice.before_fork()
-        if not is_last:
+        if finish is None:
             self._settle(generation=0)
         began = time.perf_counter()
         try:
-            outcome = leave_template(self._settle if is_last else None)
+            outcome = leave_template(finish and prepare)
         except OSError as error:
             return Obstacle("", f"could not be forked ({error})")
+        self._copy.renew_descriptors()
         if isinstance(outcome, Resumed):
             self.dice.in_fork()
             return outcome
-        self._fork_seconds = time.perf_counter() - began
+        self.fork_seconds, self._faults_at_fork = time.perf_counter() - began, _page_faults()
         if obstacle := self._copy.after_fork():
             outcome.discard()
             return obstacle
         return outcome
+
+
+def _page_faults() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt

@@ -1,81 +1,38 @@
-"""Checkpoints for --reload: where a worker takes them, and how a fork of one catches up.
-
-Checkpoints are numbered from 1 along the import. A thing's position is the number of checkpoints
-that came before it was first used, so those up to that number are still good when it changes.
-"""
+"""Checkpoints for --reload: a worker takes them along its import, and a fork of one goes on."""
 
 import contextlib
-import importlib.machinery
-import os
+import resource
 import sys
 import time
-from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NoReturn, Protocol
 
-from ractor_core._internal_api import Left, Resumed
+from ractor_core._internal_api import Resumed
 
 from .._libraries import hosting
 from .acts import Acts
-from .commands import Command
-from .first_request import do_what_every_first_request_does
+from .catching_up import CatchUp
+from .first_request import do_what_every_first_request_does, list_libraries_for_sentry
 from .forking import Forker
-from .libraries import LibraryFiles
-from .obstacle import Obstacle, is_asked_for_by_project
+from .import_graph import ImportGraph
+from .libraries_first import LibrariesFirst, LibraryPlan
+from .messages import AFTER_THE_LIBRARIES, THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
+from .obstacle import Obstacle
+from .spacing import Spacing
+from .threads import HeldThreads
 from .true_copy import is_bad_moment
 
-THE_END = "at the end of the import"
-_FILES_EDITED_LATELY = 2
 
+class Worker(Protocol):
+    """The process whose import this is, which talks to the main process."""
 
-class Wishes(NamedTuple):
-    """What the main ractor wants of a load."""
+    def on_checkpoint(self, checkpoint: CheckpointInfo) -> None: ...
 
-    takes_checkpoints: bool
-    # The files whose edits could not be swapped in at the end of the import, the latest last.
-    edited: tuple[str, ...] = ()
-    # The places from which a worker has crashed. No checkpoint is taken there, or later.
-    distrusted: frozenset[str] = frozenset()
-    # The last place where the previous load could have left a checkpoint, if not the end.
-    last_chance: str | None = None
+    def on_resumed(self, given: Any) -> LoadOptions:
+        """Called in each fork of a checkpoint. It returns only if that is to go on."""
 
-    @property
-    def edited_lately(self) -> tuple[str, ...]:
-        return self.edited[-_FILES_EDITED_LATELY:]
-
-
-class Taken(NamedTuple):
-    left: Left
-    position: int
-    place: str
-    # How long the import takes to get there.
-    seconds: float
-    # The project file that it lies in, or just before.
-    path: str | None
-    # How many objects `reloader.keep` had made.
-    kept: int
-
-
-class Refusal(NamedTuple):
-    """Why a checkpoint cannot be brought up to date."""
-
-    reason: str
-    position: int
-    # A file does not compile. Once it does, this checkpoint may well be good again.
-    is_broken: bool = False
-
-
-@dataclass
-class Account:
-    """What this worker's part of the import took its time for."""
-
-    obstacle: Obstacle | None = None
-    last_chance: str | None = None
-    # Its seconds and its name.
-    heaviest_library: tuple[float, str] = 0, ""
-    import_seconds: float = 0
-    startup_seconds: float = 0
+    def give_up(self, refusal: Refusal | None) -> NoReturn: ...
 
 
 class Checkpoints(hosting.Listener):
@@ -83,97 +40,132 @@ class Checkpoints(hosting.Listener):
         self,
         host: hosting.Host,
         entry: str,
-        wishes: Wishes,
-        on_taken: Callable[[Taken], None],
-        on_resumed: Callable[[Any], Wishes],
+        options: LoadOptions,
+        worker: Worker,
+        left_in_place: Iterable[str] | None,
     ) -> None:
-        """`on_resumed` is called in each fork, and returns only if that is to go on."""
-        self.account = Account()
+        """`left_in_place` is None without --libraries-first."""
+        self.report = LoadReport()
         self._host, self._roots, self._importer = host, host.roots, host.project.importer
-        self._wishes, self._on_taken, self._on_resumed = wishes, on_taken, on_resumed
-        self._bodies = host.bodies
-        self._bodies.usage.begin(in_any_thread=True)  # first, for it may import
-        self._forker = Forker(self._bodies.index)
-        self._inputs = host.project.inputs
-        self._libraries = LibraryFiles(host)
-        self._commands: list[tuple[int, Command]] = []
-        self._acts = Acts(host.roots, self._bodies.usage.has_run, self._note_command)
-        self._is_over = not wishes.takes_checkpoints
-        self._spaces_by_time = True
-        # For each source: the position of its reading, and then that of each step.
-        self._positions: dict[hosting.Source, list[int]] = {}
-        self._logs: dict[str, int] = {}
-        self._folder = os.curdir
+        self._entry, self._options, self._worker = entry, options, worker
+        host.bodies.usage.begin(in_any_thread=True)  # first, for it may import
+        self._is_over = not options.takes_checkpoints
+        self._forker = Forker(host.bodies.index)
+        self._spacing = Spacing(self._forker)
+        self._spacing.begin_process(options.import_seconds)
+        self._catch_up = CatchUp(host)
+        self._acts = Acts(host.roots, host.bodies.usage.has_run, self._catch_up.note_command)
+        self._threads = HeldThreads(host.roots, self._may_hold_thread)
+        self._graph = ImportGraph(host, left_in_place is not None, left_in_place or ())
+        self._libraries = LibrariesFirst(
+            self._graph, lambda: self._options.libraries, worker.give_up
+        )
         self._resumed_at = time.perf_counter()
         self._libraries_began: list[float] = []
         self._importer.runs_in_steps = lambda name, path: (
-            not self._is_over and (name == entry or path in self._wishes.edited)
+            not self._is_over and (name == entry or path in self._options.edited)
         )
+        self._importer.import_patch.open()
         # First, so that the others find the process as it is when the import goes on.
-        self._listeners = [self, self._forker, self._acts]
+        self._listeners = [
+            self._libraries, self, self._forker, self._acts, self._catch_up, self._graph,
+        ]  # fmt: skip
         self._importer.listeners[:0] = self._listeners
 
-    def finish(self, has_loaded: bool) -> None:
-        if has_loaded and not self._is_over:
+    def import_libraries_first(self) -> None:
+        if self._options.libraries:
             with self._host.starting():
+                self._libraries.import_all()
+                self._libraries.review(is_complete=False)
+                if not self._is_over:
+                    self._take(AFTER_THE_LIBRARIES, None)
+        if self._options.ends_after_libraries:
+            self._worker.give_up(None)
+
+    def finish(self, has_loaded: bool) -> None:
+        with self._host.starting():
+            if has_loaded:
                 do_what_every_first_request_does()
+            self._describe_import(self._libraries.review(has_loaded))
+            if has_loaded and not self._is_over:
                 self._take(THE_END, None)
-        self.account.import_seconds = time.perf_counter() - self._resumed_at
-        self._is_over = True
+            self._is_over = True
+            self._threads.close()
+        self.report.stalled = self._threads.stalled
+        self.report.import_seconds = time.perf_counter() - self._resumed_at
+        self.report.total_seconds = self._forker.seconds
         for listener in self._listeners:
             self._importer.listeners.remove(listener)
-        self._bodies.usage.end()
-        for part in (self._acts, self._libraries, self._forker):
+        self._importer.import_patch.close()
+        self._host.bodies.usage.end(is_final=not isinstance(self._host, hosting.PatchingHost))
+        for part in (self._graph, self._acts, self._catch_up, self._forker):
             part.close()
 
-    @property
-    def _position(self) -> int:
-        return self._inputs.position
+    def catch_up(self, suspects: Container[str] | None) -> Refusal | None:
+        return self._catch_up.update(suspects)
 
-    def _note_command(self, command: Command) -> None:
-        self._commands.append((self._position, command))
+    def confirm(self) -> Refusal | None:
+        return self._catch_up.confirm(self._acts)
+
+    def _describe_import(self, plan: LibraryPlan) -> None:
+        report, graph = self.report, self._graph
+        report.libraries, report.library_seconds = plan
+        own = [it for it in graph.modules.values() if it.path and it.seconds]
+        report.modules = len(own)
+        times = [(graph.root.own_seconds, "the code that makes the app")]
+        times += [(it.own_seconds, self._roots.shorten(it.path or "")) for it in own]
+        libraries = {it for it in graph.modules.values() if it.seconds and not it.runs_project}
+        times += [(it.seconds, f"the import of {it.name}") for it in graph.outermost(libraries)]
+        report.slowest = max(times)
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project:
-            is_wanted = path in self._wishes.edited_lately
+            is_wanted = path in self._options.edited and self._spacing.is_worth_its_cost
             self._consider(f"before {self._roots.shorten(path)}", path, is_wanted)
         elif self._forker.is_called_by_project:
             self._libraries_began.append(time.perf_counter())
 
-    def before_reading(self, source: hosting.Source) -> None:
-        self._positions[source] = [self._position]
-
     def before_step(self, source: hosting.Source) -> None:
-        if source.started:
-            path, line = source.seen.path, hosting.first_line(source.steps[source.started])
-            is_wanted = path in self._wishes.edited_lately and self._forker.is_due(is_wanted=True)
+        if source.started and not self._is_over:
+            path, steps = source.seen.path, source.steps[source.started : source.started + 2]
+            line, *next_line = map(hosting.first_line, steps)
+            # The next edit is likely to be to the same statement as the last.
+            edited = self._options.edited.get(path, 0)
+            is_edited = line <= edited < min(next_line, default=sys.maxsize)
+            is_wanted = is_edited and self._spacing.is_worth_its_cost
             self._consider(f"at {self._roots.shorten(path)}:{line}", path, is_wanted)
-        self._positions[source].append(self._position)
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
-        if not is_project and self._forker.is_called_by_project:
-            seconds = time.perf_counter() - max(self._libraries_began.pop(), self._resumed_at)
-            if seconds > self.account.heaviest_library[0] and is_asked_for_by_project(self._roots):
-                self.account.heaviest_library = seconds, module.__name__
-            if error is None:
-                place = f"after the import of {module.__name__}"
-                self._consider(place, None, self._forker.is_heavy(seconds))
+        # The forker has heard of it already, so this asks about the module's importer.
+        if not self._forker.is_called_by_project:
+            return
+        if not is_project:
+            self._spacing.note_library(time.perf_counter() - self._libraries_began.pop())
+        # The end of the import has a checkpoint of its own.
+        if error is None and module.__name__ != self._entry:
+            self._consider(f"after the import of {module.__name__}", None, is_wanted=False)
+
+    def _may_hold_thread(self, place: str) -> bool:
+        return (
+            not self._is_over and self._acts.looks_unchanged and place not in self._options.unheld
+        )
 
     def _consider(self, place: str, path: str | None, is_wanted: bool) -> None:
-        if self._is_over:
+        if self._is_over or not self._forker.is_our_thread:
             return
-        wishes = self._wishes
-        if self._acts.looks_unchanged and self._forker.looks_unchanged():
-            self.account.last_chance = place
-        is_wanted = is_wanted or place == wishes.last_chance or place in wishes.distrusted
-        if is_wanted or (self._spaces_by_time and self._forker.is_due()):
+        options = self._options
+        is_clean = self._acts.looks_unchanged and not self._threads.are_others_running
+        if is_clean and self._forker.has_same_descriptors():
+            self.report.last_chance = place
+        is_wanted = is_wanted or place == options.last_chance or place in options.distrusted
+        if is_wanted or self._spacing.is_due:
             self._take(place, path)
 
     def _take(self, place: str, path: str | None) -> None:
-        with hosting.Quiet(), self._host.aside():
-            if place in self._wishes.distrusted:
+        with hosting.Quiet(), self._host.aside(), self._graph.paused():
+            if place in self._options.distrusted:
                 self._end(Obstacle("a worker", f"crashed that had resumed {place}"))
             elif act := self._acts.first():
                 self._end(act)
@@ -182,86 +174,53 @@ class Checkpoints(hosting.Listener):
 
     def _end(self, obstacle: Obstacle) -> None:
         self._is_over = True
-        self.account.obstacle = self.account.obstacle or obstacle
+        self.report.obstacle = self.report.obstacle or obstacle
+        self._threads.release()
 
     def _fork(self, place: str, path: str | None) -> None:
-        self._libraries.note_modules()
-        self._logs = self._acts.logs()
-        with contextlib.suppress(OSError):
-            self._folder = os.getcwd()
-        self._acts.made[:] = filter(os.path.isdir, self._acts.made)
-        seconds = self._forker.seconds
-        outcome = self._forker.fork(is_last=place == THE_END)
+        self._catch_up.before_fork(self._acts)
+        is_last = place in (THE_END, AFTER_THE_LIBRARIES)
+        with self._threads.forking():
+            memory = self._forker.own_memory
+            outcome = self._forker.fork(list_libraries_for_sentry if is_last else None)
+        self._spacing.note_fork()
         if isinstance(outcome, Obstacle):
-            if outcome.deed == "started a thread":
-                outcome = outcome._replace(place=self._acts.place_of_thread)
-            self.account.obstacle = self.account.obstacle or outcome
-            return
-        self._inputs.position += 1
-        if isinstance(outcome, Resumed):
-            self._wishes = self._on_resumed(outcome.value)
-            self._is_over = not self._wishes.takes_checkpoints
-            # A file that is saved again and again would only have them thrown away each time.
-            self._spaces_by_time = path not in self._wishes.edited_lately
-            self._forker.begin_process()
-            self.account = Account()
-            self._resumed_at = time.perf_counter()
+            self.report.obstacle = self.report.obstacle or self._placed(outcome)
+        elif isinstance(outcome, Resumed):
+            self._catch_up.after_fork()
+            self._resume(self._worker.on_resumed(outcome.value))
         else:
-            self.account.obstacle = self.account.last_chance = None
-            kept = len(self._host.kept)
-            self._on_taken(Taken(outcome, self._position, place, seconds, path, kept))
+            self._catch_up.after_fork()
+            self.report.obstacle = self.report.last_chance = None
+            position, modules = self._host.project.inputs.position, len(self._importer.sources)
+            self._worker.on_checkpoint(
+                CheckpointInfo(
+                    outcome, position, place, self._forker.seconds, modules, path,
+                    len(self._host.kept), memory, _peak_memory(),
+                )
+            )  # fmt: skip
+        if self._is_over:
+            self._threads.release()
+        elif place != THE_END:
+            self._threads.watch()
 
-    def catch_up(self, suspects: Container[str] | None) -> Refusal | None:
-        """In a fork: make the code that of the files as they are now. Whoever has just looked at
-        all of the project's modules can name the `suspects`, outside which none has changed."""
-        refusal = next(self._changed_data(), None) or self._swap(suspects)
-        return refusal or next(self._upgrades(), None)
+    def _resume(self, options: LoadOptions) -> None:
+        self._options, self._is_over = options, not options.takes_checkpoints
+        self._forker.begin_process()
+        self._spacing.begin_process(options.import_seconds)
+        self._graph.restart_clock()
+        self.report = LoadReport()
+        self._resumed_at = time.perf_counter()
 
-    def confirm(self) -> Refusal | None:
-        """In a fork, once the worker before it has shut down, for that may have written too."""
-        with contextlib.suppress(OSError):  # it may have been removed and made again
-            os.chdir(self._folder)
-        for position, command in self._commands:
-            if not self._acts.commands.says_the_same(command):
-                return Refusal(f"`{command.name}` has another output", position)
-        for path, inode in self._logs.items():
-            if (hosting.signature(path) or (0, 0, 0, 0))[3] != inode:
-                return Refusal(f"{self._roots.shorten(path)} is another file", self._position - 1)
-        for folder in self._acts.made:  # a library's exit handler may have removed its own
-            with contextlib.suppress(OSError):
-                os.makedirs(folder, 0o700, exist_ok=True)
-        self._forget_listings()
-        return next(self._changed_data(), None)
+    def _placed(self, obstacle: Obstacle) -> Obstacle:
+        """Name the line that caused an obstacle which was only noticed at a checkpoint."""
+        if obstacle.deed == "started a thread":
+            return obstacle._replace(place=self._threads.last_place)
+        with contextlib.suppress(KeyError):
+            return obstacle._replace(place=self._acts.places[obstacle.deed])
+        return obstacle
 
-    def _changed_data(self) -> Iterator[Refusal]:
-        for position, path in self._inputs.changed_data(self._importer.sources):
-            yield Refusal(f"the import looked at {self._roots.shorten(path)}", position)
 
-    def _upgrades(self) -> Iterator[Refusal]:
-        for position, path in self._libraries.changed():
-            yield Refusal(f"a library has changed ({path})", position)
-
-    def _swap(self, suspects: Container[str] | None) -> Refusal | None:
-        for source in hosting.outdated_sources(self._importer, suspects):
-            positions, name = self._positions[source], self._roots.shorten(source.seen.path)
-            try:
-                hosting.catch_up(self._bodies, source)
-            except SyntaxError:
-                return Refusal(f"{name} does not compile", positions[0], is_broken=True)
-            except hosting.StepDiffers as error:
-                step = min(error.step + 1, len(positions) - 1) if error.step > 0 else 0
-                return Refusal(f"in {name}, {error}", positions[step])
-            except hosting.Unswappable as error:
-                return Refusal(f"in {name}, {error}", self._position - 1)
-            self._inputs.renew(source.seen)
-        return None
-
-    def _forget_listings(self) -> None:
-        """importlib.invalidate_caches() would have the libraries' folders listed again too."""
-        for folder, finder in list(sys.path_importer_cache.items()):
-            if finder is None:
-                del sys.path_importer_cache[folder]
-            elif type(finder) is importlib.machinery.FileFinder and not hosting.is_installed(
-                folder
-            ):
-                finder.invalidate_caches()
+def _peak_memory() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

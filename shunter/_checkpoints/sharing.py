@@ -16,10 +16,12 @@ from ractor_core._internal_api import Left, Resumed
 from .._libraries import hosting
 from .acts import Acts
 from .draws import Draws
-from .first_request import do_what_every_first_request_does
+from .first_request import do_what_every_first_request_does, list_libraries_for_sentry
 from .forking import Forker
 from .obstacle import Obstacle
 from .true_copy import is_bad_moment
+
+_LEAST_SECONDS_APART = 0.25
 
 
 class Shared(NamedTuple):
@@ -57,18 +59,25 @@ class Sharing(hosting.Listener):
     def finish(self, has_loaded: bool) -> None:
         if has_loaded and not self._is_over:
             do_what_every_first_request_does()
+            list_libraries_for_sentry()
             self._take()
         self._end(None)
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
-        if not self._is_over and self._forker.is_called_by_project and self._forker.is_due():
+        if not self._is_over and self._forker.is_called_by_project and self._is_due:
             self._take()
 
     def before_step(self, source: hosting.Source) -> None:
         if source.is_stepped and not source.started:
             hosting.compile_whole(source.loader, source.name)  # as other processes will run it
-        if not self._is_over and self._forker.is_due():
+        if not self._is_over and self._is_due:
             self._take()
+
+    @property
+    def _is_due(self) -> bool:
+        """Only the last checkpoint is used, so each stretch is as long as all before it."""
+        stretch = self._forker.seconds_since_fork
+        return stretch >= max(_LEAST_SECONDS_APART, self._forker.seconds - stretch)
 
     def _take(self) -> None:
         with hosting.Quiet():

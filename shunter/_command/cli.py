@@ -85,6 +85,20 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
     " state and WebSockets stay. Needs --reload.",
 )
 @click.option(
+    "--libraries-first",
+    is_flag=True,
+    envvar="SHUNTER_LIBRARIES_FIRST",
+    help="Import the app's libraries ahead of its own modules, so that no edit imports them"
+    " again. This changes the order of imports. Needs --reload.",
+)
+@click.option(
+    "--libraries-first-except",
+    multiple=True,
+    metavar="MODULE",
+    envvar="SHUNTER_LIBRARIES_FIRST_EXCEPT",
+    help="With --libraries-first, import this library where the app does. May be repeated.",
+)
+@click.option(
     "--readiness-path",
     metavar="PATH",
     envvar="SHUNTER_READINESS_PATH",

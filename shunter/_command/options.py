@@ -24,6 +24,8 @@ _UVICORN_DEFAULTS = {
 _NEED_RELOAD = (
     "refresh",
     "keep_state",
+    "libraries_first",
+    "libraries_first_except",
     "reload_dirs",
     "reload_includes",
     "reload_excludes",
@@ -34,6 +36,7 @@ _NEED_PRODUCTION = {
     "limit_max_memory": "workers are not recycled by memory",
     "timeout_worker_healthcheck": "a stuck worker is left for you to look at",
 }
+_YES = ("1", "true", "t", "yes", "y", "on")  # as click reads a flag's variable
 _FILES = ("ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
 _ABOVE_ZERO = ("workers", "timeout_request", "limit_max_memory", "limit_max_requests")
 _NOT_BELOW_ZERO = (
@@ -73,6 +76,8 @@ def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
     if hasattr(log_config, "readline"):  # An open file could be read by one worker only.
         given["log_config"] = parse_ini(log_config.read(), "log_config")
     ours = {name: given.pop(name) for name in _OURS & given.keys()}
+    names = ours.get("libraries_first_except", ())
+    ours["libraries_first_except"] = (names,) if isinstance(names, str) else tuple(names)
     ours["app_dir"] = os.fspath(ours.get("app_dir", ""))
     return Settings(name, uvicorn_options=_UVICORN_DEFAULTS | given, **ours)
 
@@ -139,6 +144,12 @@ def _add_environment(given: dict[str, Any]) -> None:
         given["workers"] = int(workers)
     if token := environment.get("SHUNTER_DEBUG_TOKEN"):
         given.setdefault("debug_token", token)
+    if given.get("reload"):
+        # Not only the command reads these, but shunter.run() and Django's runserver too.
+        if environment.get("SHUNTER_LIBRARIES_FIRST", "").strip().lower() in _YES:
+            given.setdefault("libraries_first", True)
+        if names := environment.get("SHUNTER_LIBRARIES_FIRST_EXCEPT", "").split():
+            given.setdefault("libraries_first_except", names)
     # Production workers read this one from their own environment, so that SIGHUP renews it.
     if given.get("reload") and "FORWARDED_ALLOW_IPS" in environment:
         given.setdefault("forwarded_allow_ips", environment["FORWARDED_ALLOW_IPS"])
@@ -149,6 +160,8 @@ def _check_mode(given: Mapping[str, Any]) -> None:
         for name, reason in _NEED_PRODUCTION.items():
             if given.get(name, False) is not False:
                 raise OptionError(f"{_flag(name)} cannot apply with --reload, where {reason}.")
+        if given.get("libraries_first") and not given.get("preload", True):
+            raise OptionError("--libraries-first cannot apply together with --no-preload.")
         return
     for name in _NEED_RELOAD:
         if given.get(name):

@@ -21,6 +21,8 @@ class Settings:
     reload: bool = False
     refresh: bool = False
     keep_state: bool = False
+    libraries_first: bool = False
+    libraries_first_except: tuple[str, ...] = ()
     preload: bool = True
     preload_app: bool = False
     debug_token: str | None = field(default=None, repr=False)

@@ -1,6 +1,5 @@
 """The main ractor's checkpoints, from the first to the latest. Each descends from those before."""
 
-import itertools
 import sys
 from collections.abc import Container
 from dataclasses import dataclass
@@ -8,25 +7,27 @@ from dataclasses import dataclass
 from ractor_core import Template
 from ractor_core._internal_api import worker_template
 
-from .._checkpoints.resuming import Taken
+from .._checkpoints.messages import CheckpointInfo
 from .._libraries import hosting
 
-MOST_CHECKPOINTS = 8
+_FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS = 6, 24
+# The pages that all checkpoints hold together, as a multiple of one worker's.
+_MOST_MEMORY = 2.0
 
 
 @dataclass(eq=False)
 class Checkpoint:
     template: Template
     # None for the fresh interpreter, from which a worker starts cold.
-    taken: Taken | None = None
+    info: CheckpointInfo | None = None
 
     @property
     def position(self) -> int:
-        return self.taken.position if self.taken else 0
+        return self.info.position if self.info else 0
 
     @property
     def seconds(self) -> float:
-        return self.taken.seconds if self.taken else 0
+        return self.info.seconds if self.info else 0
 
 
 class Chain:
@@ -39,6 +40,8 @@ class Chain:
 
     def _begin(self, template: Template) -> None:
         self._checkpoints = [Checkpoint(template)]
+        # Another line from the fresh interpreter, in which the libraries were imported first.
+        self._branch: list[Checkpoint] = []
         # A new version of a package has a new name for its metadata.
         self._installed = hosting.Stamps()
         self._installed.add(map(hosting.see_listing, filter(hosting.is_installed, sys.path)))
@@ -50,23 +53,45 @@ class Chain:
     def latest(self, position: float = float("inf")) -> Checkpoint:
         return next(it for it in reversed(self._checkpoints) if it.position <= position)
 
-    def add(self, taken: Taken, edited_lately: Container[str | None]) -> None:
-        """If there are too many, the one goes that saves the least over the one before it."""
+    def add(self, info: CheckpointInfo, edited_lately: Container[str | None]) -> None:
+        self._checkpoints.append(Checkpoint(info.left.claim(), info))
+        while self._is_too_large(info.total_memory):
+            inner = range(1, len(self._checkpoints) - 1)
+            least = min(inner, key=lambda index: self._worth(index, edited_lately))
+            self._checkpoints.pop(least).template.close()
 
-        def worth(pair: tuple[Checkpoint, Checkpoint]) -> tuple[bool, float]:
-            before, checkpoint = pair
-            assert checkpoint.taken is not None
-            return checkpoint.taken.path in edited_lately, checkpoint.seconds - before.seconds
+    def _is_too_large(self, worker_memory: int) -> bool:
+        sizes = [it.info.own_memory for it in self._checkpoints if it.info]
+        is_heavy = len(sizes) > _FEWEST_CHECKPOINTS and sum(sizes) > worker_memory * _MOST_MEMORY
+        return is_heavy or len(sizes) > _MOST_CHECKPOINTS
 
-        self._checkpoints.append(Checkpoint(taken.left.claim(), taken))
-        if len(self._checkpoints) > MOST_CHECKPOINTS + 1:
-            _, least = min(itertools.pairwise(self._checkpoints[:-1]), key=worth)
-            self._checkpoints.remove(least)
-            least.template.close()
+    def _worth(self, index: int, edited_lately: Container[str | None]) -> tuple[bool, float]:
+        """The time that a checkpoint saves over the one before, for each module that it serves."""
+        before, checkpoint, after = self._checkpoints[index - 1 : index + 2]
+        assert checkpoint.info is not None
+        assert after.info is not None
+        modules = after.info.modules - checkpoint.info.modules
+        saving = (checkpoint.seconds - before.seconds) * (modules + 0.5)
+        return checkpoint.info.path in edited_lately, saving
+
+    def set_branch(self, checkpoints: list[Checkpoint]) -> None:
+        for checkpoint in self._branch:
+            checkpoint.template.close()
+        self._branch = checkpoints
+
+    def take_branch_instead_of(self, checkpoint: Checkpoint) -> bool:
+        """Change over to the branch if its end saves about as much time, and say whether it did."""
+        if not self._branch or self._branch[-1].seconds < checkpoint.seconds * 0.9:
+            return False
+        self.drop_after(0)
+        self._checkpoints += self._branch
+        self._branch = []
+        return True
 
     def drop_after(self, position: int) -> None:
         while self._checkpoints and self._checkpoints[-1].position > position:
             self._checkpoints.pop().template.close()
 
     def close(self) -> None:
+        self.set_branch([])
         self.drop_after(-1)

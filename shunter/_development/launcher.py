@@ -11,14 +11,16 @@ from dataclasses import dataclass
 from ractor_core import Port, Ractor, Template
 
 from .._barrier import Mailbox
+from .._checkpoints.messages import THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .._checkpoints.obstacle import Obstacle
-from .._checkpoints.resuming import THE_END, Account, Refusal, Taken, Wishes
 from .._config.settings import Settings
 from .._reloading.admission import Outcome
 from .._reloading.failure import Failure
-from . import log_line, protocol
+from . import protocol
 from .chain import Chain, Checkpoint
 from .loading import report_to
+from .log_line import LogLine
+from .preparing import LibraryPreparer
 from .worker import work
 from .worker_handle import ENDED, WorkerHandle
 
@@ -31,6 +33,7 @@ _LOOK_SECONDS = 0.5
 # The request that has waited for a reload comes first.
 _SPARE_AFTER_SECONDS = 0.1
 _MOST_LOST_TEMPLATES = 2
+_FILES_EDITED_LATELY = 2
 
 
 @dataclass
@@ -43,8 +46,8 @@ class Candidate:
 
     @property
     def kept(self) -> int:
-        taken = self.worker.checkpoint.taken
-        return taken.kept if taken else 0
+        info = self.worker.checkpoint.info
+        return info.kept if info else 0
 
 
 class Launcher:
@@ -69,7 +72,11 @@ class Launcher:
         self._leader: WorkerHandle | None = None
         self._spare: WorkerHandle | None = None
         self._preparing: asyncio.TimerHandle | None = None
-        self._edited: dict[str, None] = {}
+        self._libraries = LibraryPreparer(self._chain, self._start_importing_libraries)
+        self._log_line = LogLine(settings)
+        self._edited: dict[str, int] = {}
+        self._import_seconds = 0.0
+        self._unheld: frozenset[str] = frozenset()
         self._last_chance: str | None = None
         # What ended the checkpoints of the last load that took them.
         self._obstacle: Obstacle | None = None
@@ -85,50 +92,55 @@ class Launcher:
         return self._chain.changed_installation() is not None
 
     def drop_checkpoints(self) -> None:
+        self._libraries.stop()
         self._chain.drop_after(0)
+
+    def _start_afresh(self) -> None:
+        self._libraries.stop()
+        self._chain.start_afresh()
 
     def enable_unloading(self) -> None:
         self.can_unload = True
         self.drop_checkpoints()
 
-    def note_checkpoint(self, worker: WorkerHandle, taken: Taken) -> None:
+    def note_checkpoint(self, worker: WorkerHandle, info: CheckpointInfo) -> None:
         if worker is self._leader:
-            self._chain.add(taken, self._wishes(True).edited_lately)
+            self._chain.add(info, self._edited)
+        self._libraries.note_checkpoint(worker, info)
 
     def note_crash(self, worker: WorkerHandle) -> str | None:
         """A signal has ended it before it answered a request. Return why to start cold, if to."""
         was_on_trial, self._is_on_trial = self._is_on_trial, False
-        if (taken := worker.checkpoint.taken) is None:
+        if (info := worker.checkpoint.info) is None:
             if was_on_trial:
                 self._distrusted.pop()
             return None
         self._is_on_trial = True
-        self._distrusted.append(taken.place)
+        self._distrusted.append(info.place)
         self.drop_checkpoints()
-        reason = f"a worker that had resumed {taken.place} crashed"
+        reason = f"a worker that had resumed {info.place} crashed"
         logger.warning("Starting cold, and resuming from there no more: %s.", reason)
         return reason
 
     def note_answer(self) -> None:
         self._is_on_trial = False
 
-    async def find(self, changed: set[str], reason: str | None = None) -> Candidate:
+    async def find(self, reason: str | None = None) -> Candidate:
         if folder := self._chain.changed_installation():
-            self._chain.start_afresh()
+            self._start_afresh()
             reason = f"a library has changed ({folder})"
         position = math.inf
         while True:
             checkpoint = self._chain.latest(position)
+            is_at_the_end = checkpoint.info is not None and checkpoint.info.place == THE_END
+            if not is_at_the_end and self._chain.take_branch_instead_of(checkpoint):
+                checkpoint = self._chain.latest()
             worker = self._take(checkpoint)
-            if checkpoint.taken is not None:
+            if checkpoint.info is not None:
                 worker.tell(protocol.CATCH_UP, self.forgotten)
                 if refusal := self._refusal(checkpoint, await worker.answer()):
                     reason, position = refusal.reason, refusal.position
                     continue
-            if reason or checkpoint.taken is None or checkpoint.taken.place != THE_END:
-                for path in sorted(it for it in changed if it.endswith(".py")):
-                    self._edited.pop(path, None)
-                    self._edited[path] = None
             return Candidate(worker, reason)
 
     def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
@@ -137,12 +149,16 @@ class Launcher:
             refusal = Refusal(f"a checkpoint had ended ({answer[1]})", checkpoint.position - 1)
         if refusal is not None and not refusal.is_broken:
             self._chain.drop_after(refusal.position)
+            self._libraries.note_refusal(refusal)
+            if refusal.edit is not None:
+                path, line = refusal.edit
+                others = [it for it in self._edited.items() if it[0] != path]
+                self._edited = dict([*others, (path, line)][-_FILES_EDITED_LATELY:])
         return refusal
 
     async def start(
         self,
         candidate: Candidate,
-        changed: set[str],
         generation: int,
         is_reload: bool,
         on_worker: Callable[[WorkerHandle], None],
@@ -155,18 +171,16 @@ class Launcher:
             # The checkpoints that it leaves must continue the chain.
             leads = worker.checkpoint is self._chain.latest() and self._leader is None
             self._leader = worker if leads else self._leader
-            wishes = self._wishes(leads)
-            worker.start(protocol.Start(generation, is_reload, wishes, frozenset(self.forgotten)))
+            options = self._options(leads)
+            worker.start(protocol.Start(generation, is_reload, options, frozenset(self.forgotten)))
             try:
                 answer = await self.await_load(worker)
             finally:
                 self._leader = None if leads else self._leader
             if answer[0] == protocol.LOADED:
-                outcome = self._outcome(worker, reason, answer[1], answer[2])
+                outcome = self._outcome(worker, reason, answer[1], answer[2] if is_reload else None)
                 if leads:
-                    self._obstacle = answer[2].obstacle
-                    if self._obstacle:
-                        self._last_chance = answer[2].last_chance
+                    self._learn_from(answer[2], has_failed=answer[1] is not None)
                 self._prepare_spare_soon(worker)
                 return outcome
             if answer[0] == protocol.CAUGHT_UP:
@@ -178,31 +192,50 @@ class Launcher:
             elif answer[0] == ENDED and worker.pid is None:
                 if (lost_templates := lost_templates + 1) > _MOST_LOST_TEMPLATES:
                     return self._outcome(worker, reason, Failure("No worker starts", answer[1]))
-                self._chain.start_afresh()
+                self._start_afresh()
                 reason = "the template had ended"
             elif answer[0] == protocol.DECLINED:
                 reason = answer[1]
             elif not (worker.has_crashed and (reason := self.note_crash(worker))):
                 failure = Failure("The worker ended as it loaded", answer[1])
                 return self._outcome(worker, candidate.reason, failure)
-            candidate = await self.find(changed, reason)
+            candidate = await self.find(reason)
 
-    def _wishes(self, leads: bool) -> Wishes:
-        return Wishes(leads, tuple(self._edited), frozenset(self._distrusted), self._last_chance)
+    def _options(self, leads: bool) -> LoadOptions:
+        return LoadOptions(
+            leads, self._edited, frozenset(self._distrusted), self._last_chance,
+            self._import_seconds, self._unheld, self._libraries.names,
+        )  # fmt: skip
+
+    def _learn_from(self, report: LoadReport, has_failed: bool) -> None:
+        self._obstacle = report.obstacle
+        if report.obstacle:
+            self._last_chance = report.last_chance
+        self._unheld |= report.stalled
+        if not has_failed:
+            self._import_seconds = report.total_seconds
+        if self._settings.libraries_first and report.libraries is not None:
+            self._libraries.learn(report.libraries, report.library_seconds)
+
+    def _start_importing_libraries(self) -> WorkerHandle:
+        worker = self._fork(self._chain.latest(0), None)
+        options = self._options(leads=True)._replace(ends_after_libraries=True)
+        worker.start(protocol.Start(0, False, options, frozenset()))
+        return worker
 
     def _outcome(
         self,
         worker: WorkerHandle,
         reason: str | None,
         failure: Failure | None,
-        account: Account | None = None,
+        report: LoadReport | None = None,
     ) -> Outcome:
-        entry, taken = self._settings.app.partition(":")[0], worker.checkpoint.taken
-        if self._obstacle and account and not (reason or account.obstacle or failure):
+        info = worker.checkpoint.info
+        if self._obstacle and report and not (reason or report.obstacle or failure):
             # Such as making a folder or a key. It has not happened again, so no advice is needed.
-            reason, account = f"last time {self._obstacle}", None
-        story = log_line.tell(taken, reason, None if failure else account, entry)
-        return Outcome("replaced", reason or (story if taken else None), failure, story)
+            reason, report = f"last time {self._obstacle}", None
+        story = self._log_line.describe(info, reason, None if failure else report)
+        return Outcome("replaced", reason or (story if info else None), failure, story)
 
     async def await_load(self, worker: WorkerHandle) -> protocol.Event:
         """One that may never end is given up at the next save."""
@@ -230,7 +263,7 @@ class Launcher:
 
     def _fork(self, checkpoint: Checkpoint, serving: int | None) -> WorkerHandle:
         def start(port: Port) -> Ractor:
-            if checkpoint.taken is not None:
+            if checkpoint.info is not None:
                 return Ractor(report_to, port, serving, name="worker", template=checkpoint.template)
             arguments = self._settings, self.folders, port, self._barrier, self.can_unload
             return Ractor(work, *arguments, name="worker", template=checkpoint.template)
@@ -239,7 +272,7 @@ class Launcher:
 
     def _prepare_spare_soon(self, serving: WorkerHandle) -> None:
         def prepare() -> None:
-            if self._leader is None and (checkpoint := self._chain.latest()).taken is not None:
+            if self._leader is None and (checkpoint := self._chain.latest()).info is not None:
                 self._spare = self._take(checkpoint, serving.pid)
 
         if self._preparing is not None:
@@ -252,4 +285,5 @@ class Launcher:
             self._preparing.cancel()
         if self._spare is not None:
             self._spare.kill()
+        self._libraries.stop()
         self._chain.close()

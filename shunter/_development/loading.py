@@ -19,8 +19,9 @@ from .._app.loop import LoopOnDemand
 from .._app.ractors import report_imports
 from .._checkpoints.commands import on_first_command
 from .._checkpoints.garbage import YoungGarbage
+from .._checkpoints.messages import CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .._checkpoints.pages import touch_the_pages_of
-from .._checkpoints.resuming import Account, Checkpoints, Taken, Wishes
+from .._checkpoints.resuming import Checkpoints
 from .._config.env_file import load_env_file
 from .._config.settings import Settings
 from .._errors import StartupError
@@ -48,7 +49,7 @@ class Load(hosting.Listener):
         self, settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
     ) -> None:
         self.main = main
-        self.account = Account()
+        self.report = LoadReport()
         self.start: protocol.Start
         self._settings, self._barrier = settings, barrier
         show_source_to_bearers_of(settings.debug_token)
@@ -67,6 +68,7 @@ class Load(hosting.Listener):
         self._sightings: list[hosting.Sighting] = []
         self._sending_sightings = threading.RLock()
         self._is_importing = True
+        self._has_begun_the_app = False
         self._checkpoints: Checkpoints | None = None
         self._loops: LoopOnDemand | None = None
         self.garbage = YoungGarbage(self.host.project.importer)
@@ -83,14 +85,18 @@ class Load(hosting.Listener):
         self._enter_project()
         on_first_command(self.host.roots, lambda: self.tell(protocol.STARTED_A_COMMAND))
         if self._settings.preload:
-            self._checkpoints = Checkpoints(
-                self.host, self.loaded.entry, self.start.wishes, self._on_taken, self._stand_by
-            )
+            settings, entry = self._settings, self.loaded.entry
+            in_place = settings.libraries_first_except if settings.libraries_first else None
+            self._checkpoints = Checkpoints(self.host, entry, self.start.options, self, in_place)
         with reporting_while_importing(lambda report: self.tell(protocol.REPORT, report)):
-            failure = self._set_up() or self.loaded.load()
+            failure = self._set_up()
+            if failure is None and self._checkpoints is not None:
+                self._checkpoints.import_libraries_first()
+            self._has_begun_the_app = True
+            failure = failure or self.loaded.load()
             if self._checkpoints is not None:
                 self._checkpoints.finish(has_loaded=failure is None)
-                self.account = self._checkpoints.account
+                self.report = self._checkpoints.report
         self._is_importing = False
         self._send_sightings()
         with hosting.Quiet():
@@ -125,21 +131,28 @@ class Load(hosting.Listener):
             return Failure("Cannot load the environment", str(error), is_certain=True)
         return None
 
-    def _on_taken(self, taken: Taken) -> None:
+    def on_checkpoint(self, checkpoint: CheckpointInfo) -> None:
         self._send_sightings()  # first, so that the main ractor knows which of them it has
-        self.tell(protocol.CHECKPOINT, taken)
+        self.tell(protocol.CHECKPOINT, checkpoint)
 
-    def _stand_by(self, given: tuple[Port, int | None]) -> Wishes:
+    def give_up(self, refusal: Refusal | None) -> NoReturn:
+        self.tell(protocol.CAUGHT_UP, refusal)
+        if refusal is None:
+            # Its checkpoints would end with it, unless the main ractor has claimed them by then.
+            Ractor.receive()
+        _leave()
+
+    def on_resumed(self, given: tuple[Port, int | None]) -> LoadOptions:
         """In a fork of a checkpoint. It goes on only if it can be brought up to date."""
         self.main, serving = given
         try:
-            if self._checkpoints and (wishes := self._catch_up(self._checkpoints, serving)):
-                return wishes
+            if self._checkpoints and (options := self._catch_up(self._checkpoints, serving)):
+                return options
         except Exception:
             logging.getLogger("uvicorn.error").exception("Cannot resume from a checkpoint")
         _leave()
 
-    def _catch_up(self, checkpoints: Checkpoints, serving: int | None) -> Wishes | None:
+    def _catch_up(self, checkpoints: Checkpoints, serving: int | None) -> LoadOptions | None:
         self.tell(protocol.SIGHTINGS, [])
         if serving is not None:
             checkpoints.catch_up(None)
@@ -149,11 +162,13 @@ class Load(hosting.Listener):
             start: protocol.Start = Ractor.receive()[0][1]
             if (refusal := checkpoints.confirm()) is None:
                 self._begin(start)
-                stamps = self.host.project.inputs.stamps
-                # The main ractor has all others. A spare may have noted several versions of a file.
-                self._sightings[:] = stamps.sightings_of(start.forgotten)
+                inputs = self.host.project.inputs
+                # The main ractor has all others, unless only the libraries have been imported.
+                unknown = start.forgotten if self._has_begun_the_app else inputs.positions
+                # A spare may have noted several versions of a file, of which only the last counts.
+                self._sightings[:] = inputs.stamps.sightings_of(unknown)
                 self._send_sightings()
-                return start.wishes
+                return start.options
             self.tell(protocol.CAUGHT_UP, refusal)
         return None
 

@@ -1,40 +1,62 @@
 """What the log says of a reload by a new worker: where it resumed, and if it was slow, why."""
 
-from .._checkpoints.resuming import Account, Taken
+from collections.abc import Iterator
+
+from .._checkpoints.messages import CheckpointInfo, LoadReport
+from .._config.settings import Settings
 
 _SLOW_SECONDS = 0.25
-# The share of a slow reload from which one part of it is worth naming.
+# The share of a slow reload from which one part of it is worth some advice.
 _LARGE = 0.25
 
 
-def tell(taken: Taken | None, reason: str | None, account: Account | None, entry: str) -> str:
-    """`reason` is why it did not resume later."""
-    story = f"resumed {taken.place}" if taken else "replaced"
-    if reason:
-        story += f" because {reason}"
-    if taken is None:
-        story += ", from a cold start"
-    return story + (_advice(account, entry) if account else "")
+class LogLine:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._advice_given: set[str] = set()
+
+    def describe(
+        self, checkpoint: CheckpointInfo | None, reason: str | None, report: LoadReport | None
+    ) -> str:
+        """`reason` is why it did not resume later."""
+        story = f"resumed {checkpoint.place}" if checkpoint else "replaced"
+        if reason:
+            story += f" because {reason}"
+        if checkpoint is None:
+            story += ", from a cold start"
+        if report is None or report.import_seconds + report.startup_seconds < _SLOW_SECONDS:
+            return story
+        sentences = [story, *_costs(report)]
+        for topic, advice in self._advice(report):
+            if topic not in self._advice_given:
+                self._advice_given.add(topic)
+                sentences.append(advice)
+        return ". ".join(sentences)
+
+    def _advice(self, report: LoadReport) -> Iterator[tuple[str, str]]:
+        """Yield each remedy that applies, with a key by which it is given only once."""
+        large = (report.import_seconds + report.startup_seconds) * _LARGE
+        if report.obstacle is not None and report.import_seconds > large:
+            where = "the lifespan"
+            if not report.has_lifespan:
+                where = "a function that you register with shunter.reloader.to_prepare"
+            advice = f"No checkpoint comes after the point where {report.obstacle}"
+            yield report.obstacle.deed, f"{advice}: do that in {where}"
+        settings = self._settings
+        if report.library_seconds > large and settings.preload and not settings.libraries_first:
+            saving = _duration(report.library_seconds)
+            yield "libraries", f"--libraries-first would save up to {saving} of this"
+        if report.startup_seconds > large * 2 and not settings.keep_state:
+            yield "startup", "With --keep-state, an edit to a function's body skips the startup"
 
 
-def _advice(account: Account, entry: str) -> str:
-    whole = account.import_seconds + account.startup_seconds
-    if whole < _SLOW_SECONDS:
-        return ""
-    if account.startup_seconds > account.import_seconds:
-        return (
-            f". The lifespan's startup took {account.startup_seconds * 1000:.0f} ms:"
-            " --keep-state would leave it running"
-        )
-    if account.obstacle is not None:
-        return (
-            f". No checkpoint comes after the point where {account.obstacle}:"
-            " do that in the lifespan, or at the end of the import"
-        )
-    seconds, name = account.heaviest_library
-    if seconds > whole * _LARGE:
-        return (
-            f". Importing {name} again took {seconds * 1000:.0f} ms:"
-            f" import it first in {entry} to keep it"
-        )
-    return ". The rest of the import had to run again, as it need not for a handler's body"
+def _costs(report: LoadReport) -> Iterator[str]:
+    if report.modules:
+        modules = "1 module" if report.modules == 1 else f"{report.modules} modules"
+        yield f"Ran {modules} again ({_duration(report.import_seconds)})"
+    seconds, name = max(report.slowest, (report.startup_seconds, "the application's startup"))
+    yield f"Slowest: {name}, {_duration(seconds)}"
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{seconds * 1000:.0f} ms"

@@ -91,7 +91,7 @@ class Pool(Admission):
         for slot, worker in enumerate(self._serving):
             if worker is not None and worker in self._spent:
                 self._retire(slot, is_reload=False)
-                failure = (await self._start(slot, set(), is_reload=False)).failure or failure
+                failure = (await self._start(slot, is_reload=False)).failure or failure
         self._spent.intersection_update(self._serving)
         return failure
 
@@ -144,7 +144,7 @@ class Pool(Admission):
 
     async def _load(self) -> Failure | None:
         self.stamps.add(map(hosting.see_file, self._rules.named_files()))
-        starts = (self._start(slot, set(), is_reload=False) for slot in range(len(self._serving)))
+        starts = (self._start(slot, is_reload=False) for slot in range(len(self._serving)))
         return _worst(await asyncio.gather(*starts)).failure
 
     async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
@@ -181,7 +181,7 @@ class Pool(Admission):
         worker, candidate, why_not = self._serving[slot], None, None
         if worker is not None and worker.can_unload and not demand:
             if not self._settings.keep_state:
-                candidate = await self._launcher.find(changed)
+                candidate = await self._launcher.find()
             answer = await self._unload(worker, changed, candidate.kept if candidate else None)
             if answer[0] == protocol.LOADED:
                 if candidate is not None:
@@ -191,9 +191,9 @@ class Pool(Admission):
             why_not = answer[1]
         self._retire(slot)
         # The successor catches up with the files while the old worker shuts down.
-        candidate = candidate or await self._launcher.find(changed, demand)
+        candidate = candidate or await self._launcher.find(demand)
         has_made_way = worker is None or await is_set_within(worker.made_way, _SHUTDOWN_SECONDS)
-        outcome = await self._start(slot, changed, is_reload=True, candidate=candidate)
+        outcome = await self._start(slot, is_reload=True, candidate=candidate)
         if why_not is not None:
             story = f"{outcome.how}. It was not unloaded, because {why_not}"
             return outcome._replace(reason=why_not, story=story)
@@ -218,11 +218,11 @@ class Pool(Admission):
         return answer
 
     async def _start(
-        self, slot: int, changed: set[str], is_reload: bool, candidate: Candidate | None = None
+        self, slot: int, is_reload: bool, candidate: Candidate | None = None
     ) -> Outcome:
-        candidate = candidate or await self._launcher.find(changed)
+        candidate = candidate or await self._launcher.find()
         generation, seat = self.generation + is_reload, functools.partial(self._seat, slot)
-        return await self._launcher.start(candidate, changed, generation, is_reload, seat)
+        return await self._launcher.start(candidate, generation, is_reload, seat)
 
     def _seat(self, slot: int, worker: WorkerHandle) -> None:
         self._retire(slot)

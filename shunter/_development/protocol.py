@@ -13,7 +13,7 @@ from starlette.types import Message, Scope
 
 from ractor_core import ClosedError
 
-from .._checkpoints.resuming import Wishes
+from .._checkpoints.messages import LoadOptions
 
 Event = tuple[Any, ...]
 
@@ -34,10 +34,10 @@ RETURNED = 9  # number, whether it raised, any result as text. Not after a compl
 HELLO = 10  # the port that answers for /debug/locks; whether it can unload
 REPORT = 11  # for /debug/locks, until there is such a port
 SIGHTINGS = 12  # what the code was loaded from
-CHECKPOINT = 13  # a Taken
+CHECKPOINT = 13  # a CheckpointInfo
 CAUGHT_UP = 14  # a Refusal or None. It also answers a START that is refused.
 USES_KEEP = 15  # to a START: the import must begin again, in a worker that can unload
-LOADED = 16  # a Failure or None, and an Account if it was a new worker's load
+LOADED = 16  # a Failure or None, and a LoadReport if it was a new worker's load
 HEARD = 17  # its loop is running, and has got a PATCH, an UNLOAD or a STOP
 SHUT_DOWN = 18  # the first answer to an UNLOAD, unless that is DECLINED
 DECLINED = 19  # why it has not patched or unloaded; None if there was no need to
@@ -57,7 +57,7 @@ _ENVELOPE = 256
 class Start(NamedTuple):
     generation: int
     is_reload: bool
-    wishes: Wishes
+    options: LoadOptions
     # The paths that the main ractor has stopped watching, and needs to be told of again.
     forgotten: frozenset[str]
 

@@ -14,7 +14,7 @@ from ractor_core._internal_api import descendants, reap
 from .. import _barrier, _cpython
 from .._app.children import end_children_at_exit
 from .._app.stop_signals import StopSignals
-from .._checkpoints.true_copy import has_port_or_file
+from .._checkpoints.descriptors import has_port_or_file
 from .._config.settings import Settings
 from .._libraries import hosting
 from .._locks import start_reporter
@@ -78,15 +78,16 @@ class _Worker:
         self._context = contextvars.copy_context()
 
     async def serve(self, failure: Failure | None) -> None:
-        loop, account = asyncio.get_running_loop(), self._load.account
+        loop, report = asyncio.get_running_loop(), self._load.report
         self._outbox.put_now(protocol.HELLO, start_reporter(loop), self._in_place is not None)
         _barrier.take_part()
         self._signals.call_on_signal(lambda: self._on_signal(loop))
         listener = asyncio.create_task(self._listen())
         began = time.perf_counter()
         failure = failure or await self._loaded.start(self._load.start.is_reload)
-        account.startup_seconds = time.perf_counter() - began
-        self._report_loaded(failure, account)
+        report.startup_seconds = time.perf_counter() - began
+        report.has_lifespan = self._loaded.has_lifespan
+        self._report_loaded(failure, report)
         loop.call_later(_CHORES_AFTER_SECONDS, self._do_chores)
         while (order := await self._orders.get())[0] != protocol.STOP:
             if order[0] == protocol.PATCH:
@@ -218,6 +219,6 @@ class _Worker:
             logger.error("Application shutdown took more than %g s, and was cut short.", seconds)
             return False
 
-    def _report_loaded(self, failure: Failure | None, account: object) -> None:
+    def _report_loaded(self, failure: Failure | None, report: object) -> None:
         self._context = contextvars.copy_context()
-        self._outbox.put_now(protocol.LOADED, failure, account)
+        self._outbox.put_now(protocol.LOADED, failure, report)

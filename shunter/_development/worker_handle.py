@@ -152,7 +152,7 @@ class WorkerHandle:
             while self._port is not None:
                 self._handle_all(await self._port.areceive())
         ending = (ENDED, await self._mourner)
-        tries_again = self.is_suspect and self.checkpoint.taken is not None
+        tries_again = self.is_suspect and self.checkpoint.info is not None
         for relay in self.relays.values():
             relay.end(_CRASH_APOLOGY, may_hand_back=tries_again)
         self.ended.set()

@@ -173,7 +173,7 @@ class Subject:
     def accepts(self, text):
         self.path.write_text(text)
         try:
-            catch_up(self._bodies, self._source)
+            catch_up(self._importer, self._bodies, self._source)
         except Unswappable:
             return False
         return True

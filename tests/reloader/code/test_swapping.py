@@ -41,7 +41,7 @@ class Loaded:
 
     def catch_up(self, old, new):
         self._edit(old, new)
-        catch_up(self._bodies, self._source)
+        catch_up(self._importer, self._bodies, self._source)
 
     def patch(self, old, new):
         self._edit(old, new)
@@ -76,7 +76,7 @@ def test_a_body_that_has_not_run_is_swapped_again_and_again(loaded, case):
 
 
 REFUSED = {
-    "ran": ("def f():\n    return 0\nA = f()", "0", "1", r"f\(\) ran"),
+    "ran": ("def f():\n    return 0\nA = f()", "0", "1", r"f\(\) was called"),
     "a statement": ("A = 0", "0", "1", "top-level statement"),
     "an equal constant of another type": ("A = 1", "1", "True", "top-level statement"),
     "a statement added": ("A = 0\n", "\n", "\nB = 0\n", "top-level statement"),
@@ -90,7 +90,7 @@ REFUSED = {
     "a parameter": ("def f(a): ...", "(a)", "(b)", "signature"),
     "a docstring": ("def f():\n    'old'", "old", "new", "docstring"),
     "its kind": ("def f():\n    return 0", "return", "yield", "kind"),
-    "a free variable": ("def make(a):\n    return lambda: 0\nf = make(0)", "lambda: 0", "lambda: a", r"make\(\) ran"),
+    "a free variable": ("def make(a):\n    return lambda: 0\nf = make(0)", "lambda: 0", "lambda: a", r"make\(\) was called"),
     "a generator of it": ("def f():\n    yield 0\nG = f()", "0", "1", "generator is inside"),
     "its code was kept": ("def f():\n    return 0\nC = f.__code__.co_consts", "0", "1", "was read"),
     "a copy of it": ("def f():\n    return 0\nG = type(f)(f.__code__.replace(), {})", "0", "1", "was read"),
@@ -136,7 +136,7 @@ def test_what_lies_below_an_edit_has_its_new_lines(loaded):
     assert inspect.getsource(it.module.ran) == "def ran():\n    return 0\n"
     assert inspect.getsource(it.module.Below).startswith("class Below:")
     assert getattr(it.module.Below, "__static_attributes__", ("b",)) == ("b",)
-    with pytest.raises(Unswappable, match=r"ran\(\) ran"):
+    with pytest.raises(Unswappable, match=r"ran\(\) was called"):
         it.catch_up("return 0", "return 1")
 
 

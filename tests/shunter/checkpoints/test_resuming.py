@@ -64,7 +64,7 @@ OBSTACLES = {
     "store.py:2 asked for its process id": "import os\nPID = os.getpid()",
     "store.py:3 asked for its process id": "import multiprocessing\n\nmultiprocessing.Process()",
     "store.py:1 asked for its process id": "import multiprocessing as m; m.current_process().pid",
-    "store.py:2 ran a command": "import subprocess\nsubprocess.run('true')",
+    "store.py:2 started a command": "import subprocess\nsubprocess.run('true')",
     "store.py:3 started a ractor": "import ractor_core\nR = ractor_core.Ractor\nR(int).join()",
     "store.py open": "FILE = open(__file__)",
     "made shared memory or a semaphore": """

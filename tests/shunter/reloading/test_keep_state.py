@@ -132,7 +132,7 @@ def test_a_function_that_ran_at_the_start_is_not_patched(project, server):
     assert server.get("/cart").json() == ["s1"]
     assert last_reload(server) == (
         "unloaded. State was lost, as it could not be patched:"
-        " in main.py, at_startup() ran as the application started"
+        " in main.py, at_startup() was called as the application started"
     )
     project.write({"main.py": MAIN.replace("s0", "s1").replace("v0", "v1")})
     assert (server.get().json(), server.get("/cart").json()) == (["v1"] * 2, ["s1"] * 2)

@@ -1,0 +1,136 @@
+"""Bringing a fork of a checkpoint up to date with the files, or saying how far to go back."""
+
+import contextlib
+import importlib.machinery
+import os
+import sys
+from collections import defaultdict
+from collections.abc import Container, Iterator
+
+from .._libraries import hosting
+from .acts import Acts
+from .commands import Command
+from .libraries import LibraryFiles
+from .messages import Refusal
+
+
+class CatchUp(hosting.Listener):
+    """Notes, during the import, all that it will need in a fork."""
+
+    def __init__(self, host: hosting.Host) -> None:
+        self._roots, self._bodies = host.roots, host.bodies
+        self._importer, self._inputs = host.project.importer, host.project.inputs
+        self._libraries = LibraryFiles(host)
+        self._commands: list[tuple[int, Command]] = []
+        self._read_at: dict[hosting.Source, int] = {}
+        # The position and line of each checkpoint in a module that can go on with a new version.
+        self._inside: defaultdict[hosting.Source, list[tuple[int, int]]] = defaultdict(list)
+        self._logs: dict[str, int] = {}
+        self._folder = os.curdir
+
+    def close(self) -> None:
+        self._libraries.close()
+
+    def note_command(self, command: Command) -> None:
+        self._commands.append((self._inputs.position, command))
+
+    def before_reading(self, source: hosting.Source) -> None:
+        self._read_at[source] = self._inputs.position
+
+    def before_fork(self, acts: Acts) -> None:
+        self._libraries.note_modules()
+        self._logs = acts.logs()
+        with contextlib.suppress(OSError):
+            self._folder = os.getcwd()
+        acts.made[:] = filter(os.path.isdir, acts.made)
+
+    def after_fork(self) -> None:
+        """Count the checkpoint that has just been taken."""
+        self._inputs.position = self._bodies.usage.position = position = self._inputs.position + 1
+        lines = {source: it.line for source, it in hosting.suspensions(self._importer)}
+        for source in self._read_at:
+            if source.is_running and source.is_stepped:
+                step = source.steps[source.started - source.is_in_a_step]
+                lines[source] = hosting.first_line(step)
+        for source, line in lines.items():
+            self._inside[source].append((position, line))
+
+    def update(self, suspects: Container[str] | None) -> Refusal | None:
+        """Make the code that of the files as they are now. Whoever has just looked at all of the
+        project's modules can name the `suspects`, outside which none has changed."""
+        refusals = [*self._changed_data(), *self._swap(suspects)]
+        if not refusals:
+            return next(self._upgrades(), None)
+        is_broken = any(it.is_broken for it in refusals)
+        return min(refusals, key=lambda it: it.position)._replace(is_broken=is_broken)
+
+    def confirm(self, acts: Acts) -> Refusal | None:
+        """Check again once the worker before has shut down, for that may have written too."""
+        with contextlib.suppress(OSError):  # it may have been removed and made again
+            os.chdir(self._folder)
+        for position, command in self._commands:
+            if not acts.commands.says_the_same(command):
+                return Refusal(f"`{command.name}` has another output", position)
+        for path, inode in self._logs.items():
+            if (hosting.signature(path) or (0, 0, 0, 0))[3] != inode:
+                reason = f"{self._roots.shorten(path)} is another file"
+                return Refusal(reason, self._inputs.position - 1)
+        for folder in acts.made:  # a library's exit handler may have removed its own
+            with contextlib.suppress(OSError):
+                os.makedirs(folder, 0o700, exist_ok=True)
+        _forget_listings()
+        return next(self._changed_data(), None)
+
+    def _changed_data(self) -> Iterator[Refusal]:
+        for position, path in self._inputs.changed_data(self._importer.sources):
+            yield Refusal(f"the import looked at {self._roots.shorten(path)}", position)
+
+    def _upgrades(self) -> Iterator[Refusal]:
+        for position, path in self._libraries.changed():
+            yield Refusal(f"a library has changed ({path})", position)
+
+    def _swap(self, suspects: Container[str] | None) -> Iterator[Refusal]:
+        """In the order of import, so that no file is compiled that will have to run again."""
+        limit = self._inputs.position
+        for source in hosting.outdated_sources(self._importer, suspects):
+            if self._read_at[source] < limit and (refusal := self._swap_one(source)):
+                limit = min(limit, refusal.position)
+                yield refusal
+
+    def _swap_one(self, source: hosting.Source) -> Refusal | None:
+        path = source.seen.path
+        name = self._roots.shorten(path)
+        try:
+            hosting.catch_up(self._importer, self._bodies, source)
+        except SyntaxError:
+            return Refusal(f"{name} does not compile", self._read_at[source], is_broken=True)
+        except hosting.Unswappable as error:
+            line = hosting.first_changed_line(source, error)
+            position = self._position_before(source, error, line)
+            return Refusal(f"in {name}, {error}", position, edit=(path, line))
+        self._inputs.renew(source.seen)
+        return None
+
+    def _position_before(self, source: hosting.Source, error: Exception, line: int) -> int:
+        """Return the latest checkpoint that may take this edit. It will check for itself."""
+        now, read_at = self._inputs.position, self._read_at[source]
+        inside = dict(self._inside[source])
+        if isinstance(error, hosting.StepDiffers):
+            # Those in the same statement as this one would refuse for the same reason.
+            line = min(line, inside.get(now, line + 1) - 1)
+            return max((it for it in inside if it < now and inside[it] <= line), default=read_at)
+        if isinstance(error, hosting.HasRun):
+            first_run = self._bodies.usage.first_run(error.code)
+            if first_run is not None:
+                return min(first_run, now - 1)
+        # Trying one after another would take longer than running a little more again.
+        return min((read_at + now) // 2, now - 1)
+
+
+def _forget_listings() -> None:
+    """importlib.invalidate_caches() would have the libraries' folders listed again too."""
+    for folder, finder in list(sys.path_importer_cache.items()):
+        if finder is None:
+            del sys.path_importer_cache[folder]
+        elif type(finder) is importlib.machinery.FileFinder and not hosting.is_installed(folder):
+            finder.invalidate_caches()

@@ -1,0 +1,88 @@
+"""--libraries-first: importing the libraries ahead of the project, so that no edit runs them again.
+
+The app then answers as a cold start would if its entry module began by importing its libraries.
+A library whose import depends on the project stays in its place.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, NoReturn
+
+from .._libraries import hosting
+from .import_graph import ImportGraph, Module
+from .messages import Refusal
+
+
+class LibraryPlan(NamedTuple):
+    """The libraries that the next load can import first, in order."""
+
+    names: tuple[str, ...] | None
+    # How long this worker took over those of them that it imported in their places.
+    seconds: float = 0
+
+
+class LibrariesFirst(hosting.Listener):
+    def __init__(
+        self,
+        graph: ImportGraph,
+        names: Callable[[], tuple[str, ...]],
+        give_up: Callable[[Refusal], NoReturn],
+    ) -> None:
+        """`names` may give other libraries in a fork of a checkpoint that is taken among them."""
+        self._graph, self._names, self._give_up = graph, names, give_up
+        self._tried: set[str] = set()
+        self._importing: str | None = None
+
+    def import_all(self) -> None:
+        while name := next((it for it in self._names() if it not in self._tried), None):
+            self._tried.add(name)
+            if name not in sys.modules:
+                self._import(name)
+
+    def _import(self, name: str) -> None:
+        self._importing = name
+        try:
+            importlib.import_module(name)
+        except (Exception, SystemExit):
+            self._leave_in_place(name, "cannot be imported ahead of the project")
+        self._importing = None
+        self._graph.root.needs.discard(name)
+        self._graph.modules[name].importer = None
+
+    def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
+        if is_project and self._importing:
+            self._leave_in_place(self._importing, "imports a module of the project")
+
+    def _leave_in_place(self, name: str, reason: str) -> NoReturn:
+        others = tuple(it for it in self._names() if it != name)
+        position = self._graph.modules[name].position
+        self._give_up(Refusal(f"{name} {reason}", position, libraries=others, misfit=name))
+
+    def review(self, is_complete: bool) -> LibraryPlan:
+        """Give up the load unless each library that came first is independent of the project and,
+        if the import `is_complete`, is still imported by it. Then plan the next load."""
+        graph = self._graph
+        ahead = [it for it in graph.modules.values() if it.importer is None]
+        bound = graph.bound_modules()
+        movable = (graph.needed_modules() if is_complete else set(ahead)) - bound
+        plan = _plan(graph, movable)
+        if misplaced := next((it for it in ahead if it not in movable), None):
+            reason = f"the project no longer imports {misplaced.name}"
+            if misplaced in bound:
+                reason = f"the import of {misplaced.name} depends on the project"
+            misfit = None if is_complete else misplaced.name
+            self._give_up(Refusal(reason, misplaced.position, libraries=plan.names, misfit=misfit))
+        return plan if is_complete else LibraryPlan(None)
+
+
+def _plan(graph: ImportGraph, movable: set[Module]) -> LibraryPlan:
+    # Modules of the standard library are quick, and edits often add or remove their imports.
+    libraries = [
+        it
+        for it in graph.outermost({it for it in movable if it.has_loaded})
+        if it.name.partition(".")[0] not in sys.stdlib_module_names
+    ]
+    seconds = sum(it.seconds for it in libraries if it.importer is not None)
+    return LibraryPlan(tuple(it.name for it in libraries), seconds)

@@ -1,0 +1,50 @@
+"""How far apart checkpoints are taken with --reload.
+
+Each one costs the import some time, and a reload runs again, on average, half the stretch between
+two. The sum of both is least when the stretch is about the square root of that cost times the
+length of the import.
+"""
+
+import math
+
+from .forking import Forker
+
+# After a fork the import copies each page that it touches, which takes longer than the fork did.
+_COST_IN_FORKS = 3
+_LEAST_COST_SECONDS = 0.01
+# A library is followed by modules that are edited, and is never edited itself.
+_LIBRARY_IN_COSTS = 4
+
+
+class Spacing:
+    def __init__(self, forker: Forker) -> None:
+        self._forker = forker
+        self.begin_process(0)
+
+    def begin_process(self, import_seconds: float) -> None:
+        """`import_seconds` is how long the whole import took last time, or 0."""
+        self._began, self._end = self._forker.seconds, import_seconds
+        self._library_seconds = 0.0
+
+    def note_library(self, seconds: float) -> None:
+        self._library_seconds += min(seconds, self._forker.seconds_since_fork)
+
+    def note_fork(self) -> None:
+        self._library_seconds = 0
+
+    @property
+    def _cost(self) -> float:
+        return max(self._forker.fork_seconds * _COST_IN_FORKS, _LEAST_COST_SECONDS)
+
+    @property
+    def is_worth_its_cost(self) -> bool:
+        """Whether to take one at a place where the next reload is likely to need it."""
+        return self._forker.seconds_since_fork >= self._cost * 1.5
+
+    @property
+    def is_due(self) -> bool:
+        if self._library_seconds >= self._cost * _LIBRARY_IN_COSTS:
+            return True
+        length = max(self._end, self._forker.seconds) - self._began
+        # The factor allows for the half of all edits that come earlier, and so spoil it unused.
+        return self._forker.seconds_since_fork >= 2 * math.sqrt(self._cost * max(length, 0.25))

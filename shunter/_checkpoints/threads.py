@@ -1,0 +1,191 @@
+"""Holding back the threads that the import starts, so that they end no checkpoints.
+
+The system may delay any thread. So a cold start in which a thread does not run until the import has
+ended is a true one, unless the import waits for that thread. At any sign of a wait, all start.
+"""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any
+
+from .. import _cpython
+from .._libraries import hosting
+from .obstacle import place_of
+from .watchdog import Watchdog
+
+# An import that asks this often whether an event is set or a thread is alive is polling.
+_MOST_POLLS = 200
+
+
+class HeldThreads:
+    def __init__(self, roots: hosting.Roots, is_allowed: Callable[[str], bool]) -> None:
+        """`is_allowed` says whether to hold a thread that this line of the project starts."""
+        # The line that started the latest thread, whether that was held or not.
+        self.last_place = ""
+        # The lines whose threads were held until the import seemed to be spinning.
+        self.stalled: set[str] = set()
+        self._roots, self._is_allowed = roots, is_allowed
+        self._held: dict[threading.Thread, str] = {}
+        self._importing_thread = threading.get_ident()
+        self._lock = threading.RLock()
+        self._polls = 0
+        self._watchdog = Watchdog(self._on_wait)
+        # The modules whose code was running when a held thread was started.
+        self._starters: set[str] = set()
+        self._is_forking = False
+        self._patches = {
+            "start": _patch(threading.Thread, "start", self._start),
+            "fork": hosting.Patch(os, "register_at_fork", self._register_at_fork),
+        }
+        # These are in place only while a thread is held.
+        self._wait_patches = {
+            "alive": _patch(threading.Thread, "is_alive", self._is_alive),
+            "set": _patch(threading.Event, "is_set", self._is_set),
+            "join": _patch(threading.Thread, "join", self._wait),
+            "wait": _patch(threading.Condition, "wait", self._wait),
+            "sleep": hosting.Tap(time, "sleep", lambda *_: self.release()).patch,
+            **{name: self._patch_identifier(name) for name in ("ident", "native_id")},
+        }
+        for patch in self._patches.values():
+            patch.open()
+
+    def close(self) -> None:
+        self.release()
+        self._watchdog.stop()
+        for patch in self._patches.values():
+            patch.close()
+
+    def release(self) -> None:
+        """Start every thread that is held, in order."""
+        with self._lock, hosting.Quiet():
+            if held := list(self._held):
+                self._held.clear()
+                self._watchdog.ask_to_stop()
+                for patch in self._wait_patches.values():
+                    patch.close()
+                for thread in held:
+                    self._patches["start"].plain(thread)
+
+    @property
+    def are_others_running(self) -> bool:
+        return _cpython.other_threads() > self._watchdog.is_running
+
+    @contextlib.contextmanager
+    def forking(self) -> Iterator[None]:
+        """Around the fork of a checkpoint. The block ends here, and in each new worker."""
+        self._watchdog.stop()
+        self._is_forking = True
+        try:
+            yield
+        finally:
+            self._is_forking = False
+            _cpython.revive_unstarted_threads(self._held)
+
+    def watch(self) -> None:
+        """Call it when the import goes on after `forking`."""
+        if self._held:
+            self._watchdog.start()
+
+    def _start(self, plain: Callable[..., None], thread: threading.Thread) -> None:
+        if hosting.is_quiet() or not self._patches["start"].users:
+            return plain(thread)
+        with hosting.Quiet(), self._lock:
+            place = self.last_place = place_of(sys._getframe(), self._roots)
+            if self._may_hold(thread) and self._is_allowed(place):
+                return self._hold(thread, place)
+        self.release()
+        return plain(thread)
+
+    def _may_hold(self, thread: threading.Thread) -> bool:
+        return (
+            threading.get_ident() == self._importing_thread
+            and not self.are_others_running
+            and thread not in self._held
+            and _cpython.is_unstarted(thread)
+        )
+
+    def _hold(self, thread: threading.Thread, place: str) -> None:
+        if not self._held:
+            self._polls = 0
+            for patch in self._wait_patches.values():
+                patch.open()
+            self._watchdog.start()
+        self._held[thread] = place
+        _cpython.list_as_starting(thread)
+        for frame, _ in traceback.walk_stack(sys._getframe()):
+            self._starters.add(hosting.module_of(frame))
+
+    def _on_wait(self, is_spinning: bool) -> None:
+        """Called in the watchdog's thread."""
+        if is_spinning:
+            self.stalled.update(list(self._held.values()))
+        self.release()
+
+    def _wait(self, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        self.release()
+        return plain(*arguments, **options)
+
+    def _is_alive(self, plain: Callable[..., bool], thread: threading.Thread) -> bool:
+        self._note_poll()
+        with self._lock:
+            return thread in self._held or plain(thread)
+
+    def _is_set(self, plain: Callable[..., bool], event: threading.Event) -> bool:
+        if not hosting.is_quiet():
+            self._note_poll()
+        return plain(event)
+
+    def _note_poll(self) -> None:
+        self._polls += 1
+        if self._polls > _MOST_POLLS:
+            self.release()
+
+    def _patch_identifier(self, name: str) -> hosting.Patch:
+        """Only a thread that runs has one. Whoever has just started it may rely on that."""
+
+        def get(thread: threading.Thread) -> Any:
+            if thread in self._held and not _is_listing_threads(sys._getframe(1)):
+                self.release()
+            return patch.plain.__get__(thread)
+
+        patch = hosting.Patch(threading.Thread, name, property(get))
+        return patch
+
+    def _register_at_fork(self, **handlers: Callable[[], object]) -> None:
+        """A module that has started a thread registers a handler in order to restart it in a fork.
+        In a fork of a checkpoint the thread has yet to start, so the handler must not run."""
+        module = hosting.module_of(sys._getframe(1))
+
+        def call_unless_held(handler: Callable[[], object]) -> None:
+            if not (self._is_forking and self._held and module in self._starters):
+                handler()
+
+        self._patches["fork"].plain(
+            **{
+                when: functools.partial(call_unless_held, it) if callable(it) else it
+                for when, it in handlers.items()
+            }
+        )
+
+
+def _patch(owner: type, name: str, stand_in: Callable[..., Any]) -> hosting.Patch:
+    """Patch a method. `stand_in` is given the method that it replaces, and then the arguments."""
+
+    @functools.wraps(getattr(owner, name))
+    def method(*arguments: Any, **options: Any) -> Any:
+        return stand_in(patch.plain, *arguments, **options)
+
+    patch = hosting.Patch(owner, name, method)
+    return patch
+
+
+def _is_listing_threads(frame: FrameType) -> bool:
+    """Whether this is `threading` itself or our own code, which allow for a missing identifier."""
+    return hosting.is_quiet() or hosting.module_of(frame) == "threading"

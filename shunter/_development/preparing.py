@@ -1,0 +1,70 @@
+"""--libraries-first: importing the libraries in a spare process, while the server is idle."""
+
+import asyncio
+from collections.abc import Callable
+
+from .._checkpoints.messages import CheckpointInfo, Refusal
+from . import protocol
+from .chain import Chain, Checkpoint
+from .worker_handle import WorkerHandle
+
+# The request that has waited for a reload comes first.
+_IDLE_AFTER_SECONDS = 0.1
+# New libraries that take less than this stay in their places.
+_LEAST_GAIN_SECONDS = 0.03
+
+
+class LibraryPreparer:
+    def __init__(self, chain: Chain, start: Callable[[], WorkerHandle]) -> None:
+        """`start` starts a cold worker that imports the libraries that are `names` by then."""
+        self.names: tuple[str, ...] = ()
+        self._chain, self._start = chain, start
+        # Those that turned out not to work ahead of the project, although nothing had shown it.
+        self._misfits: set[str] = set()
+        self._task: asyncio.Task[None] | None = None
+        self._worker: WorkerHandle | None = None
+        self._checkpoints: list[Checkpoint] = []
+
+    def learn(self, names: tuple[str, ...], seconds: float) -> None:
+        """Take the libraries of a load, which took `seconds` over those that did not come first."""
+        names = tuple(it for it in names if it not in self._misfits)
+        if set(names) != set(self.names) and (seconds > _LEAST_GAIN_SECONDS or not self.names):
+            self.names = names
+            self.stop()
+            self._task = asyncio.create_task(self._prepare())
+
+    def note_refusal(self, refusal: Refusal) -> None:
+        if refusal.libraries is not None:
+            self._misfits.update(filter(None, [refusal.misfit]))
+            self.names = tuple(it for it in refusal.libraries if it not in self._misfits)
+
+    def note_checkpoint(self, worker: WorkerHandle, info: CheckpointInfo) -> None:
+        if worker is self._worker:
+            self._checkpoints.append(Checkpoint(info.left.claim(), info))
+
+    def stop(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+        self._end_attempt()
+        self._chain.set_branch([])
+
+    async def _prepare(self) -> None:
+        await asyncio.sleep(_IDLE_AFTER_SECONDS)
+        while self.names:
+            self._worker = self._start()
+            kind, refusal = (await self._worker.answer())[:2]
+            if kind == protocol.CAUGHT_UP and refusal is None:
+                # The first few are only of use if a library is dropped, and take as much memory.
+                self._chain.set_branch(self._checkpoints[-3:])
+                del self._checkpoints[-3:]
+            self._end_attempt()
+            if kind != protocol.CAUGHT_UP or refusal is None:
+                return
+            self.note_refusal(refusal)
+
+    def _end_attempt(self) -> None:
+        if self._worker is not None:
+            self._worker.kill()
+        for checkpoint in self._checkpoints:
+            checkpoint.template.close()
+        self._worker, self._checkpoints = None, []
