@@ -175,7 +175,7 @@ NAMESAKES = {
         *("reloader._callbacks", "reloader._executor", "reloader._registrations"),
         *("reloader._interlock", "self._reloader._interlock"),
     },
-    "shunter": {"app._tasks", "channel.connection._callbacks"},
+    "shunter": {"app._tasks", "channel.connection._callbacks", "thread._context"},
 }
 
 

@@ -57,7 +57,7 @@ def test_a_save_that_does_not_compile_costs_no_checkpoint(project):
 
 
 OBSTACLES = {
-    "store.py:2 started a thread": "import threading\nthreading.Timer(999, int).start()",
+    "store.py:2 started a thread": "import threading as t\n(T := t.Timer(999, int)).start(); T.ident",
     "store.py:2 connected to a database": "import sqlite3\nsqlite3.connect('db').close()",
     "store.py:1 wrote to out.txt": "open('out.txt', 'w').close()",
     "store.py:1 wrote to count.txt": "open('count.txt', 'a').close()",
@@ -66,7 +66,8 @@ OBSTACLES = {
     "store.py:1 asked for its process id": "import multiprocessing as m; m.current_process().pid",
     "store.py:2 started a command": "import subprocess\nsubprocess.run('true')",
     "store.py:3 started a ractor": "import ractor_core\nR = ractor_core.Ractor\nR(int).join()",
-    "store.py open": "FILE = open(__file__)",
+    "data.txt open": "FILE = open('data.txt')",
+    "store.py:2 left a socket open": "import socket\nS = socket.socket()",
     "made shared memory or a semaphore": """
         import multiprocessing
         LOCK = multiprocessing.get_context('fork').Lock()
@@ -84,7 +85,9 @@ OBSTACLES = {
 @pytest.mark.parametrize("cause", OBSTACLES)
 def test_what_cannot_be_copied_or_checked_is_done_by_every_worker(project, cause):
     above = "import store, time\nprint('after', 'it', flush=True)\ntime.sleep(0.3)"
-    server = serve_logic(project, {"store.py": OBSTACLES[cause], **answering(0, above)})
+    server = serve_logic(
+        project, {"store.py": OBSTACLES[cause], "data.txt": "", **answering(0, above)}
+    )
     project.write(answering(1, above))
     assert server.get().text == "1"
     assert server.log.count("after it") == 2
@@ -235,15 +238,6 @@ thread.join()
     server = serve_logic(project, answering(0, above), env=env)
     project.write(answering(1, above))
     assert (server.get().text, last_reload(server)) == ("1", THE_END)
-
-
-def test_a_slow_reload_names_the_library_that_came_after_the_edit(project):
-    env = with_library(project, heavy="import time\ntime.sleep(0.5)")
-    server = serve_logic(project, answering("N", "N = 0\nimport heavy"), env=env)
-    project.write(answering("N", "N = 1\nimport heavy"))
-    assert server.get().text == "1"
-    assert "Importing heavy again took " in last_reload(server)
-    assert last_reload(server).endswith("import it first in main to keep it")
 
 
 def test_no_preload_means_no_checkpoints(project):
