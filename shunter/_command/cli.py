@@ -132,23 +132,29 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
 )
 @click.version_option(package_name="shunter", prog_name="shunter", message="%(prog)s %(version)s")
 @click.pass_context
-def main(context: click.Context, /, app: str | None, **options: Any) -> None:
+def main(context: click.Context, /, app: str | None, **_: Any) -> None:
     """Serve the ASGI application APP, given as module:attribute or as a file.
 
     With no APP, it is sought as `fastapi dev` seeks it, and then through Django's manage.py.
     """
-    given: dict[str, Any] = {
-        name: list(value) if isinstance(value, tuple) else value
-        for name, value in options.items()
-        if context.get_parameter_source(name) is not ParameterSource.DEFAULT
-    }
     try:
-        if "headers" in given:
-            given["headers"] = list(map(_header, given["headers"]))
+        given = given_options(context)
         found = app if app and ":" in app else search_app(app or None, given.get("app_dir"))
         serve_or_exit(found, given, is_own_process=True)
     except OptionError as error:
         raise click.UsageError(str(error)) from None
+
+
+def given_options(context: click.Context) -> dict[str, Any]:
+    """Return the options that a flag or a variable has set, under the names of uvicorn.run()."""
+    given: dict[str, Any] = {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in context.params.items()
+        if name != "app" and context.get_parameter_source(name) is not ParameterSource.DEFAULT
+    }
+    if "headers" in given:
+        given["headers"] = list(map(_header, given["headers"]))
+    return given
 
 
 def _header(given: str | tuple[str, str]) -> tuple[str, str]:

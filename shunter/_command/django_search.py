@@ -1,12 +1,20 @@
 """Where a Django project's application is, as far as its source says so without being run."""
 
 import ast
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from .._errors import OptionError
 
 SETTINGS_VARIABLE = "DJANGO_SETTINGS_MODULE"
+APP_VARIABLE = "SHUNTER_DJANGO_APP"
+
+
+def with_runserver_habits(app: str, is_wsgi: bool) -> str:
+    """Return the import string of a factory that adds static files to the project's application."""
+    os.environ[APP_VARIABLE] = f"{'wsgi' if is_wsgi else 'asgi'} {app}"
+    return "shunter.integrations.django._found:load"
 
 
 class DjangoSearch:

@@ -13,6 +13,7 @@ from .._config.log_config import parse_ini
 from .._config.settings import Settings
 from .._errors import OptionError
 from .app_search import FoundApp
+from .django_search import SETTINGS_VARIABLE, with_runserver_habits
 
 _OURS = {field.name for field in dataclasses.fields(Settings)} - {"app", "uvicorn_options"}
 _UVICORN_DEFAULTS = {
@@ -109,12 +110,16 @@ def _adopt(found: FoundApp, given: dict[str, Any]) -> str:
     if given.get("factory") and ":" not in found.app:
         raise OptionError("--factory needs APP in the form module:attribute.")
     given["app_dir"] = found.app_dir
-    if found.is_wsgi:
+    app, is_django = found.app, SETTINGS_VARIABLE in found.environment
+    if is_django and given.get("reload") and not (given.get("factory") or "interface" in given):
+        app = with_runserver_habits(app, found.is_wsgi)
+        given |= {"factory": True, "interface": "asgi3"}
+    elif found.is_wsgi:
         given.setdefault("interface", "wsgi")
     from_file = read_env_file(given["env_file"]) if "env_file" in given else {}
     for name in found.environment.keys() - from_file.keys():
         os.environ.setdefault(name, found.environment[name])
-    return found.app
+    return app
 
 
 def _check_installed_uvicorn(given: dict[str, Any]) -> None:

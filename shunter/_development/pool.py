@@ -24,6 +24,7 @@ from .._reloading.error_page import show_source_to_bearers_of
 from .._reloading.failure import Failure
 from .._system.waiting import is_set_within
 from . import protocol
+from .app_watcher import AppWatcher
 from .launcher import Candidate, Launcher
 from .watch_rules import WatchRules
 from .worker_handle import ENDED, WorkerHandle
@@ -73,6 +74,9 @@ class Pool(Admission):
         # The paths that workers have read, by the position of the latest checkpoint at the time.
         self._read_at: dict[int, set[str]] = {}
         self._is_closing = False
+        self._app_watcher = AppWatcher(self, self._reload_for_the_app)
+        # The modules whose changes the application has handled. The next reload includes them.
+        self._handled_modules: set[str] = set()
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
         serving = filter(None, self._serving)
@@ -108,6 +112,19 @@ class Pool(Admission):
 
     def _matters(self, path: str) -> bool:
         return self._rules.matters(path)
+
+    async def _is_handled_by_the_app(self, changed: set[str]) -> bool:
+        if any(map(self._rules.needs_new_process, changed)):
+            return False
+        if is_handled := await self._app_watcher.offer(changed):
+            self._handled_modules.update(it for it in changed if it.endswith(".py"))
+        return is_handled
+
+    def _reload_for_the_app(self, path: str) -> None:
+        """Nothing says which part of the import depends on this file, so all of it runs again."""
+        self.demand_reload(
+            f"{self.roots.shorten(path)} has changed, and the application watches it"
+        )
 
     def _has_new_code(self) -> bool:
         """Whether to give up a slow load. A data file may be what its own build step writes."""
@@ -151,6 +168,7 @@ class Pool(Admission):
         with contextlib.suppress(OSError):  # the folder may have been removed and made again
             os.chdir(self.roots.folders[0])
         self._follow_installation()
+        changed, self._handled_modules = changed | self._handled_modules, set()
         self._launcher.forgotten |= changed
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
             self.stamps.add(map(hosting.see_file, named))
@@ -251,6 +269,8 @@ class Pool(Admission):
             asyncio.get_running_loop().call_soon(self._hang_up, event[1])
         elif kind == protocol.STARTED_A_COMMAND:
             self._loops.has_commands = True
+        elif kind == protocol.WATCHES and worker in self._serving:
+            self._app_watcher.follow(worker, event[1])
         elif kind == protocol.HAS_KEPT:
             self._launcher.enable_unloading()
         elif kind == protocol.RELOAD_WANTED and worker in self._serving:
@@ -327,6 +347,7 @@ class Pool(Admission):
     async def stop(self) -> None:
         """Have the workers shut down. Those whose loops are blocked cannot, and are killed."""
         self._is_closing = True
+        self._app_watcher.close()
         if self._reloading is not None:
             self._reloading.cancel()
 

@@ -29,6 +29,7 @@ PATCH = 6  # the changed paths; whether one of its ractors has imported any of t
 UNLOAD = 7  # the changed paths; how many objects `keep` has in the checkpoint, if that matters
 STOP = 8  # whether another worker takes over
 SIGNAL = 26  # the signal that is stopping the server, for the application's own handlers
+OFFER = 50  # a number; changed files that the application watches
 # From a worker
 RETURNED = 9  # number, whether it raised, any result as text. Not after a complete HTTP response.
 HELLO = 10  # the port that answers for /debug/locks; whether it can unload
@@ -43,6 +44,9 @@ SHUT_DOWN = 18  # the first answer to an UNLOAD, unless that is DECLINED
 DECLINED = 19  # why it has not patched or unloaded; None if there was no need to
 MADE_WAY = 20  # after STOP: its successor need not wait for it any longer
 HAS_KEPT = 21  # at a STOP: it cannot unload, and `keep` has been used all the same
+WATCHES = 51  # before LOADED: the Watched of an application that watches files
+OFFER_HEARD = 52  # the number of an OFFER: its loop is running
+OFFER_ANSWERED = 53  # that number; whether the application has handled all those changes
 RELOAD_WANTED = 22
 READ_BY_A_RACTOR = 23  # from one that the application started: a module's path and signature
 HANG_UP = 24  # a connection's number: the application has failed after a complete response on it

@@ -6,12 +6,14 @@ import contextvars
 import logging
 import os
 import signal
+import threading
 import time
 
 from ractor_core import Port, Ractor
 from ractor_core._internal_api import descendants, reap
 
 from .. import _barrier, _cpython
+from .._app import file_watch
 from .._app.children import end_children_at_exit
 from .._app.stop_signals import StopSignals
 from .._checkpoints.descriptors import has_port_or_file
@@ -133,6 +135,10 @@ class _Worker:
                     self._orders.put_nowait(event)
                 elif kind == protocol.SIGNAL:
                     await self._signals.deliver(event[1])
+                elif kind == protocol.OFFER:
+                    self._outbox.put_now(protocol.OFFER_HEARD, event[1])
+                    arguments = asyncio.get_running_loop(), event[1], event[2]
+                    threading.Thread(target=self._offer, args=arguments, daemon=True).start()
                 elif (call := self._calls.get(event[1])) is None:
                     continue
                 elif kind == protocol.MESSAGE:
@@ -148,6 +154,12 @@ class _Worker:
         context = contextvars.Context() if is_reset else self._context.copy()
         call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
         call.task.add_done_callback(lambda _: self._calls.pop(number))
+
+    def _offer(self, loop: asyncio.AbstractEventLoop, number: int, paths: list[str]) -> None:
+        is_handled = file_watch.offer(paths, self._host)
+        answer = protocol.OFFER_ANSWERED, number, is_handled
+        with contextlib.suppress(RuntimeError):  # the worker has left meanwhile
+            loop.call_soon_threadsafe(self._outbox.put_now, *answer)
 
     async def _patch(self, changed: set[str], is_read_by_ractors: bool) -> None:
         assert self._in_place is not None
@@ -221,4 +233,6 @@ class _Worker:
 
     def _report_loaded(self, failure: Failure | None, report: object) -> None:
         self._context = contextvars.copy_context()
+        if file_watch.current is not None and failure is None:
+            self._outbox.put(protocol.WATCHES, file_watch.current.watched)
         self._outbox.put_now(protocol.LOADED, failure, report)

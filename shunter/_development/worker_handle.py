@@ -28,6 +28,8 @@ _ANSWERS = (
 )  # fmt: skip
 _MOST_READ_AT_ONCE = 1000
 _RETRY_SECONDS = 0.1
+# An application that takes longer to handle a change gets a reload instead.
+_OFFER_SECONDS = 10.0
 _numbers = itertools.count()
 
 
@@ -56,6 +58,7 @@ class WorkerHandle:
         self._was_killed = False
         self._heard = asyncio.Event()
         self._answers: asyncio.Queue[protocol.Event] = asyncio.Queue()
+        self._offers: dict[int, asyncio.Queue[protocol.Event]] = {}
         self.relays: dict[int, Relay] = {}
         self.requests = 0
         self.generation = 0
@@ -113,6 +116,20 @@ class WorkerHandle:
         self._heard.clear()
         self._outbox.put_now(*event)
         return await is_set_within(self._heard, patience)
+
+    async def offer_changes(self, paths: list[str], patience: float) -> bool:
+        """Return whether the application has handled these changes, so that it needs no reload.
+        The worker's loop has `patience` seconds to hear of them."""
+        number = next(_numbers)
+        answers = self._offers[number] = asyncio.Queue()
+        self.tell(protocol.OFFER, number, paths)
+        try:
+            await asyncio.wait_for(answers.get(), patience)
+            return bool((await asyncio.wait_for(answers.get(), _OFFER_SECONDS))[2])
+        except TimeoutError:
+            return False
+        finally:
+            del self._offers[number]
 
     async def answer(self) -> protocol.Event:
         """The next answer to an order, or ENDED."""
@@ -193,6 +210,9 @@ class WorkerHandle:
             self.made_way.set()
         elif kind == protocol.HEARD:
             self._heard.set()
+        elif kind in (protocol.OFFER_HEARD, protocol.OFFER_ANSWERED):
+            if (answers := self._offers.get(event[1])) is not None:
+                answers.put_nowait(event)
         elif kind in _ANSWERS:
             self.is_ready = event[:2] == (protocol.LOADED, None)
             self._answers.put_nowait(event)

@@ -94,6 +94,10 @@ class Admission(ABC):
     def _matters(self, path: str) -> bool:
         return True
 
+    async def _is_handled_by_the_app(self, changed: set[str]) -> bool:
+        """Offer the changes to the application, and return whether it needs no reload for them."""
+        return False
+
     def _is_like_code(self, path: str) -> bool:
         """Whether uvicorn would restart for this file, so that no save of it may be missed."""
         return path.endswith(".py")
@@ -197,6 +201,14 @@ class Admission(ABC):
             changed = self._loops.without_echoes(changed)
             if not changed and demand is None:
                 break
+            # Before the application reads the files again, so that no later save is missed.
+            offered = hosting.see_again(self.stamps.sightings_of(changed))
+            if demand is None and await self._is_handled_by_the_app(changed):
+                self.stamps.forget(changed)
+                self.stamps.add(offered)
+                self._refresher.refresh_pages()
+                changed = self._changed()
+                continue
             files |= changed
             self._loops.begin_load(changed)
             self.stamps.forget(changed)

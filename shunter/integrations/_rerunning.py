@@ -63,14 +63,19 @@ def command_of_this_process(arguments: list[str]) -> Command | None:
     return Command(main.__spec__.name if main.__spec__ else "", script, arguments)
 
 
-def become_python(arguments: list[str], environment: dict[bytes, bytes]) -> NoReturn:
-    """The process keeps its id, so whatever started it can still stop it."""
+def python_command(arguments: list[str]) -> list[str]:
+    """Return the command line of an interpreter with this one's options."""
     flags = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
     if getattr(sys.__stdout__, "write_through", False):
         flags.append("-u")
+    return [sys.executable, *flags, "-P", *arguments]
+
+
+def become_python(arguments: list[str], environment: dict[bytes, bytes]) -> NoReturn:
+    """The process keeps its id, so whatever started it can still stop it."""
     sys.stdout.flush()
     sys.stderr.flush()
-    os.execve(sys.executable, [sys.executable, *flags, "-P", *arguments], environment)
+    os.execve(sys.executable, python_command(arguments), environment)
 
 
 def environment_at_start() -> dict[bytes, bytes]:

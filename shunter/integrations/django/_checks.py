@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 import threading
 import traceback
+from collections.abc import Collection
 from typing import Any
 
 from django.core.management.base import BaseCommand, SystemCheckError
@@ -14,16 +15,19 @@ from ..._process import reloader
 
 # The answer has yet to leave this process, and the checks would compete with it for the GIL.
 _PAUSE_SECONDS = 0.2
+# The command's methods.
+CHECKS = ("check", "check_migrations")
 
 
-def check(command: Any, options: dict[str, Any]) -> None:
+def check(command: Any, options: dict[str, Any], methods: Collection[str]) -> None:
     try:
-        if not options.get("skip_checks"):
+        if "check" in methods and not options.get("skip_checks"):
             # runserver's own method asks for none. Older versions have no such method.
             choose = getattr(BaseCommand, "get_check_kwargs", None)
             arguments = choose(command, options) if choose else {}
             command.check(**arguments, display_num_errors=True)
-        command.check_migrations()
+        if "check_migrations" in methods:
+            command.check_migrations()
     finally:
         connections.close_all()
         command.stdout.flush()
@@ -32,8 +36,10 @@ def check(command: Any, options: dict[str, Any]) -> None:
 class ChecksMiddleware:
     """Checks once, in the background: after the first answer, or at once if this is no reload."""
 
-    def __init__(self, app: ASGIApp, command: Any, options: dict[str, Any]) -> None:
-        self._app, self._command, self._options = app, command, options
+    def __init__(
+        self, app: ASGIApp, command: Any, options: dict[str, Any], methods: Collection[str]
+    ) -> None:
+        self._app, self._command, self._options, self._methods = app, command, options, methods
         self._is_due = True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -55,7 +61,7 @@ class ChecksMiddleware:
 
     def _check(self) -> None:
         try:
-            check(self._command, self._options)
+            check(self._command, self._options, self._methods)
         except SystemCheckError as error:
             self._command.stderr.write(str(error), lambda text: text)  # it is styled already
         except Exception:

@@ -1,109 +1,112 @@
-"""Turning `manage.py runserver` into Shunter, whose workers run that command again.
+"""Putting Shunter into `manage.py runserver`, in the place of Django's reloader and server.
 
-So each has the settings, path and environment of a cold start, whatever manage.py does to them.
-Whichever app's runserver Django finds still reads the arguments: only its `run` is ours.
+Whichever runserver command Django finds runs as usual, up to two points. Where it would start
+Django's reloader, the first process starts Shunter, whose workers run manage.py again and stop
+there. Where it would call Django's or Daphne's `inner_run`, it gets one that serves with Shunter.
 """
 
 import functools
-import json
 import os
-import socket
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any, NoReturn
 
-from django.core.management import CommandError
+from django.core.management import BaseCommand, CommandError
 from django.core.management.commands import runserver
+from django.utils import autoreload
 
-from ..._config.project import project_folders
-from ..._libraries import HOME, hosting
-from .._rerunning import Command, become_python, command_of_this_process, environment_at_start
+from .._rerunning import Command, command_of_this_process
+from ._first_process import run_server
+from ._overrides import is_stock, why_shunter_cannot_serve
 
-COMMAND_VARIABLE = "SHUNTER_RUNSERVER_COMMAND"
-_FACTORY = f"{__package__}._site:load"
-_djangos_run = runserver.Command.run
+Options = dict[str, Any]
 
 
 class ReadyToServe(BaseException):
-    """Leaves manage.py in a worker, past its handlers, at the point where Django would serve."""
+    """Leaves manage.py in a worker, past its handlers, where Django would start its reloader."""
 
-    def __init__(self, command: Any, options: dict[str, Any]) -> None:
-        self.command, self.options = command, options
+    def __init__(self, command: Any, inner_run: "functools.partial[None]") -> None:
+        self.command, self.inner_run = command, inner_run
 
 
-# Whether this is a worker, in the middle of manage.py.
-is_rerunning = threading.Event()
+class Takeover:
+    def __init__(self) -> None:
+        # Set in a worker. It is given the command and the arguments of `inner_run`.
+        self.serve_in_worker: Callable[[Any, tuple[Any, ...], Options], None] | None = None
+        # The settings have been loaded by now, and the apps have not.
+        self._environment_before_apps = dict(os.environb)
+        self._reloader: Callable[..., None] = autoreload.run_with_reloader
+        plain_execute = BaseCommand.execute
+
+        @functools.wraps(plain_execute)
+        def execute(command: Any, *args: Any, **options: Any) -> Any:
+            is_named = type(command).__module__.endswith(".runserver")
+            if is_named or isinstance(command, runserver.Command):
+                self._begin(command, options)
+            return plain_execute(command, *args, **options)
+
+        BaseCommand.execute = execute
+        # Now, for the module of the project's command may import this function by name.
+        autoreload.run_with_reloader = lambda *args, **options: self._reloader(*args, **options)
+
+    def _begin(self, command: Any, options: Options) -> None:
+        reason = why_shunter_cannot_serve(command, options)
+        if self.serve_in_worker is not None:
+            if reason:
+                raise CommandError(
+                    f"Shunter cannot serve this project any longer: {reason}."
+                    " Start runserver again, and it will run without Shunter."
+                )
+            self._reloader = functools.partial(_stop_here, command)
+            return _replace_inner_run(command, self.serve_in_worker)
+        if options.get("use_reloader") and os.environ.get("RUN_MAIN") == "true":
+            return None  # This is a child of Django's own reloader, whose parent has said why.
+        rerun = command_of_this_process(_arguments_as_typed())
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        if not (rerun and command._called_from_command_line and is_main_thread):
+            # Whatever called it has prepared something in this very process.
+            reason = reason or "runserver was not started as a command"
+        if reason or not rerun:
+            command.stdout.write(f"Django's own server runs, and not Shunter: {reason}.")
+            return command.stdout.flush()  # type: ignore[no-any-return]
+        self._reloader = functools.partial(self._start_shunter, command, rerun, options)
+        return _replace_inner_run(command, _serve_in_this_process)
+
+    def _start_shunter(
+        self, command: Any, rerun: Command, options: Options, /, *_: object, **__: object
+    ) -> None:
+        run_server(command, rerun, options, self._environment_before_apps)
 
 
 @functools.cache
-def take_over_runserver() -> None:
-    runserver.Command.run = _run
+def take_over_runserver() -> Takeover:
+    return Takeover()
 
 
-def _run(self: Any, **options: Any) -> None:
-    if is_rerunning.is_set():
-        raise ReadyToServe(self, options)
-    command = command_of_this_process(_arguments_as_typed())
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    if command and self._called_from_command_line and is_main_thread:
-        _become_shunter(command, self.addr, self.port, options)
-    # What called it, such as `testserver`, has prepared something in this very process.
-    self.stdout.write("Django's own server runs, as runserver was not started as a command.")
-    _djangos_run(self, **options)
+def _stop_here(command: Any, main: Callable[..., None], /, *args: Any, **options: Any) -> NoReturn:
+    raise ReadyToServe(command, functools.partial(main, *args, **options))
+
+
+def _replace_inner_run(
+    command: Any, serve: Callable[[Any, tuple[Any, ...], Options], None]
+) -> None:
+    def inner_run(self: Any, *args: Any, **options: Any) -> None:
+        autoreload.raise_last_exception()  # Django has put off an error in the apps
+        serve(self, args, options)
+
+    for owner in type(command).__mro__:
+        if "inner_run" in vars(owner) and is_stock(vars(owner)["inner_run"]):
+            owner.inner_run = inner_run  # type: ignore[attr-defined]
+
+
+def _serve_in_this_process(command: Any, args: tuple[Any, ...], options: Options) -> None:
+    from ._noreload import serve  # The first process of a reloading server needs none of that.
+
+    serve(command, args, options)
 
 
 def _arguments_as_typed() -> list[str]:
     """After an error in an app, Django has taken --nostatic and its like out of sys.argv."""
     typed = sys.orig_argv
     return typed[typed.index("runserver") :] if "runserver" in typed else sys.argv[1:]
-
-
-def _become_shunter(command: Command, host: str, port: str, options: dict[str, Any]) -> NoReturn:
-    _return_to_the_first_folder(command)
-    app_dir = command.project_folder
-    environment = environment_at_start()
-    environment[COMMAND_VARIABLE.encode()] = json.dumps(command).encode()
-    flags = ["--factory", "--interface=asgi3", "--workers=1", f"--app-dir={app_dir}"]
-    flags += [f"--host={_address(host, options['use_ipv6'])}", f"--port={port}"]
-    if options["no_color"] or options["force_color"]:
-        flags.append("--no-use-colors" if options["no_color"] else "--use-colors")
-    if options["use_reloader"]:
-        # By this, projects tell the process that serves from the one that watches.
-        environment[b"RUN_MAIN"] = b"true"
-        flags += ["--reload", *(f"--reload-dir={it}" for it in _folders_to_name(app_dir))]
-    else:
-        flags += ["--no-preload", "--timeout-worker-healthcheck=0"]
-    # Django's own server believes these headers only if the settings say so.
-    if not environment.keys() & {b"UVICORN_PROXY_HEADERS", b"FORWARDED_ALLOW_IPS"}:
-        flags.append("--no-proxy-headers")
-    become_python(["-m", "shunter", _FACTORY, *flags], environment)
-
-
-def _return_to_the_first_folder(command: Command) -> None:
-    """The project may have moved to another. Python joined the first to the script's name."""
-    name = sys.argv[0]
-    if not os.path.isabs(name) and command.script.endswith(os.sep + name):
-        os.chdir(command.script.removesuffix(name))
-
-
-def _address(name: str, is_ipv6: bool) -> str:
-    if not is_ipv6 or ":" in name:
-        return "0.0.0.0" if name == "0" else name
-    try:
-        return str(socket.getaddrinfo(name, None, socket.AF_INET6)[0][4][0])
-    except OSError as error:
-        raise CommandError(f"{name} has no IPv6 address: {error}") from None
-
-
-def _folders_to_name(app_dir: str) -> list[str]:
-    """None, unless there is code that Shunter would not find: naming any narrows what counts."""
-    usual = project_folders(app_dir)
-    roots = hosting.Roots(usual)
-    others = [
-        folder
-        for folder in map(os.path.abspath, sys.path)
-        if os.path.isdir(folder)
-        and not (roots.has_folder(folder) or hosting.is_installed(folder))
-        and folder not in (HOME, os.path.dirname(sys.executable))
-    ]
-    return [*usual, *others] if others else []

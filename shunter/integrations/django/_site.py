@@ -1,50 +1,116 @@
 """The application that a worker of `manage.py runserver` serves."""
 
-import contextlib
+import asyncio
+import concurrent.futures
 import functools
 import json
 import os
 import sys
+import threading
 from typing import Any
 
 from django.conf import settings
 from django.core.management import CommandError
 from django.utils import autoreload
-from django.utils.module_loading import import_string
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..._app.loop import as_if_no_loop_ran
+from ..._process import reloader
 from .._rerunning import Command
-from ._checks import ChecksMiddleware, check
-from ._runserver import COMMAND_VARIABLE, ReadyToServe, is_rerunning, take_over_runserver
-from ._wsgi import WSGIAdapter
+from ._application import (
+    application_of,
+    do_what_a_first_page_does,
+    import_views,
+    keep_browser_reload_informed,
+)
+from ._autoreload import start_watching
+from ._checks import CHECKS, ChecksMiddleware, check
+from ._first_process import COMMAND_VARIABLE
+from ._overrides import is_stock, overrides
+from ._runserver import ReadyToServe, take_over_runserver
 
-_command = Command(*json.loads(os.environ.pop(COMMAND_VARIABLE)))
+_port, *_fields = json.loads(os.environ.pop(COMMAND_VARIABLE))
+_command = Command(*_fields)
+# A site whose `inner_run` is still to be called.
+_waiting: list["_Site"] = []
 
 
 def load() -> ASGIApp:
     """A factory, since checkpoints would excuse what is done during a library's import."""
     # Django refuses queries where a loop runs, and under its own server none does during setup.
     with as_if_no_loop_ran():
-        return _load()
+        return _Site().load()
 
 
-def _load() -> ASGIApp:
-    ready = _run_manage_py()
-    command, options = ready.command, ready.options
-    if not options["use_reloader"]:
-        check(command, options)
-        return _application(command, options)
-    application = _application(command, options)
-    _do_what_a_first_page_does()
-    return ChecksMiddleware(application, command, options)
+class _Site:
+    def __init__(self) -> None:
+        self._app: ASGIApp
+        self._inner_run: functools.partial[None]
+        self._thread: threading.Thread | None = None
+        self._is_ready: concurrent.futures.Future[None] = concurrent.futures.Future()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._app(scope, receive, send)
+
+    def load(self) -> ASGIApp:
+        take_over_runserver().serve_in_worker = self._serve
+        ready = _run_manage_py()
+        self._inner_run = ready.inner_run
+        has_own_steps = any(overrides(ready.command, it) for it in (*CHECKS, "on_bind"))
+        if is_stock(ready.inner_run.func) and not has_own_steps:
+            ready.inner_run()
+            return self._app
+        # Django calls the project's own steps at every restart, so no checkpoint may hold them.
+        do_what_a_first_page_does()
+        _waiting[:] = [self]
+        _call_inner_run_at_each_start()
+        keep_browser_reload_informed()
+        return self
+
+    async def call_inner_run(self) -> None:
+        """Call it in a thread, as Django does, and wait until it has got as far as serving."""
+        self._thread = threading.Thread(target=self._run, name="django-main-thread", daemon=True)
+        self._thread.start()
+        await asyncio.wrap_future(self._is_ready)
+
+    def _run(self) -> None:
+        try:
+            self._inner_run()
+            raise CommandError("The project's inner_run() returned without having called Django's.")
+        except BaseException as error:
+            self._is_ready.set_exception(error)
+
+    def _serve(self, command: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
+        """Stands in for Django's `inner_run`."""
+        own_checks = [it for it in CHECKS if overrides(command, it)]
+        if own_checks:  # One of these may prepare the database, so the requests wait for it.
+            check(command, options, own_checks)
+        application = application_of(command, args, options)
+        import_views()
+        do_what_a_first_page_does()
+        later = [it for it in CHECKS if it not in own_checks]
+        self._app = ChecksMiddleware(application, command, options, later)
+        if overrides(command, "on_bind"):
+            command.on_bind(_port)
+        start_watching()
+        if self._thread is None:
+            return keep_browser_reload_informed()
+        self._is_ready.set_result(None)
+        threading.Event().wait()  # Django's `inner_run` does not return while it serves.
+        return None
+
+
+@functools.cache
+def _call_inner_run_at_each_start() -> None:
+    @reloader.to_prepare
+    async def call_inner_run() -> None:
+        if _waiting:
+            await _waiting.pop().call_inner_run()
 
 
 def _run_manage_py() -> ReadyToServe:
-    take_over_runserver()
     _leave_the_app_dir()
     _command.enter()
-    is_rerunning.set()
     try:
         _command.run()
     except ReadyToServe as stop:
@@ -58,8 +124,6 @@ def _run_manage_py() -> ReadyToServe:
         raise
     else:
         raise CommandError(f"{_command.script} ended without having reached runserver.")
-    finally:
-        is_rerunning.clear()
     autoreload.raise_last_exception()  # Django has put off an error in the apps
     return ready
 
@@ -71,22 +135,3 @@ def _leave_the_app_dir() -> None:
     folder = _command.project_folder
     if sys.path[0] == folder and not (given and os.path.abspath(given.split(":")[0]) == folder):
         del sys.path[0]
-
-
-def _application(command: Any, options: dict[str, Any]) -> ASGIApp:
-    if not (name := getattr(settings, "ASGI_APPLICATION", None)):
-        return WSGIAdapter(command.get_handler(**options), options["use_threading"])
-    application: ASGIApp = import_string(name)
-    if options.get("use_static_handler") and (settings.DEBUG or options["insecure_serving"]):
-        from django.contrib.staticfiles.handlers import ASGIStaticFilesHandler
-
-        application = ASGIStaticFilesHandler(application)
-    return application
-
-
-def _do_what_a_first_page_does() -> None:
-    """So that the last checkpoint has it done. A request meets the same error, and shows it."""
-    with contextlib.suppress(Exception):
-        import_string("django.urls.get_resolver")().reverse_dict  # noqa: B018
-    with contextlib.suppress(Exception):
-        import_string("django.template.engines").all()

@@ -1,6 +1,7 @@
 """`manage.py runserver` in a project that has Shunter in INSTALLED_APPS."""
 
 import contextlib
+import re
 import socket
 import struct
 from concurrent.futures import ThreadPoolExecutor
@@ -8,111 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from websockets.sync.client import connect
 
+from tests.shunter.integrations.django.support import SETTINGS, SITE, VIEWS, runserver
 from tests.support import free_port
 
-SETTINGS = """
-import os
-from pathlib import Path
-
-BASE = Path(__file__).parent
-os.environ.setdefault("GREETING", (BASE / "greeting").read_text())
-SECRET_KEY = "test"
-DEBUG = True
-ALLOWED_HOSTS = ["*"]
-INSTALLED_APPS = ["shunter.integrations.django", "django.contrib.staticfiles", "yard"]
-MIDDLEWARE = ["django.middleware.locale.LocaleMiddleware"]
-ROOT_URLCONF = "urls"
-STATIC_URL = "/static/"
-LOCALE_PATHS = [BASE / "locale"]
-DATABASES = {"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": BASE / "db"}}
-TEMPLATES = [{
-    "BACKEND": "django.template.backends.django.DjangoTemplates",
-    "DIRS": [BASE / "templates"],
-    "APP_DIRS": True,
-}]
-"""
-VIEWS = """
-import os, sys, threading
-from django.conf import settings
-from django.http import HttpResponse, JsonResponse, StreamingHttpResponse
-from django.shortcuts import render
-from django.utils.translation import gettext
-
-pair = threading.Barrier(2)
-
-def version(request):
-    return HttpResponse("one")
-
-def page(request):
-    return render(request, request.GET["name"])
-
-def word(request):
-    return HttpResponse(gettext("train"))
-
-def facts(request):
-    return JsonResponse({
-        "request": type(request).__name__,
-        "settings": settings.SETTINGS_MODULE,
-        "greeting": os.environ["GREETING"],
-        "path": sys.path,
-        "arguments": sys.argv[1:2] + sys.argv[3:],
-        "run_main": os.environ.get("RUN_MAIN"),
-    })
-
-def echo(request, rest):
-    headers = {name: value for name, value in request.headers.items() if name[0] == "X"}
-    seen = [rest, request.GET.dict(), len(request.body), headers, request.META["REMOTE_ADDR"]]
-    response = JsonResponse([*seen, request.scheme], safe=False)
-    response.set_cookie("a", "1")
-    response.set_cookie("b", "2")
-    return response
-
-def meet(request):
-    return HttpResponse(str(pair.wait(20)))
-
-def endless(request):
-    def chunks():
-        try:
-            while True:
-                yield b"x" * 10_000
-        finally:
-            print("the stream was closed", flush=True)
-    return StreamingHttpResponse(chunks())
-"""
-SITE = {
-    "manage.py": """
-        import os, sys
-
-        if __name__ == "__main__":
-            os.environ.setdefault("DJANGO_SETTINGS_MODULE", "settings")
-            sys.path.append(os.path.join(os.path.dirname(__file__), "vendor"))
-            from django.core.management import execute_from_command_line
-            execute_from_command_line(sys.argv)
-    """,
-    "settings.py": SETTINGS,
-    "greeting": "hello",
-    "urls.py": """
-        from django.urls import path
-        from yard import views
-
-        names = ["version", "page", "word", "facts", "meet", "endless"]
-        urlpatterns = [path(name, getattr(views, name)) for name in names]
-        urlpatterns.append(path("echo/<rest>", views.echo))
-    """,
-    "yard/__init__.py": "",
-    "yard/models.py": "",
-    "yard/views.py": VIEWS,
-    "yard/migrations/__init__.py": "",
-    "yard/migrations/0001_initial.py": """
-        from django.db import migrations
-
-        class Migration(migrations.Migration):
-            pass
-    """,
-    "yard/static/yard.css": "body {}",
-    "yard/templates/page.html": "first page",
-    "yard/templates/icon.svg": "first icon",
-}
 WRONG_MODEL = """
 from django.db import models
 
@@ -120,14 +19,6 @@ class Train(models.Model):
     name = models.CharField(max_length=-1)
 """
 UNAPPLIED = "You have 1 unapplied migration(s)"
-
-
-def runserver(project, *arguments, files=None, command=("python", "manage.py")):
-    project.write(SITE | (files or {}))
-    port = free_port()
-    server = project.start(*command, "runserver", port, *arguments, port=port)
-    server.wait_until_listening()
-    return server
 
 
 def catalog(translation):
@@ -211,6 +102,31 @@ def test_errors_give_the_error_page_even_at_the_start(project):
     assert server.get("/static/yard.css").status == 404
 
 
+def test_a_broken_view_is_reported_at_the_save_and_only_then(project):
+    server = runserver(project)
+    server.wait_for_log(UNAPPLIED)
+    project.write({"yard/views.py": "import nope"})
+    server.wait_for_log("No module named 'nope'")
+    assert [server.get("/version").status for _ in range(2)] == [500, 500]
+    project.write({"yard/views.py": VIEWS})
+    assert server.get("/version").text == "one"
+    assert server.log.count("Traceback") == 1
+
+
+@pytest.mark.parametrize("kind", ["asgi", "wsgi"])
+def test_the_shunter_command_serves_static_files_only_with_reload(project, kind):
+    entry = f"from django.core.{kind} import *\napplication = get_{kind}_application()"
+    project.write(SITE | {f"{kind}.py": entry})
+    for flags, status in ((), 404), (["--reload"], 200):
+        port = free_port()
+        server = project.start("shunter", "--port", port, *flags, port=port)
+        server.wait_until_listening()
+        assert server.get("/static/yard.css").status == status
+        assert server.get("/facts").json()["request"] == f"{kind.upper()}Request"
+    project.write({"yard/views.py": "import nope"})
+    server.wait_for_log("No module named 'nope'")
+
+
 def test_an_asgi_project_with_the_short_entry_and_its_code_elsewhere(project):
     other = f"""{SETTINGS.replace("shunter.integrations.django", "shunter")}
 DEBUG = False
@@ -244,12 +160,14 @@ ASGI_APPLICATION = "asgi.application"
 
 def test_noreload_keeps_the_code_and_checks_first(project):
     arguments = ["--noreload", "--nothreading", "--settings=settings"]
-    server = runserver(project, *arguments, command=("python", "-m", "django"))
+    files = {"yard/__init__.py": "import os\nprint('imported by', os.getpid(), flush=True)"}
+    server = runserver(project, *arguments, files=files, command=("python", "-m", "django"))
     assert server.get("/version").text == "one"
     assert UNAPPLIED in server.log
     project.write({"yard/views.py": VIEWS.replace('"one"', '"two"'), "yard/models.py": WRONG_MODEL})
     assert server.get("/version").text == "one"
     assert server.get("/version").headers["Server"] == "uvicorn"
+    assert re.findall(r"imported by (\d+)", server.log) == [str(server.process.pid)]
 
     refused = project.start("python", "manage.py", "runserver", free_port(), "--noreload")
     assert refused.process.wait(30) != 0
