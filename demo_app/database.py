@@ -19,7 +19,7 @@ FIRST_NOTES = (
     ("To do", "Cause the deadlock, and see who blocks whom on /debug/locks."),
     ("Question", "Which worker answers? Refresh a few times and watch the pid."),
     ("To do", "Open this page in a second window, then pin a note in either."),
-    ("Idea", "Edit page.css. Styles and templates reload as code does."),
+    ("Idea", "Edit page.css. The style changes, and the page stays as it is."),
     ("To do", "Change the headline in greeting.py and save."),
 )
 

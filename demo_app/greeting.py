@@ -1,3 +1,5 @@
 """Change these words and save. The next request has them, and an open page refreshes itself."""
 
-HEADLINE = "Save a file. The next request runs it."
+
+def headline() -> str:
+    return "Save a file. The next request runs it."

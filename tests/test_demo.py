@@ -104,14 +104,14 @@ def test_the_board_is_live_and_the_page_follows_an_edit(project, demo, page):
     expect(page.locator(".cache dd")).to_have_text(["8", "4", "4"])
 
     page.get_by_label("Note", exact=True).fill("half a thou")
-    append(project, "greeting.py", f"HEADLINE = {MARKUP!r}\n")
+    append(project, "greeting.py", f"def headline():\n    return {MARKUP!r}\n")
     expect(page.locator("h1")).to_have_text(MARKUP)
     expect(page.locator("#generation")).to_have_text("2")
     expect(page.get_by_label("Note", exact=True)).to_have_value("half a thou")
     append(project, "assets/page.css", "h1 { color: rgb(1, 2, 3) }")
     expect(page.locator("h1")).to_have_css("color", "rgb(1, 2, 3)")
 
-    expect(page.locator("#live")).to_contain_text("generation 3")
+    expect(page.locator("#live")).to_contain_text("generation 2")
     post(demo, topic="Question", text="from elsewhere")
     expect(notes.first).to_have_text("from elsewhere")
     page.get_by_label("Remove this note").first.click()
@@ -120,13 +120,13 @@ def test_the_board_is_live_and_the_page_follows_an_edit(project, demo, page):
     assert all(url.startswith(demo.url) for url in requested)
 
 
-def test_an_edit_to_the_greeting_or_the_page_needs_no_cold_start(project, demo):
-    for count, name in enumerate(["greeting.py", "assets/page.html"], 1):
-        assert post(demo, topic="Idea", text="used").status == 204
-        append(project, name, "\n")
-        assert f'id="generation">{count + 1}<' in demo.get().text
-        demo.wait_for_log(f"Reloaded demo_app/{name}")
-    assert "replaced" not in demo.log
+def test_the_edit_that_the_page_invites_resumes_at_the_end_of_the_import(project, demo):
+    file, words = project.root / "demo_app/greeting.py", "Save a file."
+    for new_words in ("One edit.", "And another."):
+        assert words in demo.get().text
+        file.write_text(file.read_text().replace(words, words := new_words))
+    assert words in demo.get().text
+    assert demo.log.count("ms: resumed at the end of the import") == 2
 
 
 def test_ractors_share_out_the_primes(demo, page):

@@ -1,15 +1,17 @@
 """Importing the app in a worker. Where only its module is known, its objects tell which it is."""
 
+import functools
 import inspect
 import logging
 import sys
-from typing import Any
+from typing import Any, cast
 
 from .._uvicorn import ImportFromStringError, import_from_string
 
 logger = logging.getLogger("uvicorn.error")
 
 _USUAL_NAMES = ("app", "api", "application")
+_MOST_WRAPPERS = 20
 
 
 def import_app(name: str) -> Any:
@@ -23,6 +25,22 @@ def announce_app(name: str) -> None:
     """Apart from the import, which a worker may inherit, and which each reload repeats."""
     if ":" not in name:
         logger.info("Serving %s", _full_name(name))
+
+
+def docs_path_of(app: object) -> str | None:
+    """Return the path of a FastAPI or Litestar app's API documentation, if it serves any."""
+    for _ in range(_MOST_WRAPPERS):
+        # A static lookup runs none of the app's code, such as a lazy object's __getattr__.
+        member = functools.partial(inspect.getattr_static, app, default=None)
+        if isinstance(path := member("docs_url"), str) and member("openapi_url"):
+            return path
+        if issubclass(type(app), getattr(sys.modules.get("litestar.app"), "Litestar", ())):
+            config = cast(Any, app).openapi_config
+            router = config and (config.openapi_router or config.openapi_controller)
+            return str(router.path if router else config.path or "/schema") if config else None
+        if (app := member("app")) is None:  # where middleware keeps what it wraps
+            break
+    return None
 
 
 def _full_name(name: str) -> str:

@@ -1,6 +1,7 @@
 """Where the app is, when APP is left out or is a path. No code of the project runs here."""
 
 import os
+import re
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,10 @@ from .._errors import OptionError, StartupError
 from .django_search import SETTINGS_VARIABLE, DjangoSearch
 
 _USUAL_FILES = ("main.py", "app.py", "api.py", "app/main.py", "app/app.py", "app/api.py")
+# `uv init --package` makes an __init__.py that has no app until its author writes one there.
+_SIGN_OF_AN_APP = re.compile(
+    rb"FastAPI\(|^(async def |from .* import .*)?\b(app|api|application)\b", re.MULTILINE
+)
 _ADVICE = "Give the app as module:attribute, such as main:app."
 
 
@@ -40,19 +45,50 @@ def search_app(path: str | None, app_dir: str | None) -> FoundApp:
 
 
 def _in_folder(folder: Path) -> FoundApp:
-    project, manage = folder / "pyproject.toml", folder / "manage.py"
+    project, source = folder / "pyproject.toml", folder / "src"
     if (entry := _entrypoint(project)) is not None:
-        return FoundApp(entry, str(folder), f"Found {entry} in {project}")
-    for file in filter(Path.is_file, (folder / name for name in _USUAL_FILES)):
+        top = entry.partition(":")[0].partition(".")[0]
+        root = source if _has_module(source, top) and not _has_module(folder, top) else folder
+        return FoundApp(entry, str(root), f"Found {entry} in {project}")
+    if found := _by_usual_name(folder) or _by_usual_name(source) or _in_package_below(source):
+        return found
+    raise OptionError(
+        f"Found no app in {folder.resolve()}. Tried the entrypoint under [tool.fastapi] in"
+        f" pyproject.toml, {', '.join(_USUAL_FILES)} and manage.py, and then src/ and the"
+        f" packages in it. {_ADVICE}"
+    )
+
+
+def _has_module(folder: Path, name: str) -> bool:
+    return (folder / name).is_dir() or (folder / f"{name}.py").is_file()
+
+
+def _usual_files(folder: Path) -> list[Path]:
+    return [folder / name for name in _USUAL_FILES if (folder / name).is_file()]
+
+
+def _by_usual_name(folder: Path) -> FoundApp | None:
+    manage = folder / "manage.py"
+    for file in _usual_files(folder):
         # In a Django project, an api.py is usually a part of the site.
         if not manage.is_file() or b"fastapi" in _read(file).lower():
             return _in_file(file)
-    if manage.is_file():
-        return _through_manage(manage)
-    raise OptionError(
-        f"Found no app in {folder.resolve()}. Tried the entrypoint under [tool.fastapi] in"
-        f" pyproject.toml, {', '.join(_USUAL_FILES)} and manage.py. {_ADVICE}"
-    )
+    return _through_manage(manage) if manage.is_file() else None
+
+
+def _in_package_below(source: Path) -> FoundApp | None:
+    files = []
+    for init in sorted(source.glob("*/__init__.py")):
+        # A main.py may be only the package's command, so a file that shows an app comes first.
+        usual = _usual_files(init.parent)
+        likely = [file for file in (*usual, init) if _SIGN_OF_AN_APP.search(_read(file))]
+        files += (likely or usual)[:1]
+    if len(files) > 1:
+        raise OptionError(
+            f"Several packages may have the app: {', '.join(map(str, files))}. Give one of these"
+            " paths, or the app as module:attribute."
+        )
+    return _in_file(files[0]) if files else None
 
 
 def _read(file: Path) -> bytes:

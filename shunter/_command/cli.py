@@ -63,7 +63,8 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
     "--refresh",
     is_flag=True,
     envvar="SHUNTER_REFRESH",
-    help="Refresh open browser pages after each reload. Needs --reload.",
+    help="Refresh open browser pages after each save, and swap style sheets in place."
+    " Needs --reload.",
 )
 @click.option(
     "--preload/--no-preload",
@@ -135,7 +136,8 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
 def main(context: click.Context, /, app: str | None, **_: Any) -> None:
     """Serve the ASGI application APP, given as module:attribute or as a file.
 
-    With no APP, it is sought as `fastapi dev` seeks it, and then through Django's manage.py.
+    With no APP, it is sought as `fastapi dev` seeks it, then through Django's manage.py, and then
+    in src/.
     """
     try:
         given = given_options(context)

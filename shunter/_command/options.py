@@ -117,8 +117,16 @@ def _adopt(found: FoundApp, given: dict[str, Any]) -> str:
     elif found.is_wsgi:
         given.setdefault("interface", "wsgi")
     from_file = read_env_file(given["env_file"]) if "env_file" in given else {}
-    for name in found.environment.keys() - from_file.keys():
-        os.environ.setdefault(name, found.environment[name])
+    environment = dict(found.environment)
+    if not is_django:  # it was found as the fastapi command finds an app
+        if given.get("reload"):  # `fastapi dev` sets it, and `fastapi run` does not
+            environment["FASTAPI_ENV"] = "development"
+        if "port" not in given and (port := os.environ.get("PORT", "").strip()):
+            if not port.isdecimal() or int(port) > 65535:
+                raise OptionError(f"PORT must be a whole number from 0 to 65535, not {port!r}.")
+            given["port"] = int(port)
+    for name in environment.keys() - from_file.keys():
+        os.environ.setdefault(name, environment[name])
     return app
 
 

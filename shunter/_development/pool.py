@@ -49,12 +49,15 @@ class Pool(Admission):
         template: Template,
         coordinator: Coordinator,
         hang_up: Callable[[int], None],
+        base_url: str,
     ) -> None:
         self._rules = rules = WatchRules(settings)
         super().__init__(self._dispatch, hosting.notified_stamps(), rules.roots, settings.refresh)
         self._settings = settings
         self._coordinator = coordinator
         self._hang_up = hang_up
+        self._base_url = base_url
+        self._docs_path: str | None = None
         show_source_to_bearers_of(settings.debug_token)
         hosting.warn_if_untested(logger)
         self._launcher = Launcher(
@@ -258,6 +261,13 @@ class Pool(Admission):
             disowned = [it for it in event[1] if type(it) is hosting.Disowned]
             self._note_sightings(event[1] if worker in self._serving else disowned)
             self._launcher.forgotten.update(it.path for it in disowned if it.path.endswith(".py"))
+            for each in disowned:  # such as a log that the import has opened
+                self._refresher.files.note(each, "")
+        elif kind == protocol.PAGE_FILE:
+            self._refresher.files.note(event[1], event[2])
+        elif kind == protocol.DOCS and event[1] != self._docs_path:
+            self._docs_path = event[1]
+            logger.info("API documentation at %s%s", self._base_url, self._docs_path)
         elif kind == protocol.READ_BY_A_RACTOR and event[1] in self.roots:
             worker.read_by_ractors.add(event[1])
             if worker in self._serving:
@@ -322,7 +332,10 @@ class Pool(Admission):
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
         super()._note_reload(files, outcome, seconds)
-        record = ReloadRecord(time.time(), tuple(files), outcome.way, seconds, outcome.reason)
+        way, reason = outcome.way, outcome.reason
+        if outcome.failure is not None:
+            way, reason = "failed", outcome.failure.title
+        record = ReloadRecord(time.time(), tuple(files), way, seconds, reason)
         self._history.append(record)
 
     async def reports(self) -> list[WorkerReport]:

@@ -52,6 +52,8 @@ READ_BY_A_RACTOR = 23  # from one that the application started: a module's path 
 HANG_UP = 24  # a connection's number: the application has failed after a complete response on it
 SIGNALLED = 25  # it has got SIGINT or SIGTERM, but no SIGNAL or STOP
 STARTED_A_COMMAND = 27
+PAGE_FILE = 40  # with --refresh: a file's sighting, and the path of the URL that it was read for
+DOCS = 41  # the path at which the application serves its API documentation
 
 # How much may be on its way, in each direction of each call, before the sender waits.
 WINDOW = 512 * 1024

@@ -20,7 +20,7 @@ from .._errors import StartupError
 from .._middleware.own_paths import with_own_paths
 from .._middleware.plain_reply import send_plain_reply
 from .._sockets.joined_writes import join_writes
-from .._sockets.listeners import announce, listeners, start_listening
+from .._sockets.listeners import announce, base_url, listeners, start_listening
 from .._system.descriptors import is_reserved
 from .._system.signals import handle_signals
 from .pool import Pool
@@ -91,7 +91,8 @@ class _Front:
     ) -> None:
         settings = self._settings
         server = _uvicorn.ServerWithoutSignals(config)
-        pool = Pool(settings, self._template, coordinator, server.hang_up)
+        url = base_url(sockets, config)
+        pool = Pool(settings, self._template, coordinator, server.hang_up, url)
         pool.open()
         await asyncio.sleep(0.001)  # so that the workers import while we do
         try:
@@ -107,6 +108,7 @@ class _Front:
         )
         self._handle_signals(pool)
         announce(sockets, config)
+        logger.info("If a request hangs, see %s%s", url, settings.debug_path)
         delay = settings.uvicorn_options["reload_delay"]
         watcher = asyncio.create_task(_watch(pool, delay))
         serving = asyncio.create_task(server.serve(sockets))

@@ -3,11 +3,14 @@
 import asyncio
 import contextlib
 import contextvars
+import functools
 import logging
 import os
 import signal
 import threading
 import time
+
+from starlette.types import ASGIApp
 
 from ractor_core import Port, Ractor
 from ractor_core._internal_api import descendants, reap
@@ -23,6 +26,8 @@ from .._locks import start_reporter
 from .._middleware.time_limit import TimeLimitMiddleware
 from .._reloading.failure import Failure
 from .._reloading.in_place import InPlace, NotPatched
+from .._reloading.page_files import FileReadsMiddleware
+from .._sockets.listeners import locks_page_address
 from . import protocol
 from .kept_objects import KeptObjects
 from .loading import Load
@@ -72,7 +77,10 @@ class _Worker:
         )
         self._kept = KeptObjects(host.kept)
         limit = settings.timeout_request
-        self._app = TimeLimitMiddleware(self._loaded, limit) if limit else self._loaded
+        self._app: ASGIApp = TimeLimitMiddleware(self._loaded, limit) if limit else self._loaded
+        if settings.refresh:
+            report = functools.partial(load.tell, protocol.PAGE_FILE)
+            self._app = FileReadsMiddleware(self._app, report)
         self._calls: dict[int, RelayedCall] = {}
         self._orders: asyncio.Queue[protocol.Event] = asyncio.Queue()
         self._has_announced = False
@@ -81,7 +89,8 @@ class _Worker:
 
     async def serve(self, failure: Failure | None) -> None:
         loop, report = asyncio.get_running_loop(), self._load.report
-        self._outbox.put_now(protocol.HELLO, start_reporter(loop), self._in_place is not None)
+        reporter = start_reporter(loop, locks_page_address(self._settings))
+        self._outbox.put_now(protocol.HELLO, reporter, self._in_place is not None)
         _barrier.take_part()
         self._signals.call_on_signal(lambda: self._on_signal(loop))
         listener = asyncio.create_task(self._listen())
@@ -235,4 +244,6 @@ class _Worker:
         self._context = contextvars.copy_context()
         if file_watch.current is not None and failure is None:
             self._outbox.put(protocol.WATCHES, file_watch.current.watched)
+        if failure is None and (docs_path := self._loaded.docs_path):
+            self._outbox.put(protocol.DOCS, docs_path)
         self._outbox.put_now(protocol.LOADED, failure, report)

@@ -22,6 +22,7 @@ from .._middleware.fresh_context import FreshContextMiddleware
 from .._middleware.own_paths import with_own_paths
 from .._middleware.time_limit import TimeLimitMiddleware
 from .._sockets.joined_writes import join_writes
+from .._sockets.listeners import locks_page_address
 from . import startup
 from .acceptor import Acceptor
 from .drain import Drainer
@@ -105,7 +106,7 @@ class _Worker:
         self._keep_alive = KeepAliveTimers()
         self._ticks = 0
         self._orders = Port()
-        self._events.send(Hello(_locks.start_reporter(loop)))
+        self._events.send(Hello(_locks.start_reporter(loop, locks_page_address(self._settings))))
 
     async def run(self) -> None:
         self._events.send(Imported(self._orders))

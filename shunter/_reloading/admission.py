@@ -14,6 +14,7 @@ from .._libraries import hosting
 from .ending_streams import EndStreamsMiddleware
 from .error_page import send_failure
 from .failure import Failure
+from .installations import has_installed_since
 from .loops import LoopGuard
 from .refresh import SCRIPT_URL, Refresher
 
@@ -32,6 +33,10 @@ def name_the_first(files: list[str]) -> str:
     return ", ".join(files[:_MOST_FILES_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
 class Outcome(NamedTuple):
     # "replaced", "unloaded" or "patched".
     way: str
@@ -42,8 +47,6 @@ class Outcome(NamedTuple):
 
     @property
     def how(self) -> str:
-        if self.way == "patched" and self.failure:
-            return "not patched, as the save is broken. The state is kept for its fix"
         return self.story or (f"{self.way} because {self.reason}" if self.reason else self.way)
 
     @property
@@ -67,7 +70,7 @@ class Admission(ABC):
         self.failure: Failure | None = None
         self.generation = 1
         self._streams = EndStreamsMiddleware(app)
-        self._refresher = Refresher()
+        self._refresher = Refresher(follows_files=refresh)
         self._adds_script = refresh
         self._reloading: asyncio.Task[None] | None = None
         self._demand: str | None = None
@@ -77,6 +80,7 @@ class Admission(ABC):
         # Whether a request is waiting that came after the last check.
         self._has_latecomers = False
         self._retry_at = 0.0
+        self._load_began = time.time()
 
     @abstractmethod
     async def _load(self) -> Failure | None:
@@ -104,8 +108,13 @@ class Admission(ABC):
 
     def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
         names = name_the_first(files)
-        line = f"Reloaded {names or 'the application'} in {seconds * 1000:.0f} ms: {outcome.how}"
-        logger.info("%s", line if line.isprintable() else ascii(line)[1:-1])
+        if outcome.failure is None:
+            line = f"{names or 'the application'} in {seconds * 1000:.0f} ms: {outcome.how}"
+            logger.info("Reloaded %s", _printable(line))
+        else:
+            when = f" after the change to {_printable(names)}" if names else ""
+            state = " Its state is kept for the fix." if outcome.way == "patched" else ""
+            logger.error("The application did not load%s.%s %s", when, state, outcome.failure.text)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._refresher.is_for_us(scope):
@@ -114,11 +123,11 @@ class Admission(ABC):
             self._retry_at = float("inf")
             self.demand_reload(_RETRY)
         await self.admit()
-        scope[SCRIPT_URL] = self._refresher.script_url(scope)
+        scope[SCRIPT_URL] = self._refresher.script_url(scope, is_error_page=True)
         if self.failure is not None:
             return await send_failure(self.failure, scope, receive, send)
         if self._adds_script:
-            return await self._refresher.call_with_script(self._streams, scope, receive, send)
+            return await self._refresher.call(self._streams, scope, receive, send)
         return await self._streams(scope, receive, send)
 
     @property
@@ -130,7 +139,7 @@ class Admission(ABC):
 
     async def close(self) -> None:
         self._streams.end_all()
-        self._refresher.hang_up()
+        self._refresher.close()
 
     async def _load_first(self) -> None:
         self._set_failure(await self._load())
@@ -211,6 +220,7 @@ class Admission(ABC):
                 continue
             files |= changed
             self._loops.begin_load(changed)
+            self._load_began = time.time()
             self.stamps.forget(changed)
             # The fix of a broken save must be noticed, even if the load never got to that file.
             saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
@@ -244,7 +254,7 @@ class Admission(ABC):
             self.generation += 1
             self._note_reload(sorted(map(self.roots.shorten, files)), outcome, seconds)
             self._refresher.refresh_pages()
-            self.failure = None
+            self.failure = outcome.failure
         self._set_failure(outcome.failure)
 
     def _set_failure(self, failure: Failure | None) -> None:
@@ -258,3 +268,15 @@ class Admission(ABC):
         async with contextlib.aclosing(hosting.prompts(folders, delay)) as prompts:
             async for _ in prompts:
                 self.check()
+                self._retry_after_installation()
+
+    def _retry_after_installation(self) -> None:
+        """Load again, once, if an error is showing and a library has been installed since.
+
+        An error page can be open though the load succeeded, for a module that a request imports.
+        """
+        shows_error = self.failure is not None or self._refresher.has_open_error_page
+        if not shows_error or self.is_loading:
+            return
+        if has_installed_since(self._load_began, self.roots):
+            self.demand_reload(_RETRY)

@@ -7,7 +7,7 @@ from typing import Any
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from .._app.importing import announce_app, import_app
+from .._app.importing import announce_app, docs_path_of, import_app
 from .._libraries import hosting
 from .._middleware.executions import ExecutorMiddleware
 from .._process import reloader
@@ -83,6 +83,10 @@ class LoadedApp:
         self.has_lifespan = lifespan.is_running
         self._lifespan, self.owes_run_callbacks = lifespan, is_reload
         return None
+
+    @property
+    def docs_path(self) -> str | None:
+        return docs_path_of(self._app)
 
     @property
     def is_started(self) -> bool:

@@ -1,9 +1,10 @@
 """Reloading inside the process of any ASGI server."""
 
 import asyncio
+import contextlib
 import logging
 
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from .._checkpoints.commands import on_first_command
 from .._config.project import project_folders
@@ -13,6 +14,7 @@ from .admission import Admission, Outcome
 from .failure import Failure, describe
 from .in_place import InPlace, NotPatched
 from .loaded_app import LoadedApp
+from .page_files import FileReadsMiddleware
 
 _POLL_SECONDS = 0.25
 # With no second worker to take the new requests, a download cannot be waited for without end.
@@ -27,6 +29,10 @@ class _InProcess(Admission):
         def ask_for_reload() -> None:
             loop.call_soon_threadsafe(self.demand_reload, "reload() was called")
 
+        def note_page_file(seen: hosting.Sighting, url: str) -> None:
+            with contextlib.suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(self._refresher.files.note, seen, url)
+
         kind = hosting.PatchingHost if keep_state else hosting.UnloadingHost
         self._host = host = kind(
             reloader, project_folders(""), ask_for_reload, hosting.notified_stamps()
@@ -34,7 +40,10 @@ class _InProcess(Admission):
         self._loaded = LoadedApp(app, host, factory=factory)
         self._in_place = InPlace(self._loaded, host)
         self._keeps_state = keep_state
-        super().__init__(self._loaded, host.project.inputs.stamps, host.roots, refresh)
+        inner: ASGIApp = self._loaded
+        if refresh:
+            inner = FileReadsMiddleware(inner, note_page_file)
+        super().__init__(inner, host.project.inputs.stamps, host.roots, refresh)
         on_first_command(host.roots, lambda: setattr(self._loops, "has_commands", True))
         self.open()
         # It polls: what a watcher's thread did during an import would be held against the module.

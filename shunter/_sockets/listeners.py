@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import uvicorn
 
+from .._config.settings import Settings
 from .._errors import StartupError
 
 logger = logging.getLogger("uvicorn.error")
@@ -44,15 +45,34 @@ def start_listening(sockets: Sequence[socket.socket], config: uvicorn.Config) ->
 
 
 def announce(sockets: Sequence[socket.socket], config: uvicorn.Config) -> None:
-    logger.info("Shunter running on %s (Press CTRL+C to quit)", _describe(sockets, config))
+    place = base_url(sockets, config) or f"unix socket {sockets[0].getsockname()}"
+    logger.info("Shunter running on %s (Press CTRL+C to quit)", place)
 
 
-def _describe(sockets: Sequence[socket.socket], config: uvicorn.Config) -> str:
-    address = sockets[0].getsockname()
+def base_url(sockets: Sequence[socket.socket], config: uvicorn.Config) -> str:
+    """Return the server's URL without a path, or an empty string for a Unix socket."""
     if sockets[0].family == socket.AF_UNIX:
-        return f"unix socket {address}"
+        return ""
+    address = sockets[0].getsockname()
     host = config.host if config.fd is None and config.host else address[0]
-    return f"{'https' if config.is_ssl else 'http'}://{_host_and_port(host, address[1])}"
+    return _url(config.is_ssl, host, address[1])
+
+
+def locks_page_address(settings: Settings) -> str | None:
+    """Return where /debug/locks is, if it is served. A worker has no socket to ask, so this is
+    only the path unless the options name the host and the port."""
+    if not (settings.reload or settings.debug_token):
+        return None
+    options = settings.uvicorn_options
+    host, port = options["host"], int(options["port"])
+    if options["uds"] is not None or options["fd"] is not None or not (host and port):
+        return settings.debug_path
+    is_ssl = bool(options["ssl_certfile"] or options.get("ssl_context_factory"))
+    return _url(is_ssl, host, port) + settings.debug_path
+
+
+def _url(is_ssl: bool, host: str, port: int) -> str:
+    return f"{'https' if is_ssl else 'http'}://{_host_and_port(host, port)}"
 
 
 def _host_and_port(host: str, port: int) -> str:

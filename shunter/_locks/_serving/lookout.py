@@ -13,7 +13,7 @@ from .._gathering.ages import ages
 from .._gathering.survey import with_greenlets
 from .._judging.graph import find_cycles
 from .._report import HELD_KINDS, WorkerReport
-from .._showing.as_text import render_text
+from .._showing.as_text import render_cycle
 from .._waits.waits import wait_in
 
 logger = logging.getLogger("uvicorn.error")
@@ -29,10 +29,18 @@ class Lookout:
     """A look reads one attribute of each task and thread. A report is only made on suspicion."""
 
     def __init__(
-        self, loop: asyncio.AbstractEventLoop, capture: Callable[[], WorkerReport]
+        self,
+        loop: asyncio.AbstractEventLoop,
+        capture: Callable[[], WorkerReport],
+        page: str | None = None,
     ) -> None:
         self._loop = loop
         self._capture = capture
+        self._where_to_look = (
+            f"The full stacks are at {page}"
+            if page
+            else "To log the full stacks, send SIGUSR1 to the server's main process."
+        )
         self._due = 0.0
         # For each thread or task that has stood still for long, whether it could be in a cycle.
         self._lasting: dict[int, bool] = {}
@@ -86,10 +94,10 @@ class Lookout:
             has_lasted = all((owner.waited or 0) >= LASTING_SECONDS for owner in members)
             if has_lasted and not any(key & logged for logged in self._logged):
                 self._logged.add(key)
-                text = render_text([replace(report, owners=members)]).partition("\n")[2]
                 logger.error(
-                    "Worker %d has been deadlocked for %g s.\n%s",
+                    "Worker %d has been deadlocked for %g s.\n%s\n  %s",
                     report.pid,
                     LASTING_SECONDS,
-                    text.strip("\n"),
+                    render_cycle(replace(report, owners=members)),
+                    self._where_to_look,
                 )

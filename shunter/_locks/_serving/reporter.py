@@ -23,11 +23,14 @@ _TIME_PER_TASK = 0.003
 _tasks: weakref.WeakKeyDictionary[Port, int] = weakref.WeakKeyDictionary()
 
 
-def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
-    """Start answering `ask` from a thread. Call it on the thread that runs `loop`."""
+def start_reporter(loop: asyncio.AbstractEventLoop, page: str | None = None) -> Port:
+    """Start answering `ask` from a thread. Call it on the thread that runs `loop`.
+
+    `page` is the address of /debug/locks, which the log gives with a deadlock.
+    """
     frozen.allow_inspection()
     port = Port()
-    arguments = (port, LoopThread(loop))
+    arguments = (port, LoopThread(loop), page)
     thread = threading.Thread(target=_serve, args=arguments, name="shunter-reporter", daemon=True)
     # debugpy pauses every thread but those marked so, and this one has to say that it has.
     vars(thread).update(pydev_do_not_trace=True, is_pydev_daemon_thread=True)
@@ -35,8 +38,8 @@ def start_reporter(loop: asyncio.AbstractEventLoop) -> Port:
     return port
 
 
-def _serve(port: Port, thread: LoopThread) -> None:
-    lookout = Lookout(thread.loop, lambda: capture(thread.loop, (), thread.ident))
+def _serve(port: Port, thread: LoopThread, page: str | None) -> None:
+    lookout = Lookout(thread.loop, lambda: capture(thread.loop, (), thread.ident), page)
     with contextlib.suppress(ClosedError):
         while True:
             try:

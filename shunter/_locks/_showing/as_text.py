@@ -7,10 +7,26 @@ from .._judging.graph import Group
 from .._report import HOLDERS_NOT_KNOWN, Owner, Stack, WorkerReport
 from .._words import clock, count, duration, printable, some
 
+_FRAMES_IN_THE_LOG = 2
+
 
 def render_text(reports: Sequence[WorkerReport]) -> str:
     lines = [line for report in reports for line in _worker(Diagnosis(report))] or ["No workers."]
     return "\n".join(map(printable, lines)).rstrip("\n") + "\n"
+
+
+def render_cycle(report: WorkerReport) -> str:
+    """Describe a deadlock in a few lines, for the log. The report has only the cycle's owners."""
+    diagnosis = Diagnosis(report)
+    findings = [it for it in diagnosis.findings if it.kind == "deadlock"]
+    lines = [f"  {headline}" for headline in dict.fromkeys(it.headline for it in findings)]
+    for group in diagnosis.groups:
+        lines.append(f"  {group.title}: {_state(group.first)}")
+        # The line that took a lock is often in the caller of the one that waits.
+        own_frames = tuple(frame for frame in group.stack if frame.is_app)
+        lines += _stack(own_frames[-_FRAMES_IN_THE_LOG:] or group.stack[-1:])
+    lines += [f"  {advice}" for advice in dict.fromkeys(it.advice for it in findings)]
+    return "\n".join(map(printable, lines))
 
 
 def _worker(diagnosis: Diagnosis) -> Iterator[str]:

@@ -7,15 +7,18 @@ from types import ModuleType
 
 import pytest
 from fastapi import FastAPI
+from starlette.middleware.cors import CORSMiddleware
 
-from shunter._app.importing import import_app
+from shunter._app.importing import docs_path_of, import_app
 from shunter._command.app_search import search_app
+from shunter._command.options import make_settings
 from shunter._errors import OptionError
 from tests.support import free_port
 
 MANAGE = 'import os\nos.environ.setdefault("DJANGO_SETTINGS_MODULE", "site1.settings.dev")'
 DJANGO = {"manage.py": MANAGE, "site1/__init__.py": "", "site1/settings/dev.py": ""}
 ENTRYPOINT = '[tool.fastapi]\nentrypoint = "shop.web:site"'
+UV_PACKAGE = {"src/my_app/__init__.py": 'def main() -> None:\n    print("Hello from my-app!")'}
 SPLIT_SETTINGS = {
     "site1/settings/dev.py": "from .base import *",
     "site1/settings/base.py": "ASGI_APPLICATION = 'site1.routing.router'",
@@ -45,6 +48,12 @@ def inside(project, monkeypatch):
         ({**DJANGO, "site1/wsgi.py": ""}, "manage.py", "site1.wsgi:application", "."),
         ({**DJANGO, **SPLIT_SETTINGS, "site1/asgi.py": ""}, None, "site1.routing:router", "."),
         ({**DJANGO, "main.py": "import fastapi"}, None, "main", "."),
+        ({**UV_PACKAGE, "src/my_app/main.py": "app = make()"}, None, "my_app.main", "src"),
+        ({**UV_PACKAGE, "src/my_app/main.py": "", "main.py": ""}, None, "main", "."),
+        ({"src/a/__init__.py": "from .web import app", "src/a/main.py": ""}, None, "a", "src"),
+        ({**UV_PACKAGE, "src/web/__init__.py": "site = FastAPI()"}, None, "web", "src"),
+        ({"src/main.py": ""}, None, "main", "src"),
+        ({"src/shop/web.py": "", "pyproject.toml": ENTRYPOINT}, None, "shop.web:site", "src"),
     ],
 )
 def test_the_files_tell_where_the_app_is(inside, files, path, app, folder):
@@ -57,6 +66,12 @@ def test_the_files_tell_where_the_app_is(inside, files, path, app, folder):
     ("files", "path", "message"),
     [
         ({}, None, r"Tried .* pyproject.toml, main.py, .* app/api.py and manage.py"),
+        (UV_PACKAGE, None, "Found no app in .* then src/ and the packages in it"),
+        (
+            {"src/a/__init__.py": "app = 1", "src/b/__init__.py": "", "src/b/api.py": ""},
+            None,
+            "Several packages may have the app: src/a/__init__.py, src/b/api.py",
+        ),
         ({}, "main", "There is no file main. Give the app as module:attribute"),
         ({"main.txt": ""}, "main.txt", "main.txt is not a Python file"),
         ({"main.v2.py": ""}, "main.v2.py", "for the dot in 'main.v2'"),
@@ -98,6 +113,56 @@ def test_the_objects_tell_which_is_the_app(monkeypatch, members, chosen):
     monkeypatch.setitem(sys.modules, "sought", ModuleType("sought"))
     vars(sys.modules["sought"]).update(members)
     assert import_app("sought") is members[chosen]
+
+
+@pytest.mark.parametrize(
+    ("path", "options", "before", "port", "after"),
+    [
+        ("main.py", {"reload": True}, None, 9001, "development"),
+        ("main.py", {"reload": True, "port": 9002}, "staging", 9002, "staging"),
+        ("main.py", {}, None, 9001, None),
+        ("main:app", {"reload": True}, None, 8000, None),
+        ("manage.py", {"reload": True}, None, 8000, None),
+    ],
+)
+def test_only_an_app_found_as_fastapi_finds_it_gets_its_variables(
+    inside, monkeypatch, path, options, before, port, after
+):
+    inside.write({**DJANGO, "site1/asgi.py": "", "main.py": ""})
+    monkeypatch.setattr(
+        os, "environ", {"PORT": "9001"} | ({"FASTAPI_ENV": before} if before else {})
+    )
+    settings = make_settings(path if ":" in path else search_app(path, None), options)
+    assert (settings.uvicorn_options["port"], os.environ.get("FASTAPI_ENV")) == (port, after)
+
+
+def test_a_wrong_port_variable_is_named(inside, monkeypatch):
+    inside.write({"main.py": ""})
+    monkeypatch.setenv("PORT", "http")
+    with pytest.raises(OptionError, match=r"PORT must be a whole number .* not 'http'"):
+        make_settings(search_app(None, None), {})
+
+
+def test_the_app_tells_where_its_documentation_is():
+    assert docs_path_of(CORSMiddleware(FastAPI(docs_url="/manual"))) == "/manual"
+    for app in (FastAPI(docs_url=None), FastAPI(openapi_url=None), plain):
+        assert docs_path_of(app) is None
+
+
+def test_a_src_layout_starts_on_port_and_shows_its_addresses(project):
+    source = """
+        import os
+        from fastapi import FastAPI
+        app = FastAPI()
+        app.get("/")(lambda: os.environ["FASTAPI_ENV"])
+    """
+    project.write({**UV_PACKAGE, "src/my_app/main.py": source})
+    port = free_port()
+    server = project.start("shunter", "--reload", "--workers=2", port=port, env={"PORT": str(port)})
+    server.wait_until_listening()
+    assert server.get().json() == "development"
+    for address in (f"on {server.url} ", f"{server.url}/docs\n", f"{server.url}/debug/locks\n"):
+        assert server.log.count(address) == 1
 
 
 def serve(project, *arguments):

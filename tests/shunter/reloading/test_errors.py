@@ -29,7 +29,8 @@ def test_a_broken_save_is_shown_until_a_good_one(project, kind):
         assert (reply.status, reply.headers.get_content_type()) == (500, "text/plain")
         assert all(text in reply.text for text in expected), reply.text
         assert not any(ours in reply.text for ours in ("importlib", "reloader/", "shunter/_"))
-    assert server.log.count("The application did not load") == 1
+    assert server.log.count("The application did not load after the change to word.py.") == 1
+    assert "Reloaded" not in server.log
     project.write(word("v1"))
     assert server.get().text == "v1"
     assert "thread" not in server.log.rpartition("Reloaded")[2]
@@ -61,6 +62,26 @@ def test_a_failure_from_outside_the_files_is_tried_again(project):
     assert "FileNotFoundError" in server.get().text
     database.write_text("up")
     eventually(lambda: server.get().text == "up")
+
+
+@pytest.mark.parametrize("importer", ["import word", "pass"], ids=["at the start", "by a request"])
+def test_the_error_page_goes_when_the_missing_library_is_installed(project, page, importer):
+    libraries = project.root.with_name("site-packages")
+    libraries.mkdir()
+    logic = f"{importer}\ndef answer():\n    import word\n    return word.WORD"
+    source = "print('importing word', flush=True)\nfrom absent import WORD"
+    project.write({"main.py": BARE_MAIN, "logic.py": logic, "word.py": source})
+    server = project.serve("--reload", env={"PYTHONPATH": str(libraries)})
+    page.goto(server.url)
+    assert page.inner_text("h1") == "ModuleNotFoundError"
+    imports = server.log.count("importing word")
+    (libraries / "other-1.0.dist-info").mkdir()
+    server.wait_for_log("importing word", imports + 1)
+    page.wait_for_timeout(1200)  # in which nothing is to happen
+    assert server.log.count("importing word") == imports + 1
+    (libraries / "absent").mkdir()
+    (libraries / "absent/__init__.py").write_text("WORD = 'installed now'")
+    page.wait_for_selector("text=installed now")
 
 
 def test_the_error_page_shows_text_as_text_and_always_refreshes(project, page):

@@ -120,7 +120,7 @@ def test_a_broken_save_is_shown_and_its_fix_is_patched_in(project, server):
         project.write(broken)
         reply = server.get()
         assert (reply.status, error in reply.text) == (500, True)
-        assert last_reload(server).startswith("not patched")
+        assert f"Its state is kept for the fix. {reply.text}" in server.log
     added = "import json\n    def loud(text):\n        return json.dumps(text).upper()\n    "
     project.write(with_word("return loud('v1')", added))
     assert server.get().json() == ['"V1"'] * 2

@@ -12,7 +12,7 @@ from tests.support import eventually
 def test_a_lasting_deadlock_is_logged_once(stage, monkeypatch, caplog):
     monkeypatch.setattr(lookout, "LASTING_SECONDS", 0.05)
     monkeypatch.setattr(lookout, "logger", logging.getLogger(__name__))
-    watcher = lookout.Lookout(stage.loop, lambda: capture(stage.loop))
+    watcher = lookout.Lookout(stage.loop, lambda: capture(stage.loop), "http://here/locks")
     left, right = threading.Lock(), threading.Lock()
     cross(stage, left, right)
     eventually(lambda: watcher.look() or caplog.messages)
@@ -23,3 +23,7 @@ def test_a_lasting_deadlock_is_logged_once(stage, monkeypatch, caplog):
     [message] = caplog.messages
     assert "has been deadlocked" in message
     assert "in the same order" in message
+    assert "wait for each other" in message
+    assert message.count("hangs.py:") in (2, 4)
+    assert message.endswith("The full stacks are at http://here/locks")
+    assert len(message.splitlines()) <= 14
