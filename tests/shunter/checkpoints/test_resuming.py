@@ -57,7 +57,7 @@ def test_a_save_that_does_not_compile_costs_no_checkpoint(project):
 
 
 OBSTACLES = {
-    "store.py:2 started a thread": "import threading as t\n(T := t.Timer(999, int)).start(); T.ident",
+    "store.py:2 started a thread": "import threading as t\n(T := t.Timer(99, id)).start(); T.ident",
     "store.py:2 connected to a database": "import sqlite3\nsqlite3.connect('db').close()",
     "store.py:1 wrote to out.txt": "open('out.txt', 'w').close()",
     "store.py:1 wrote to count.txt": "open('count.txt', 'a').close()",
