@@ -55,7 +55,8 @@ def test_several_workers_that_each_generate_a_module_come_to_rest(project):
     above = "import os\nos.system('echo A = 1 > $$.tmp; mv $$.tmp made.py')\nimport made"
     server = serve_logic(project, answering(0, above), "--workers=2")
     project.write(answering(1, above))
-    assert [server.get().text, server.get().text] == ["1", "1"]
+    # The save costs one load and the generated module at most two. Each request may start one.
+    assert [server.get().text for _ in range(3)] == ["1"] * 3
     count = len(reloads(server))
     assert (server.get().text, len(reloads(server))) == ("1", count)
 
