@@ -132,11 +132,5 @@ def places_of(kind: type, things: list[Any]) -> Iterator[int]:
     return itertools.compress(itertools.count(), map(operator.is_, kinds, itertools.repeat(kind)))
 
 
-def places_of_classes(things: list[Any]) -> Iterator[int]:
-    """Where the classes are, of whichever metaclass. It runs no Python code either."""
-    are_classes = map(issubclass, map(type, things), itertools.repeat(type))
-    return itertools.compress(itertools.count(), are_classes)
-
-
 def module_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__"))

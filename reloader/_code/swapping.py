@@ -5,6 +5,7 @@ So a frame or a generator that is inside it, or a copy of its function, cannot g
 """
 
 import gc
+import itertools
 import linecache
 import weakref
 from collections import defaultdict
@@ -15,7 +16,7 @@ from types import CodeType, FunctionType
 from .._cpython import IS_TESTED, LruCache, class_first_line, reference_counts, update_class
 from .._files.caching import cached_functions, unwrap
 from .._files.stamps import FileSeen, content_of
-from .._tapping import Quiet, identity, places_of, places_of_classes
+from .._tapping import Quiet, identity
 from .comparing import Comparison, HasRun, Swap, Unswappable, has_same_instructions, is_function
 from .importing import Importer, Source
 from .outlines import Outline
@@ -73,14 +74,18 @@ class Bodies:
     def index(self) -> None:
         """Find the project's functions and classes. Call it before gc.freeze() hides them."""
         things = gc.get_objects()  # No closure may use it: it would hold its own cell, and stay.
-        cached_functions.wrappers.update(map(things.__getitem__, places_of(LruCache, things)))
-        for function in map(things.__getitem__, places_of(FunctionType, things)):
-            if function.__globals__.get("__file__") in self._sources:
-                self._functions[identity(function.__globals__)].add(function)
+        # A pass through so many objects is slow, so there is only one, and it runs no Python code.
+        kinds = itertools.repeat((FunctionType, LruCache, type))
+        is_wanted = map(issubclass, map(type, things), kinds)
         names = {source.name for sources in self._sources.values() for source in sources}
-        for cls in map(things.__getitem__, places_of_classes(things)):
-            if class_first_line(cls) and type(home := _module_name(cls)) is str and home in names:
-                self._classes[home][identity(cls)] = cls
+        for thing in itertools.compress(things, is_wanted):
+            if type(thing) is FunctionType:
+                if thing.__globals__.get("__file__") in self._sources:
+                    self._functions[identity(thing.__globals__)].add(thing)
+            elif type(thing) is LruCache:
+                cached_functions.wrappers.add(thing)
+            elif class_first_line(thing) and str(home := _module_name(thing)) in names:
+                self._classes[home][identity(thing)] = thing
 
     def has_indexed(self, source: Source) -> bool:
         return identity(source.namespace) in self._functions

@@ -41,6 +41,11 @@ class Forker(hosting.Listener):
         return self.is_our_thread and (not self._running or self._running[-1])
 
     @property
+    def depth(self) -> int:
+        """How many modules are running."""
+        return len(self._running)
+
+    @property
     def is_our_thread(self) -> bool:
         return threading.get_ident() == self._thread
 
@@ -103,7 +108,7 @@ class Forker(hosting.Listener):
         self.dice.before_fork()
         if finish is None:
             self._settle(generation=0)
-        began = time.perf_counter()
+        began = time.thread_time()  # the wall clock would count the turns of other processes
         try:
             outcome = leave_template(finish and prepare)
         except OSError as error:
@@ -112,7 +117,7 @@ class Forker(hosting.Listener):
         if isinstance(outcome, Resumed):
             self.dice.in_fork()
             return outcome
-        self.fork_seconds, self._faults_at_fork = time.perf_counter() - began, _page_faults()
+        self.fork_seconds, self._faults_at_fork = time.thread_time() - began, _page_faults()
         if obstacle := self._copy.after_fork():
             outcome.discard()
             return obstacle

@@ -1,6 +1,7 @@
 """Which modules a load has imported, how long each took, and what ties a library to the project."""
 
 import builtins
+import collections
 import contextlib
 import os
 import sys
@@ -28,14 +29,19 @@ class Module:
     has_loaded: bool = False
     # Whether it, or a module that it imported first, is the project's.
     runs_project: bool = False
-    # Its own code's time, and that of the modules that it imported too, in this process.
-    own_seconds: float = 0
-    seconds: float = 0
-    # Whether its import has run or used the project, apart from what `needs` and `reads` say.
-    is_bound: bool = False
+    # Its place in the order of imports, and the modules that it was the first to import.
+    number: int = 0
+    imported: list["Module"] = field(default_factory=list)
     needs: set[str] = field(default_factory=set)
-    reads: set[str] = field(default_factory=set)
     writes: set[str] = field(default_factory=set)
+
+
+@dataclass
+class Timing:
+    """The seconds that a module has taken, without and with the modules that it imported."""
+
+    own: float = 0
+    whole: float = 0
 
 
 class ImportGraph(hosting.Listener):
@@ -47,9 +53,17 @@ class ImportGraph(hosting.Listener):
         self._roots, self._inputs = host.roots, host.project.inputs
         self._in_place = tuple(f"{name}." for name in (*in_place, *hosting.OUR_PACKAGES))
         # It stands for the server, and so for the app's factory too.
-        self.root = Module("", None, 0, is_bound=True)
+        self.root = Module("the server", None, 0, runs_project=True)
         self.modules: dict[str, Module] = {}
+        # The modules that have run in this process.
+        self.timed = {self.root: Timing()}
+        self._earlier_times: list[object] = []
         self._stack = [self.root]
+        # Those that have run or used the project themselves, and not only through another.
+        self._bound = {self.root}
+        # By the name of a module, and by that of an environment variable.
+        self._dependents: dict[str, list[Module]] = {}
+        self._readers: dict[str, set[Module]] = {}
         self._thread = threading.get_ident()
         self._since = time.perf_counter()
         self._patches: dict[str, hosting.Patch] = {}
@@ -76,12 +90,19 @@ class ImportGraph(hosting.Listener):
         if (importer := self.current) is None:
             return
         self._count_time()
-        importer.needs.add(name)
-        module = self.modules.get(name) or Module(name, importer, self._inputs.position)
-        if name not in sys.modules:
-            self.modules[name] = module
-            module.needs.add(name.rpartition(".")[0])
-            module.is_bound |= f"{name}.".startswith(self._in_place)
+        self._add_need(importer, name)
+        module = Module(name, importer, self._inputs.position)
+        if name in sys.modules:
+            pass  # it stands on the stack for a moment, and in no table
+        elif name in self.modules:
+            module = self.modules[name]
+        else:
+            self.modules[name], module.number = module, len(self.modules)
+            importer.imported.append(module)
+            self._add_need(module, name.rpartition(".")[0])
+            if f"{name}.".startswith(self._in_place):
+                self._bound.add(module)
+        self.timed.setdefault(module, Timing())
         self._stack.append(module)
 
     def after_import(self, name: str, module: object) -> None:
@@ -92,13 +113,14 @@ class ImportGraph(hosting.Listener):
         current.has_loaded = module is not None
         if type(module) is ModuleType and not vars(module).get("__file__"):
             # A namespace package has no code to run.
-            current.is_bound |= any(map(self._roots.has_folder, vars(module).get("__path__", ())))
+            folders = vars(module).get("__path__", ())
+            self._bound.update(current for it in folders if self._roots.has_folder(it))
         if name == "django.conf" and module is not None and "settings" not in self._patches:
             self._follow_django_settings(type(vars(module)["settings"]))
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project and (current := self.current):
-            current.is_bound = True
+            self._bound.add(current)
             for each in self._stack:
                 each.runs_project = True
             if current.name == module.__name__:
@@ -115,50 +137,49 @@ class ImportGraph(hosting.Listener):
 
     def restart_clock(self) -> None:
         """Call it in a resumed worker, so that the times are those of what it runs again."""
-        for module in (self.root, *self.modules.values()):
-            module.own_seconds = module.seconds = 0
+        # Freeing the earlier times would copy every page that they are in.
+        self._earlier_times.append(self.timed)
+        self.timed = {it: Timing() for it in self._stack}
 
     def _count_time(self) -> None:
         now = time.perf_counter()
         elapsed, self._since = now - self._since, now
-        self._stack[-1].own_seconds += elapsed
+        self.timed[self._stack[-1]].own += elapsed
         for module in set(self._stack):
-            module.seconds += elapsed
+            self.timed[module].whole += elapsed
+
+    def _add_need(self, module: Module, name: str) -> None:
+        if name not in module.needs:
+            module.needs.add(name)
+            self._dependents.setdefault(name, []).append(module)
+
+    # The two searches below run after every load, so they visit as few libraries as they can.
 
     def bound_modules(self) -> set[Module]:
         """Return the project's modules, and the libraries whose imports depend on the project."""
-        modules = [self.root, *self.modules.values()]
-        dependents: dict[str, list[Module]] = {}
-        for module in modules:
-            for name in module.needs:
-                dependents.setdefault(name, []).append(module)
-        readers = [it for it in modules if it.reads]
-        pending = [it for it in modules if it.is_bound]
+        pending = list(self._bound)
         bound = set(pending)
         for module in pending:
-            others = dependents.get(module.name, []) if module is not self.root else []
-            if module.writes:
-                written = {*module.writes, _ANY_VARIABLE}
-                others = others + [it for it in readers if not written.isdisjoint(it.reads)]
-            pending += set(others) - bound
-            bound.update(others)
+            others = set(self._dependents.get(module.name, ()))
+            for variable in (*module.writes, _ANY_VARIABLE) if module.writes else ():
+                others |= self._readers.get(variable, set())
+            pending += others - bound
+            bound |= others
         return bound
 
-    def needed_modules(self) -> set[Module]:
-        """Return the modules that the project imports, directly or not."""
-        pending, needed = [self.root], {self.root}
-        for module in pending:
-            for other in filter(None, map(self.modules.get, module.needs)):
+    def needed_modules(self, sought: Iterable[Module] | None = None) -> set[Module]:
+        """Return the modules that the project imports, directly or not. The search ends early once
+        it has found all that are `sought`."""
+        missing = None if sought is None else set(sought)
+        pending, needed = collections.deque([self.root]), {self.root}
+        while pending and missing != set():
+            for other in filter(None, map(self.modules.get, pending.popleft().needs)):
                 if other not in needed:
                     needed.add(other)
-                    pending.append(other)
+                    (pending.appendleft if other in self._bound else pending.append)(other)
+                    if missing:
+                        missing.discard(other)
         return needed
-
-    def outermost(self, modules: set[Module]) -> Iterator[Module]:
-        """Yield, in the order of import, those that were not imported by another of them."""
-        for module in self.modules.values():
-            if module in modules and module.importer not in modules:
-                yield module
 
     def _follow_import_statements(self) -> None:
         @hosting.part_of_importlib
@@ -168,8 +189,10 @@ class ImportGraph(hosting.Listener):
             module = patch.plain(name, globals, locals, fromlist, level)
             if patch.users and (current := self.current):
                 whole = getattr(module, "__name__", name) if level else name
-                current.needs.add(whole)
-                current.needs.update([f"{whole}.{item}" for item in fromlist or ()])
+                self._add_need(current, whole)
+                for item in fromlist or ():
+                    if (submodule := f"{whole}.{item}") in self.modules:
+                        self._add_need(current, submodule)
             return module
 
         patch = self._patches["import"] = hosting.Patch(builtins, "__import__", __import__)
@@ -179,7 +202,8 @@ class ImportGraph(hosting.Listener):
         def follow(method: str) -> None:
             def read(environment: Any, *key: Any) -> Any:
                 if current := self.current:
-                    current.reads.add(os.fsdecode(key[0]) if key else _ANY_VARIABLE)
+                    variable = os.fsdecode(key[0]) if key else _ANY_VARIABLE
+                    self._readers.setdefault(variable, set()).add(current)
                 return patch.plain(environment, *key)
 
             patch = self._patches[method] = hosting.Patch(type(os.environ), method, read)
@@ -195,7 +219,7 @@ class ImportGraph(hosting.Listener):
     def _follow_django_settings(self, kind: type) -> None:
         def __getattribute__(settings: object, name: str) -> Any:
             if (name.isupper() or name.startswith("configure")) and (current := self.current):
-                current.is_bound = True
+                self._bound.add(current)
             return patch.plain(settings, name)
 
         patch = hosting.Patch(kind, "__getattribute__", __getattribute__)

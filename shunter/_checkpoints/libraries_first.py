@@ -6,7 +6,7 @@ A library whose import depends on the project stays in its place.
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import NamedTuple, NoReturn
 
@@ -33,6 +33,7 @@ class LibrariesFirst(hosting.Listener):
         """`names` may give other libraries in a fork of a checkpoint that is taken among them."""
         self._graph, self._names, self._give_up = graph, names, give_up
         self._tried: set[str] = set()
+        self._ahead: list[Module] = []
         self._importing: str | None = None
 
     def import_all(self) -> None:
@@ -50,6 +51,7 @@ class LibrariesFirst(hosting.Listener):
         self._importing = None
         self._graph.root.needs.discard(name)
         self._graph.modules[name].importer = None
+        self._ahead.append(self._graph.modules[name])
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project and self._importing:
@@ -63,26 +65,27 @@ class LibrariesFirst(hosting.Listener):
     def review(self, is_complete: bool) -> LibraryPlan:
         """Give up the load unless each library that came first is independent of the project and,
         if the import `is_complete`, is still imported by it. Then plan the next load."""
-        graph = self._graph
-        ahead = [it for it in graph.modules.values() if it.importer is None]
-        bound = graph.bound_modules()
-        movable = (graph.needed_modules() if is_complete else set(ahead)) - bound
-        plan = _plan(graph, movable)
-        if misplaced := next((it for it in ahead if it not in movable), None):
+        graph, bound = self._graph, self._graph.bound_modules()
+        needed = graph.needed_modules(self._ahead) if is_complete else set(self._ahead)
+        if misplaced := next((it for it in self._ahead if it in bound or it not in needed), None):
             reason = f"the project no longer imports {misplaced.name}"
             if misplaced in bound:
                 reason = f"the import of {misplaced.name} depends on the project"
+            movable = (graph.needed_modules() if is_complete else needed) - bound
+            names = self._plan(it for it in movable if it.importer not in movable).names
             misfit = None if is_complete else misplaced.name
-            self._give_up(Refusal(reason, misplaced.position, libraries=plan.names, misfit=misfit))
-        return plan if is_complete else LibraryPlan(None)
+            self._give_up(Refusal(reason, misplaced.position, libraries=names, misfit=misfit))
+        if not is_complete:
+            return LibraryPlan(None)
+        return self._plan({it for module in bound for it in module.imported} - bound)
 
-
-def _plan(graph: ImportGraph, movable: set[Module]) -> LibraryPlan:
-    # Modules of the standard library are quick, and edits often add or remove their imports.
-    libraries = [
-        it
-        for it in graph.outermost({it for it in movable if it.has_loaded})
-        if it.name.partition(".")[0] not in sys.stdlib_module_names
-    ]
-    seconds = sum(it.seconds for it in libraries if it.importer is not None)
-    return LibraryPlan(tuple(it.name for it in libraries), seconds)
+    def _plan(self, modules: Iterable[Module]) -> LibraryPlan:
+        # Modules of the standard library are quick, and edits often add or remove their imports.
+        libraries = [
+            it
+            for it in sorted(modules, key=lambda it: it.number)
+            if it.has_loaded and it.name.partition(".")[0] not in sys.stdlib_module_names
+        ]
+        timed = self._graph.timed
+        seconds = sum(timed[it].whole for it in libraries if it.importer and it in timed)
+        return LibraryPlan(tuple(it.name for it in libraries), seconds)

@@ -50,6 +50,7 @@ class Checkpoints(hosting.Listener):
         self._entry, self._options, self._worker = entry, options, worker
         host.bodies.usage.begin(in_any_thread=True)  # first, for it may import
         self._is_over = not options.takes_checkpoints
+        self._is_finishing = False
         self._forker = Forker(host.bodies.index)
         self._spacing = Spacing(self._forker)
         self._spacing.begin_process(options.import_seconds)
@@ -83,6 +84,7 @@ class Checkpoints(hosting.Listener):
             self._worker.give_up(None)
 
     def finish(self, has_loaded: bool) -> None:
+        self._is_finishing = True
         with self._host.starting():
             if has_loaded:
                 do_what_every_first_request_does()
@@ -110,12 +112,13 @@ class Checkpoints(hosting.Listener):
     def _describe_import(self, plan: LibraryPlan) -> None:
         report, graph = self.report, self._graph
         report.libraries, report.library_seconds = plan
-        own = [it for it in graph.modules.values() if it.path and it.seconds]
-        report.modules = len(own)
-        times = [(graph.root.own_seconds, "the code that makes the app")]
-        times += [(it.own_seconds, self._roots.shorten(it.path or "")) for it in own]
-        libraries = {it for it in graph.modules.values() if it.seconds and not it.runs_project}
-        times += [(it.seconds, f"the import of {it.name}") for it in graph.outermost(libraries)]
+        times = [(graph.timed[graph.root].own, "the code that makes the app")]
+        for module, timing in graph.timed.items():
+            if module.path:
+                report.modules += 1
+                times.append((timing.own, self._roots.shorten(module.path)))
+            elif not module.runs_project and (module.importer or graph.root).runs_project:
+                times.append((timing.whole, f"the import of {module.name}"))
         report.slowest = max(times)
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
@@ -144,7 +147,8 @@ class Checkpoints(hosting.Listener):
         if not is_project:
             self._spacing.note_library(time.perf_counter() - self._libraries_began.pop())
         # The end of the import has a checkpoint of its own.
-        if error is None and module.__name__ != self._entry:
+        is_last = module.__name__ == self._entry or (self._is_finishing and not self._forker.depth)
+        if error is None and not is_last:
             self._consider(f"after the import of {module.__name__}", None, is_wanted=False)
 
     def _may_hold_thread(self, place: str) -> bool:

@@ -10,10 +10,12 @@ import math
 from .forking import Forker
 
 # After a fork the import copies each page that it touches, which takes longer than the fork did.
-_COST_IN_FORKS = 3
+_COST_IN_FORKS = 8
 _LEAST_COST_SECONDS = 0.01
 # A library is followed by modules that are edited, and is never edited itself.
-_LIBRARY_IN_COSTS = 4
+_LIBRARY_IN_COSTS = 3
+# So little is left of the import there that few edits will fall into it.
+_NEAR_THE_END_IN_COSTS = 2
 
 
 class Spacing:
@@ -39,10 +41,12 @@ class Spacing:
     @property
     def is_worth_its_cost(self) -> bool:
         """Whether to take one at a place where the next reload is likely to need it."""
-        return self._forker.seconds_since_fork >= self._cost * 1.5
+        return self._forker.seconds_since_fork >= self._cost
 
     @property
     def is_due(self) -> bool:
+        if 0 < self._end - self._forker.seconds < self._cost * _NEAR_THE_END_IN_COSTS:
+            return False
         if self._library_seconds >= self._cost * _LIBRARY_IN_COSTS:
             return True
         length = max(self._end, self._forker.seconds) - self._began

@@ -32,6 +32,8 @@ class Checkpoint:
 
 class Chain:
     def __init__(self, template: Template) -> None:
+        # Ending a large process takes a core from the reload, so these wait for `close_dropped`.
+        self._dropped: list[Checkpoint] = []
         self._begin(template)
 
     def start_afresh(self) -> None:
@@ -90,8 +92,13 @@ class Chain:
 
     def drop_after(self, position: int) -> None:
         while self._checkpoints and self._checkpoints[-1].position > position:
-            self._checkpoints.pop().template.close()
+            self._dropped.append(self._checkpoints.pop())
+
+    def close_dropped(self) -> None:
+        while self._dropped:
+            self._dropped.pop().template.close()
 
     def close(self) -> None:
         self.set_branch([])
         self.drop_after(-1)
+        self.close_dropped()

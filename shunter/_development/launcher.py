@@ -70,7 +70,9 @@ class Launcher:
         self._on_news, self._has_changes = on_news, has_changes
         self._chain = Chain(template)
         self._leader: WorkerHandle | None = None
-        self._spare: WorkerHandle | None = None
+        self._spares: dict[Checkpoint, WorkerHandle] = {}
+        # The position of the last checkpoint before the end that a reload has resumed from.
+        self._last_resumed = 0
         self._preparing: asyncio.TimerHandle | None = None
         self._libraries = LibraryPreparer(self._chain, self._start_importing_libraries)
         self._log_line = LogLine(settings)
@@ -141,6 +143,8 @@ class Launcher:
                 if refusal := self._refusal(checkpoint, await worker.answer()):
                     reason, position = refusal.reason, refusal.position
                     continue
+            if not is_at_the_end:
+                self._last_resumed = checkpoint.position
             return Candidate(worker, reason)
 
     def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
@@ -181,7 +185,7 @@ class Launcher:
                 outcome = self._outcome(worker, reason, answer[1], answer[2] if is_reload else None)
                 if leads:
                     self._learn_from(answer[2], has_failed=answer[1] is not None)
-                self._prepare_spare_soon(worker)
+                self._prepare_spares_soon(worker)
                 return outcome
             if answer[0] == protocol.CAUGHT_UP:
                 refusal = self._refusal(worker.checkpoint, answer)
@@ -254,12 +258,8 @@ class Launcher:
                 worker.kill()
 
     def _take(self, checkpoint: Checkpoint, serving: int | None = None) -> WorkerHandle:
-        spare, self._spare = self._spare, None
-        if spare is not None:
-            if spare.checkpoint is checkpoint and not spare.ended.is_set():
-                return spare
-            spare.kill()
-        return self._fork(checkpoint, serving)
+        spare = self._spares.pop(checkpoint, None)
+        return spare if spare and not spare.ended.is_set() else self._fork(checkpoint, serving)
 
     def _fork(self, checkpoint: Checkpoint, serving: int | None) -> WorkerHandle:
         def start(port: Port) -> Ractor:
@@ -270,20 +270,29 @@ class Launcher:
 
         return WorkerHandle(checkpoint, start, self._on_news)
 
-    def _prepare_spare_soon(self, serving: WorkerHandle) -> None:
-        def prepare() -> None:
-            if self._leader is None and (checkpoint := self._chain.latest()).info is not None:
-                self._spare = self._take(checkpoint, serving.pid)
-
+    def _prepare_spares_soon(self, serving: WorkerHandle) -> None:
         if self._preparing is not None:
             self._preparing.cancel()
-        if not self._settings.keep_state:
-            self._preparing = asyncio.get_running_loop().call_later(_SPARE_AFTER_SECONDS, prepare)
+        loop = asyncio.get_running_loop()
+        self._preparing = loop.call_later(_SPARE_AFTER_SECONDS, self._prepare_spares, serving)
+
+    def _prepare_spares(self, serving: WorkerHandle) -> None:
+        """Have a fork ready for an edit to a body, and one for another edit like the last."""
+        self._chain.close_dropped()
+        if self._leader is not None or self._settings.keep_state:
+            return
+        wanted = {self._chain.latest(self._last_resumed): None, self._chain.latest(): serving.pid}
+        spares = {it: self._take(it, pid) for it, pid in wanted.items() if it.info}
+        self._kill_spares()
+        self._spares = spares
+
+    def _kill_spares(self) -> None:
+        while self._spares:
+            self._spares.popitem()[1].kill()
 
     def close(self) -> None:
         if self._preparing is not None:
             self._preparing.cancel()
-        if self._spare is not None:
-            self._spare.kill()
+        self._kill_spares()
         self._libraries.stop()
         self._chain.close()

@@ -204,9 +204,16 @@ def _first_order(serving: int | None) -> protocol.Event:
     return tuple(Ractor.receive()[0])
 
 
+def step_back() -> None:
+    """Lower this process's priority before it ends, for freeing its memory takes a core."""
+    with contextlib.suppress(OSError):
+        os.nice(19)
+
+
 def _leave() -> NoReturn:
     """Unwinding would run the application's handlers, of an import that never took place."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
+    step_back()
     os._exit(0)

@@ -54,9 +54,8 @@ class LibraryPreparer:
             self._worker = self._start()
             kind, refusal = (await self._worker.answer())[:2]
             if kind == protocol.CAUGHT_UP and refusal is None:
-                # The first few are only of use if a library is dropped, and take as much memory.
-                self._chain.set_branch(self._checkpoints[-3:])
-                del self._checkpoints[-3:]
+                self._chain.set_branch(self._checkpoints)
+                self._checkpoints = []
             self._end_attempt()
             if kind != protocol.CAUGHT_UP or refusal is None:
                 return

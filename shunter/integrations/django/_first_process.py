@@ -1,5 +1,6 @@
 """The process that the user started. As under Django, it stays and waits for the server."""
 
+import argparse
 import contextlib
 import json
 import os
@@ -34,6 +35,7 @@ def run_server(
     environment[b"RUN_MAIN"] = b"true"
     flags = [*server_flags(command, port, options), "--factory", f"--app-dir={app_dir}"]
     flags += ["--reload", *(f"--reload-dir={it}" for it in _folders_to_name(app_dir))]
+    flags += shunter_flags(options)
     arguments = python_command(["-m", "shunter", _FACTORY, *flags])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     sys.stdout.flush()
@@ -56,6 +58,26 @@ def _wait_for(server: subprocess.Popen[bytes]) -> int:
                 # Not SIGINT: Ctrl-C has reached the server too, and a second one would force it.
                 server.terminate()
                 server.wait()
+
+
+def add_shunter_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("Shunter")
+    group.add_argument(
+        "--libraries-first",
+        action="store_true",
+        help="Import libraries ahead of the project's modules, so that no edit imports them again.",
+    )
+    group.add_argument(
+        "--libraries-first-except",
+        action="append",
+        metavar="MODULE",
+        help="With --libraries-first, import this library where the project does.",
+    )
+
+
+def shunter_flags(options: dict[str, Any]) -> list[str]:
+    flags = [f"--libraries-first-except={it}" for it in options.get("libraries_first_except") or ()]
+    return ["--libraries-first", *flags] if options.get("libraries_first") else flags
 
 
 def server_flags(command: Any, port: int, options: dict[str, Any]) -> list[str]:

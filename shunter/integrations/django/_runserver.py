@@ -17,7 +17,7 @@ from django.core.management.commands import runserver
 from django.utils import autoreload
 
 from .._rerunning import Command, command_of_this_process
-from ._first_process import run_server
+from ._first_process import add_shunter_arguments, run_server
 from ._overrides import is_stock, why_shunter_cannot_serve
 
 Options = dict[str, Any]
@@ -37,16 +37,22 @@ class Takeover:
         # The settings have been loaded by now, and the apps have not.
         self._environment_before_apps = dict(os.environb)
         self._reloader: Callable[..., None] = autoreload.run_with_reloader
-        plain_execute = BaseCommand.execute
+        plain_execute, plain_create_parser = BaseCommand.execute, BaseCommand.create_parser
 
         @functools.wraps(plain_execute)
         def execute(command: Any, *args: Any, **options: Any) -> Any:
-            is_named = type(command).__module__.endswith(".runserver")
-            if is_named or isinstance(command, runserver.Command):
+            if _is_runserver(command):
                 self._begin(command, options)
             return plain_execute(command, *args, **options)
 
-        BaseCommand.execute = execute
+        @functools.wraps(plain_create_parser)
+        def create_parser(command: Any, *args: Any, **options: Any) -> Any:
+            parser = plain_create_parser(command, *args, **options)
+            if _is_runserver(command):
+                add_shunter_arguments(parser)
+            return parser
+
+        BaseCommand.execute, BaseCommand.create_parser = execute, create_parser
         # Now, for the module of the project's command may import this function by name.
         autoreload.run_with_reloader = lambda *args, **options: self._reloader(*args, **options)
 
@@ -82,6 +88,11 @@ class Takeover:
 @functools.cache
 def take_over_runserver() -> Takeover:
     return Takeover()
+
+
+def _is_runserver(command: Any) -> bool:
+    is_named = type(command).__module__.endswith(".runserver")
+    return is_named or isinstance(command, runserver.Command)
 
 
 def _stop_here(command: Any, main: Callable[..., None], /, *args: Any, **options: Any) -> NoReturn:
