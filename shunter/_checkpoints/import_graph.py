@@ -117,6 +117,8 @@ class ImportGraph(hosting.Listener):
             self._bound.update(current for it in folders if self._roots.has_folder(it))
         if name == "django.conf" and module is not None and "settings" not in self._patches:
             self._follow_django_settings(type(vars(module)["settings"]))
+        if name == "django.utils.module_loading" and hasattr(module, "cached_import"):
+            self._follow_django_imports(module)
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project and (current := self.current):
@@ -201,7 +203,7 @@ class ImportGraph(hosting.Listener):
     def _follow_environment(self) -> None:
         def follow(method: str) -> None:
             def read(environment: Any, *key: Any) -> Any:
-                if current := self.current:
+                if self._stack[-1] not in self._bound and (current := self.current):
                     variable = os.fsdecode(key[0]) if key else _ANY_VARIABLE
                     self._readers.setdefault(variable, set()).add(current)
                 return patch.plain(environment, *key)
@@ -215,6 +217,17 @@ class ImportGraph(hosting.Listener):
     def _note_write(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
         if threading.get_ident() == self._thread:
             self._stack[-1].writes.add(os.fsdecode(arguments[0]))
+
+    def _follow_django_imports(self, module_loading: object) -> None:
+        """Django takes a module that its settings name from sys.modules, without importing it."""
+
+        def note(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+            if arguments and threading.get_ident() == self._thread:
+                self._add_need(self._stack[-1], arguments[0])
+
+        if "cached" not in self._patches:
+            self._patches["cached"] = hosting.Tap(module_loading, "cached_import", note).patch
+            self._patches["cached"].open()
 
     def _follow_django_settings(self, kind: type) -> None:
         def __getattribute__(settings: object, name: str) -> Any:

@@ -6,6 +6,7 @@ first request touch thousands. The worker that serves now has touched much the s
 
 import contextlib
 import mmap
+import os
 import re
 import sys
 
@@ -17,6 +18,8 @@ _PRESENT_PAGES = re.compile(rb"[\x80-\xff]+")
 
 
 def touch_the_pages_of(pid: int) -> None:
+    """Copy the pages that another fork has written to, or for this process's own id all pages."""
+    written = _PRESENT_PAGES if pid == os.getpid() else _OWN_PAGES
     if sys.platform != "linux":
         return
     with contextlib.suppress(OSError, ImportError), open(f"/proc/{pid}/pagemap", "rb", 0) as pages:
@@ -33,6 +36,6 @@ def touch_the_pages_of(pid: int) -> None:
             is_writable = rights[1] == "w"
             pages.seek(start * 8)
             states = pages.read((end - start) * 8)[7::8]
-            for run in (_OWN_PAGES if is_writable else _PRESENT_PAGES).finditer(states):
+            for run in (written if is_writable else _PRESENT_PAGES).finditer(states):
                 address, size = (start + run.start()) * mmap.PAGESIZE, len(run[0]) * mmap.PAGESIZE
                 advise(address, size, _POPULATE_WRITE if is_writable else _POPULATE_READ)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ractor_core import Template
 from ractor_core._internal_api import worker_template
 
-from .._checkpoints.messages import CheckpointInfo
+from .._checkpoints.messages import AFTER_THE_LIBRARIES, CheckpointInfo
 from .._libraries import hosting
 
 _FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS = 6, 24
@@ -55,6 +55,11 @@ class Chain:
     def latest(self, position: float = float("inf")) -> Checkpoint:
         return next(it for it in reversed(self._checkpoints) if it.position <= position)
 
+    def after_the_libraries(self) -> list[Checkpoint]:
+        """Return the checkpoints, here and on the branch, that have only the libraries."""
+        both = [*self._checkpoints, *self._branch]
+        return [it for it in both if it.info and it.info.place == AFTER_THE_LIBRARIES]
+
     def add(self, info: CheckpointInfo, edited_lately: Container[str | None]) -> None:
         self._checkpoints.append(Checkpoint(info.left.claim(), info))
         while self._is_too_large(info.total_memory):
@@ -74,7 +79,8 @@ class Chain:
         assert after.info is not None
         modules = after.info.modules - checkpoint.info.modules
         saving = (checkpoint.seconds - before.seconds) * (modules + 0.5)
-        return checkpoint.info.path in edited_lately, saving
+        info = checkpoint.info
+        return info.path in edited_lately or info.place == AFTER_THE_LIBRARIES, saving
 
     def set_branch(self, checkpoints: list[Checkpoint]) -> None:
         for checkpoint in self._branch:

@@ -277,11 +277,15 @@ class Launcher:
         self._preparing = loop.call_later(_SPARE_AFTER_SECONDS, self._prepare_spares, serving)
 
     def _prepare_spares(self, serving: WorkerHandle) -> None:
-        """Have a fork ready for an edit to a body, and one for another edit like the last."""
+        """Have a fork ready for an edit to a body, for another edit like the last, and for
+        any edit to the project if the libraries came first."""
         self._chain.close_dropped()
         if self._leader is not None or self._settings.keep_state:
             return
-        wanted = {self._chain.latest(self._last_resumed): None, self._chain.latest(): serving.pid}
+        wanted: dict[Checkpoint, int | None] = {self._chain.latest(self._last_resumed): None}
+        wanted |= dict.fromkeys(
+            [*self._chain.after_the_libraries(), self._chain.latest()], serving.pid
+        )
         spares = {it: self._take(it, pid) for it, pid in wanted.items() if it.info}
         self._kill_spares()
         self._spares = spares

@@ -154,6 +154,9 @@ class Load(hosting.Listener):
 
     def _catch_up(self, checkpoints: Checkpoints, serving: int | None) -> LoadOptions | None:
         self.tell(protocol.SIGHTINGS, [])
+        if not self._has_begun_the_app and serving is not None:
+            # The project's import will write to pages all over the libraries.
+            serving = os.getpid()
         if serving is not None:
             checkpoints.catch_up(None)
         _, suspects = _first_order(serving)
