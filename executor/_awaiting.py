@@ -12,7 +12,7 @@ from ._callbacks import name_of
 from ._cpython import current_task_context, running_loop
 
 
-class Pending:
+class PendingResult:
     """What an async callback returned. Whoever drives the execution fills in the outcome."""
 
     __slots__ = ("awaitable", "error", "value")
@@ -63,16 +63,16 @@ class Pending:
             self._fail(error)
 
 
-def awaiting(result: object) -> Generator[Pending, None, BaseException | None]:
+def awaiting(result: object) -> Generator[PendingResult, None, BaseException | None]:
     """See a callback's result through, and return what it raised."""
     if not inspect.isawaitable(result):
         return None
-    pending = Pending(result)
+    pending = PendingResult(result)
     yield pending
     return pending.error
 
 
-async def await_all(steps: Iterator[Pending]) -> None:
+async def await_all(steps: Iterator[PendingResult]) -> None:
     """A cancellation is kept until the last step is done."""
     cancelled = None
     try:

@@ -25,7 +25,7 @@ class Registration:
         return [self.target.run, self.target.complete] if self.kind == "hook" else [self.target]
 
 
-class Plan:
+class CallbackPlan:
     """Never changed, so that an execution completes just what was registered when it began."""
 
     __slots__ = ("completes", "first_async", "is_empty", "on_error", "runs")

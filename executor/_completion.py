@@ -7,8 +7,8 @@ import logging
 import os
 from collections.abc import Iterator
 
-from ._awaiting import Pending, awaiting
-from ._callbacks import Plan, Registration, name_of
+from ._awaiting import PendingResult, awaiting
+from ._callbacks import CallbackPlan, Registration, name_of
 from ._state import ExecutionState
 
 logger = logging.getLogger("executor")
@@ -20,7 +20,7 @@ class Completion:
     def __init__(
         self,
         execution: ExecutionState,
-        plan: Plan,
+        plan: CallbackPlan,
         remaining: Iterator[Registration],
         error: BaseException | None,
     ) -> None:
@@ -29,18 +29,18 @@ class Completion:
         self._remaining = remaining
         self._error = self._failure = error
 
-    def steps(self, result: object, failure: BaseException | None) -> Iterator[Pending]:
+    def steps(self, result: object, failure: BaseException | None) -> Iterator[PendingResult]:
         """Go on from a callback that returned `result` or raised `failure`."""
         execution = self._execution
         with self._in_context():
             try:
                 if self._error is not None:
-                    yield from self._reporting(self._error)
+                    yield from self._report_error(self._error)
                 while True:
                     if failure is None:
                         failure = yield from awaiting(result)
                     if failure is not None:
-                        yield from self._failing(failure)
+                        yield from self._handle_failure(failure)
                     result = failure = None
                     try:
                         if (step := next(self._remaining, None)) is not None:
@@ -71,16 +71,18 @@ class Completion:
         finally:
             variable.reset(token)
 
-    def _failing(self, failure: BaseException) -> Iterator[Pending]:
+    def _handle_failure(self, failure: BaseException) -> Iterator[PendingResult]:
         """The first exception is the one raised, unless a later one means "stop"."""
         if self._failure is None or not isinstance(failure, Exception):
             self._failure = failure
         else:
             logger.error("an execution also failed to complete", exc_info=failure)
-        yield from self._reporting(failure)
+        yield from self._report_error(failure)
 
-    def _reporting(self, error: BaseException) -> Iterator[Pending]:
-        if not (self._plan.on_error and isinstance(error, Exception) and self._claim(error)):
+    def _report_error(self, error: BaseException) -> Iterator[PendingResult]:
+        if not (
+            self._plan.on_error and isinstance(error, Exception) and self._mark_reported(error)
+        ):
             return
         for step in self._plan.on_error:
             failure: BaseException | None
@@ -96,7 +98,7 @@ class Completion:
             elif failure is not None:
                 self._failure = failure
 
-    def _claim(self, error: BaseException) -> bool:
+    def _mark_reported(self, error: BaseException) -> bool:
         """Whether the error is new. It may pass through a child's execution, then its parent's."""
         # Built-in exceptions take no weak references, so the mark goes on the exception. It is
         # plain data, which does not keep the exception from being pickled or dumped as JSON.
@@ -106,6 +108,6 @@ class Completion:
             return False
         marks.append(mark)
         if isinstance(error, BaseExceptionGroup):
-            news = [self._claim(member) for member in error.exceptions]
+            news = [self._mark_reported(member) for member in error.exceptions]
             return any(news)
         return True

@@ -14,14 +14,14 @@ import inspect
 from collections.abc import Callable, Coroutine, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from ._awaiting import Pending, await_all, refusal
-from ._callbacks import Plan, Registration, is_async, is_generator, name_of
+from ._awaiting import PendingResult, await_all, refusal
+from ._callbacks import CallbackPlan, Registration, is_async, is_generator, name_of
 from ._completion import Completion
 from ._cpython import running_loop
 from ._state import ExecutionState, ExecutorState, values_of
 
 if TYPE_CHECKING:
-    from interlock._internal_api import Block, Kinship
+    from interlock._internal_api import Block, Relation
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,7 +39,7 @@ class Execution(ExecutionState):
         try:
             if plan.first_async and in_block and running_loop() is not None:
                 raise refusal(plan.first_async)
-            if executor._brake is not None or executor.interlock is not None:
+            if executor._gate is not None or executor.interlock is not None:
                 self._be_admitted()
             steps = self._activate()
             if steps is not None:
@@ -74,7 +74,7 @@ class Execution(ExecutionState):
                 " iterated: wrap the code that iterates over it"
             )
         wrap = functools.partial(
-            new_execution, self._executor, self._kinship, self._label, self._timeout, None
+            new_execution, self._executor, self._relation, self._label, self._timeout, None
         )
 
         def blocking(*args: Any, **kwargs: Any) -> Any:
@@ -105,8 +105,8 @@ class Execution(ExecutionState):
     async def _astart(self) -> None:
         executor = self._executor
         try:
-            if (brake := executor._brake) is not None:
-                await brake.ahold_back(self, self._active_parent())
+            if (gate := executor._gate) is not None:
+                await gate.ahold_back(self, self._active_parent())
             if (hold := self._ask_for_hold()) is not None:
                 await hold.__aenter__()
             steps = self._activate()
@@ -120,8 +120,8 @@ class Execution(ExecutionState):
             raise
 
     def _be_admitted(self) -> None:
-        if (brake := self._executor._brake) is not None:
-            brake.hold_back(self, self._active_parent())
+        if (gate := self._executor._gate) is not None:
+            gate.hold_back(self, self._active_parent())
         if (hold := self._ask_for_hold()) is not None:
             hold.__enter__()
 
@@ -132,7 +132,7 @@ class Execution(ExecutionState):
         interlock = self._executor.interlock
         if interlock is not None:
             self._hold = interlock.running(self._label, self._timeout)
-            self._hold.kinship = self._kinship if self._parent is None else "child"
+            self._hold.relation = self._relation if self._parent is None else "child"
         return self._hold
 
     def _prepare(self) -> bool:
@@ -141,17 +141,17 @@ class Execution(ExecutionState):
             raise RuntimeError("each block needs its own call of executor.wrap()")
         self._used = True
         executor = self._executor
-        if self._kinship != "stranger":
+        if self._relation != "unrelated":
             around = executor._context.get()
             if around is not None and (around._live or around._parent or around._successor):
-                if self._kinship == "member" and executor._current() is not None:
+                if self._relation == "member" and executor._current() is not None:
                     return False
                 if (parent := around._nearest_running()) is not None:
                     self._parent, self._outside = parent, around
         executor._live.add(self)
         return True
 
-    def _activate(self) -> Iterator[Pending] | None:
+    def _activate(self) -> Iterator[PendingResult] | None:
         """Call the run callbacks, and return what remains of that if one is async."""
         executor = self._executor
         self._plan = plan = executor._plan
@@ -159,17 +159,19 @@ class Execution(ExecutionState):
         executor._context.set(self)
         for step in plan.runs:
             if step.kind == "hook":
-                return self._running(plan, step, step.target.run())
+                return self._remaining_runs(plan, step, step.target.run())
             if (result := step.target()) is not None:
-                return self._running(plan, step, result)
+                return self._remaining_runs(plan, step, result)
         return None
 
-    def _running(self, plan: Plan, first: Registration, result: object) -> Iterator[Pending]:
+    def _remaining_runs(
+        self, plan: CallbackPlan, first: Registration, result: object
+    ) -> Iterator[PendingResult]:
         for step in plan.runs[plan.runs.index(first) :]:
             if step is not first:
                 result = step.target.run() if step.kind == "hook" else step.target()
             if inspect.isawaitable(result):
-                pending = Pending(result)
+                pending = PendingResult(result)
                 yield pending
                 if pending.error is not None:
                     raise pending.error
@@ -177,7 +179,7 @@ class Execution(ExecutionState):
             if step.kind == "hook":
                 values_of(self)[step] = result
 
-    def _finish(self, error: BaseException | None) -> Iterator[Pending] | None:
+    def _finish(self, error: BaseException | None) -> Iterator[PendingResult] | None:
         """Call the complete callbacks, and return what remains of that if it is not simple."""
         plan, self._plan = self._plan, None
         if plan is None:
@@ -201,7 +203,7 @@ class Execution(ExecutionState):
                 return None
         return Completion(self, plan, remaining, error).steps(result, None)
 
-    def _block_on_all(self, steps: Iterator[Pending]) -> None:
+    def _block_on_all(self, steps: Iterator[PendingResult]) -> None:
         for pending in steps:
             # One loop serves the whole execution: what a hook opens on it, it can close on it.
             if self._runner is None:
@@ -211,7 +213,7 @@ class Execution(ExecutionState):
 
 def new_execution(
     executor: ExecutorState,
-    kinship: Kinship,
+    relation: Relation,
     label: str | None,
     timeout: float | None,
     request: object,
@@ -219,7 +221,7 @@ def new_execution(
     """A function, because it takes half the time of an `__init__`."""
     new = Execution()
     new._executor = executor
-    new._kinship = kinship
+    new._relation = relation
     new._label = label
     new._timeout = timeout
     new._request = request
@@ -234,9 +236,9 @@ def begin_bare(executor: ExecutorState, request: object) -> Execution | None:
     plan = executor._plan
     if executor.interlock is not None or not plan.is_empty:
         return None
-    execution = new_execution(executor, "stranger", None, None, request)
+    execution = new_execution(executor, "unrelated", None, None, request)
     executor._live.add(execution)
-    if executor._brake is not None:
+    if executor._gate is not None:
         executor._live.discard(execution)
         return None
     execution._plan = plan

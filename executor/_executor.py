@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from . import _spawning
-from ._callbacks import Hook, Plan, Registration, is_generator, name_of
+from ._callbacks import CallbackPlan, Hook, Registration, is_generator, name_of
 from ._execution import Execution, new_execution
 from ._state import ExecutorState
 from ._storage import Local, memoize
@@ -19,7 +19,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 H = TypeVar("H", bound=Hook)
 
-_registering = threading.RLock()
+_registration_lock = threading.RLock()
 
 
 class Executor(ExecutorState):
@@ -121,15 +121,15 @@ class Executor(ExecutorState):
                     f"the generator {name_of(function)} would never run as a callback: for code"
                     " on both sides of an execution, register a hook with run() and complete(state)"
                 )
-        with _registering:
+        with _registration_lock:
             self._registrations += (registration,)
-            self._plan = Plan(self._registrations)
+            self._plan = CallbackPlan(self._registrations)
 
     def _unregister(self, registration: Registration) -> None:
-        with _registering:
+        with _registration_lock:
             kept = (each for each in self._registrations if each is not registration)
             self._registrations = tuple(kept)
-            self._plan = Plan(self._registrations)
+            self._plan = CallbackPlan(self._registrations)
 
 
 def _check_callable(function: object) -> None:

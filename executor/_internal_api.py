@@ -6,14 +6,28 @@ from ._awaiting import await_all
 from ._callbacks import Registration
 from ._execution import Execution, begin_bare, new_execution
 from ._executor import Executor
-from ._series import Series
-from ._state import Brake, ExecutionState
+from ._series import ExecutionSeries
+from ._state import ExecutionState, Gate
 
 __all__ = [
-    "Brake", "Series", "active_execution", "astart", "await_all", "begin_bare", "finish",
-    "has_running_ancestor", "inherited_getter", "is_requests_own", "live_executions",
-    "nearest_request", "nearest_running", "new_execution", "prepare", "registrations_of",
-    "set_brake", "unregister",
+    "ExecutionSeries",
+    "Gate",
+    "active_execution",
+    "astart",
+    "await_all",
+    "begin_bare",
+    "finish",
+    "has_running_ancestor",
+    "inherited_getter",
+    "is_requests_own",
+    "live_executions",
+    "nearest_request",
+    "nearest_running",
+    "new_execution",
+    "prepare",
+    "registrations_of",
+    "set_gate",
+    "unregister",
 ]  # fmt: skip
 
 # The steps of `async with`, for a server that spells them out for each request. They are the
@@ -46,13 +60,13 @@ def is_requests_own(executor: Executor) -> bool:
     return execution is not None and execution._request is not None and execution._parent is None
 
 
-def set_brake(executor: Executor, brake: Brake | None) -> None:
-    """Each execution either meets the brake, or is among `live_executions` from now on."""
-    executor._brake = brake
+def set_gate(executor: Executor, gate: Gate | None) -> None:
+    """Each execution either meets the gate, or is among `live_executions` from now on."""
+    executor._gate = gate
 
 
 def live_executions(executor: Executor) -> set[object]:
-    """Those that have not ended, with those that the brake holds back."""
+    """Those that have not ended, with those that the gate holds back."""
     return set(executor._live)
 
 

@@ -10,10 +10,10 @@ from ._execution import Execution, new_execution
 from ._state import ExecutionState, ExecutorState
 
 if TYPE_CHECKING:
-    from interlock._internal_api import Kinship
+    from interlock._internal_api import Relation
 
 
-class Series:
+class ExecutionSeries:
     """At most one of its executions is active, in the context of the task that began it.
 
     But a handler may leave the waiting to a helper task, as `wait_for` does, and a task cannot
@@ -31,7 +31,7 @@ class Series:
         ] = weakref.WeakKeyDictionary()
         self._closed = False
 
-    async def begin(self, timeout: float | None = None, *, stranger: bool = False) -> None:
+    async def begin(self, timeout: float | None = None, *, unrelated: bool = False) -> None:
         await self.end()
         if self._closed:
             return
@@ -42,8 +42,8 @@ class Series:
         handler = None if began_in is None else began_in()
         if handler is task or handler is None:
             inherited = None
-        kinship: Kinship = "stranger" if stranger or inherited is not None else "child"
-        execution = new_execution(self._executor, kinship, self._label, timeout, None)
+        relation: Relation = "unrelated" if unrelated or inherited is not None else "child"
+        execution = new_execution(self._executor, relation, self._label, timeout, None)
         await execution.__aenter__()
         if self._closed or self._execution is not None:  # another task was quicker
             await execution.acomplete()

@@ -12,16 +12,16 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Protocol
 
-from ._callbacks import Plan, Registration
+from ._callbacks import CallbackPlan, Registration
 
 if TYPE_CHECKING:
     from interlock import Interlock
-    from interlock._internal_api import Block, Kinship
+    from interlock._internal_api import Block, Relation
 
-_first_value = threading.RLock()
+_values_lock = threading.RLock()
 
 
-class Brake(Protocol):
+class Gate(Protocol):
     """Can hold new executions back. `parent` is the one that is active around the new one."""
 
     def hold_back(self, execution: object, parent: object) -> None: ...
@@ -32,14 +32,14 @@ class Brake(Protocol):
 class ExecutorState:
     def __init__(self, interlock: Interlock | None) -> None:
         self.interlock = interlock
-        self._plan = Plan(())
+        self._plan = CallbackPlan(())
         self._context: ContextVar[ExecutionState | None] = ContextVar(
             "executor.current", default=None
         )
-        # An execution joins `_live` before it looks for a brake, and leaves after its last
-        # callback. So whoever sets a brake and then reads `_live` misses no execution.
+        # An execution joins `_live` before it looks for a gate, and leaves after its last
+        # callback. So whoever sets a gate and then reads `_live` misses no execution.
         self._live: set[ExecutionState] = set()
-        self._brake: Brake | None = None
+        self._gate: Gate | None = None
 
     def _current(self) -> ExecutionState | None:
         execution = self._context.get()
@@ -51,25 +51,39 @@ class ExecutorState:
 
 class ExecutionState:
     __slots__ = (
-        "__weakref__", "_closers", "_executor", "_hold", "_is_bare", "_kinship", "_label", "_live",
-        "_outside", "_parent", "_plan", "_request", "_runner", "_successor", "_timeout", "_used",
+        "__weakref__",
+        "_closers",
+        "_executor",
+        "_hold",
+        "_is_bare",
+        "_label",
+        "_live",
+        "_outside",
+        "_parent",
+        "_plan",
+        "_relation",
+        "_request",
+        "_runner",
+        "_successor",
+        "_timeout",
+        "_used",
         "_values",
     )  # fmt: skip
 
     _executor: ExecutorState
-    _kinship: Kinship
+    _relation: Relation
     _label: str | None
     _timeout: float | None
     _used: bool
     _live: bool
     # What it has yet to complete: None before it begins, and once its completion has begun.
-    _plan: Plan | None
+    _plan: CallbackPlan | None
     _hold: Block | None
     # The nearest execution that was running around it when it began; and, if there was one,
     # what the context held.
     _parent: ExecutionState | None
     _outside: ExecutionState | None
-    # Once it has ended: the execution that its context belongs to instead. See Series.
+    # Once it has ended: the execution that its context belongs to instead. See ExecutionSeries.
     _successor: ExecutionState | None
     # For a server's use: the request that it was begun for.
     _request: Any
@@ -120,7 +134,7 @@ def values_of(execution: ExecutionState) -> dict[object, Any]:
     """Made on first use, for most executions keep nothing."""
     values = execution._values
     if values is None:
-        with _first_value:
+        with _values_lock:
             if execution._closers is None:
                 execution._is_bare = False
                 execution._closers = []

@@ -11,7 +11,7 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any, Generic, TypeVar, cast
 
-from ._awaiting import Pending
+from ._awaiting import PendingResult
 from ._callbacks import is_async, is_generator, name_of
 from ._state import ExecutionState, ExecutorState, values_of
 
@@ -28,14 +28,14 @@ class _Slot:
         self._execution = execution
         self._close = close
         self._value = _MISSING
-        self._among_threads = threading.RLock()
+        self._thread_lock = threading.RLock()
         self._is_awaited = False
         # The turn of the task that is making the value, in a dict for the atomic `setdefault`.
         # An asyncio.Lock would not do, for the threads of one execution may each run a loop.
         self._making: dict[None, Future[None]] = {}
 
     def get(self, make: Callable[[], Any]) -> Any:
-        with self._among_threads:
+        with self._thread_lock:
             if self._is_awaited:
                 return self.aget(make)
             if self._value is not _MISSING:
@@ -47,7 +47,7 @@ class _Slot:
             if (late := self._keep(value)) is not None:
                 if inspect.isawaitable(result := late()):
                     runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-                    Pending(result).block(runner)
+                    PendingResult(result).block(runner)
                     runner.close()
                 raise _ended_meanwhile()
             return value

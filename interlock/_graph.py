@@ -45,8 +45,8 @@ class Wait:
         self.error: DeadlockError | None = None
         self.stalls = tuple(self._surrounding_holds())
         if blocking:
-            self._bell = threading.Lock()
-            self._bell.acquire()
+            self._sleep_lock = threading.Lock()
+            self._sleep_lock.acquire()
         self._future: asyncio.Future[None] | None = None
 
     def _surrounding_holds(self) -> Iterator[Hold]:
@@ -64,7 +64,9 @@ class Wait:
         return not self.blocking and self.loop is not None and self.loop.is_closed()
 
     def sleep(self, seconds: float | None) -> None:
-        self._bell.acquire(timeout=-1 if seconds is None else min(seconds, threading.TIMEOUT_MAX))
+        self._sleep_lock.acquire(
+            timeout=-1 if seconds is None else min(seconds, threading.TIMEOUT_MAX)
+        )
 
     async def asleep(self, seconds: float | None) -> None:
         loop = asyncio.get_running_loop()
@@ -78,7 +80,7 @@ class Wait:
 
     def wake(self) -> None:
         if self.blocking or self.loop is None:
-            self._bell.release()
+            self._sleep_lock.release()
         elif self.loop is running_loop():
             self._resolve()
         else:

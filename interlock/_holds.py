@@ -93,7 +93,7 @@ class Hold:
         while self.outer is not None and not self.outer.live:
             self.outer = self.outer.outer
 
-    def is_beside(self, other: Hold) -> bool:
+    def has_same_caller(self, other: Hold) -> bool:
         """Whether the same task, or the same thread outside any task, asked for both."""
         return self.thread == other.thread and self.task is other.task
 
@@ -139,11 +139,11 @@ def current_task() -> asyncio.Task[Any] | None:
 def calling_line() -> str:
     """The file and line of the application code that is asking."""
     frame: FrameType = sys._getframe(1)
-    while frame.f_back is not None and _is_plumbing(frame):
+    while frame.f_back is not None and _is_library_frame(frame):
         frame = frame.f_back
     return f"{frame.f_code.co_filename}:{frame.f_lineno}"
 
 
-def _is_plumbing(frame: FrameType) -> bool:
+def _is_library_frame(frame: FrameType) -> bool:
     module = frame.f_globals.get("__name__") or ""
     return module == "contextlib" or module.startswith(("interlock._", "executor._"))

@@ -8,22 +8,22 @@ from typing import Literal
 from ._cpython import running_loop
 from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, innermost, mutex, numbers
 from ._reports.snapshot import OwnerSnapshot, snapshot
-from ._reports.walks import Walks
+from ._reports.stack_cache import StackCache
 from ._rules import State
 from ._waiting import Sleeps, acquiring, block, releasing, settle, suspend
 
 # How a hold stands to those whose context it inherits: part of their execution, a child with an
-# execution of its own, or a stranger.
-Kinship = Literal["member", "child", "stranger"]
+# execution of its own, or a unrelated.
+Relation = Literal["member", "child", "unrelated"]
 
 
 class Block(Hold):
     """One `with` or `async with` block on an interlock."""
 
-    __slots__ = ("kinship", "timeout")
+    __slots__ = ("relation", "timeout")
 
     resource: State
-    kinship: Kinship
+    relation: Relation
     timeout: float | None
 
     def __enter__(self) -> None:
@@ -52,7 +52,7 @@ class Block(Hold):
         if outer is not None and (outer.live or outer.outer is not None):
             return False
         state = self.resource
-        if self.number or self.kind is not RUNNING or not state.is_calm:
+        if self.number or self.kind is not RUNNING or not state.is_uncontended:
             return False
         loop = running_loop()
         self.task = None if loop is None else current_task(loop)
@@ -61,7 +61,7 @@ class Block(Hold):
         self.number = next(numbers)
         self.outer = self.owner = None
         state.lone_runners[self] = True
-        if state.is_calm:
+        if state.is_uncontended:
             self.live = True
             innermost.set(self)
             return True
@@ -81,7 +81,7 @@ class Block(Hold):
             self.task = None
         else:
             self.end()
-        if not state.is_calm:
+        if not state.is_uncontended:
             with mutex:
                 settle(state)
         return True
@@ -90,10 +90,10 @@ class Block(Hold):
         if self.number:
             raise RuntimeError(f"each block needs its own call of {self.kind}()")
         self.place()
-        if self.kinship == "stranger":
+        if self.relation == "unrelated":
             self.outer = None
         with mutex:
-            self.resource.assign_owner(self, fresh=self.kinship == "child")
+            self.resource.assign_owner(self, fresh=self.relation == "child")
         return acquiring(self.resource, self, blocking, self.timeout)
 
     def _releasing(self, blocking: bool) -> Sleeps:
@@ -109,7 +109,7 @@ def _block(state: State, kind: str, label: str | None, timeout: float | None) ->
     made.kind = kind
     made.label = label
     made.timeout = timeout
-    made.kinship = "member"
+    made.relation = "member"
     made.live = False
     made.number = 0
     return made
@@ -150,4 +150,4 @@ class Interlock:
 
         Safe to call from any thread or signal handler, whatever is stuck.
         """
-        return snapshot([self._state], Walks())
+        return snapshot([self._state], StackCache())

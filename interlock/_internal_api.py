@@ -4,8 +4,9 @@ from types import FrameType
 
 from ._cpython import awaited_future
 from ._graph import Wait
-from ._interlock import Block, Interlock, Kinship
+from ._interlock import Block, Interlock, Relation
 from ._reports.snapshot import OwnerSnapshot, snapshot
+from ._reports.stack_cache import Shape, StackCache
 from ._reports.stacks import (
     Stacks,
     Strand,
@@ -15,18 +16,30 @@ from ._reports.stacks import (
     name_of,
     outermost_first,
 )
-from ._reports.walks import Shape, Walks
 
 __all__ = [
-    "Block", "Kinship", "Shape", "Stacks", "Strand", "Walks", "awaited_future", "collector_paused",
-    "current_frames", "ends_in_a_wait", "joins_of", "key_of", "name_of", "outermost_first",
-    "snapshot_of", "strands_of",
+    "Block",
+    "Relation",
+    "Shape",
+    "StackCache",
+    "Stacks",
+    "Strand",
+    "awaited_future",
+    "collector_paused",
+    "current_frames",
+    "ends_in_a_wait",
+    "joins_of",
+    "key_of",
+    "name_of",
+    "outermost_first",
+    "snapshot_of",
+    "strands_of",
 ]  # fmt: skip
 
 
-def snapshot_of(interlock: Interlock, walks: Walks) -> list[OwnerSnapshot]:
+def snapshot_of(interlock: Interlock, cache: StackCache) -> list[OwnerSnapshot]:
     """Its `snapshot()`, for a report that will read the same stacks again."""
-    return snapshot([interlock._state], walks)
+    return snapshot([interlock._state], cache)
 
 
 def joins_of(owner: OwnerSnapshot) -> tuple[int, ...]:

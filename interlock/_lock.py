@@ -119,7 +119,7 @@ class Lock:
             for held in chain(hold.outer):
                 if not isinstance(held, LockHold) or held.resource is self._state:
                     continue
-                if held.rank is not None and held.rank >= self.rank and held.is_beside(hold):
+                if held.rank is not None and held.rank >= self.rank and held.has_same_caller(hold):
                     raise LockOrderError(
                         f"{hold.kind} (rank {self.rank}) is asked for at {hold.line} by the holder"
                         f" of {held.kind} (rank {held.rank}), taken at {held.line}:"

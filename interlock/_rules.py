@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from ._errors import DeadlockError
 from ._graph import Queue, Resource, Wait
 from ._holds import LOADING, PERMIT, RUNNING, UNLOADING, Hold, Owner, chain
-from ._reports.wording import describe_refused_unload
+from ._reports.messages import describe_refused_unload
 
 
 class State(Resource):
@@ -27,7 +27,7 @@ class State(Resource):
         # Nearly every execution only ever runs, and needs no Owner. While the state is
         # calm (nobody waits, loads or unloads) those come and go without the mutex.
         self.lone_runners: dict[Hold, bool] = {}
-        self.is_calm = True
+        self.is_uncontended = True
         # The owners that are running; those of them that keep loads out, or unloads; and those
         # that are inside a permit.
         self.owners: dict[Owner, None] = {}
@@ -44,13 +44,13 @@ class State(Resource):
         self.newcomers = Queue()
 
     def assign_owner(self, hold: Hold, fresh: bool) -> None:
-        kin = self._kin(hold)
+        enclosing = self._enclosing_hold(hold)
         # A fresh hold beside its parent's would only ever wait for it, so it shares it.
-        if kin is not None and (not fresh or kin.is_beside(hold)):
-            if self.lone_runners.pop(kin, False):
-                kin.owner = Owner(kin)
-                self.take(kin)
-            hold.owner = kin.owner  # None if it is ending at this moment
+        if enclosing is not None and (not fresh or enclosing.has_same_caller(hold)):
+            if self.lone_runners.pop(enclosing, False):
+                enclosing.owner = Owner(enclosing)
+                self.take(enclosing)
+            hold.owner = enclosing.owner  # None if it is ending at this moment
         if hold.owner is None and hold.kind in (LOADING, UNLOADING):
             hold.owner = Owner(hold)
 
@@ -60,7 +60,7 @@ class State(Resource):
         elif hold.kind == RUNNING:
             possible = self._may_run(hold)
         else:
-            self.is_calm = False
+            self.is_uncontended = False
             possible = self._may_exclude(hold)
         if possible:
             self.take(hold)
@@ -69,7 +69,7 @@ class State(Resource):
     def _may_run(self, hold: Hold) -> bool:
         if self.exclusive:
             return next(iter(self.exclusive)).owner is hold.owner
-        return self._kin(hold) is not None or self._is_open_to_newcomers()
+        return self._enclosing_hold(hold) is not None or self._is_open_to_newcomers()
 
     def _may_exclude(self, hold: Hold) -> bool:
         # Tasks of one execution take turns too, unless one was started inside the other's turn.
@@ -144,7 +144,7 @@ class State(Resource):
         if wait.rejoining:
             return self.insiders
         if hold.kind == RUNNING:
-            return self.newcomers if self._kin(hold) is None else self.insiders
+            return self.newcomers if self._enclosing_hold(hold) is None else self.insiders
         if self._is_inside_exclusive(hold):
             # Those who let this load in cannot leave until it ends, and will not let an unload in.
             others = [owner for owner in self.against_unloads if owner is not hold.owner]
@@ -182,7 +182,7 @@ class State(Resource):
     def admit_waiters(self) -> None:
         while not self.exclusive and (wait := self._next_in_line()) is not None:
             self.grant(wait)
-        self.is_calm = not (self.exclusive or self.waiting)
+        self.is_uncontended = not (self.exclusive or self.waiting)
 
     def _next_in_line(self) -> Wait | None:
         insider = next(iter(self.insiders), None)
@@ -216,7 +216,7 @@ class State(Resource):
         shared = [hold for owner in list(self.owners) for hold in list(owner.running)]
         return [*self.lone_runners, *shared, *self.exclusive]
 
-    def _kin(self, hold: Hold) -> Hold | None:
+    def _enclosing_hold(self, hold: Hold) -> Hold | None:
         """The nearest hold around this one that makes it part of an execution, or its child."""
         for outer in chain(hold.outer):
             if outer.resource is self and outer.kind != PERMIT:

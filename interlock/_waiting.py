@@ -14,8 +14,8 @@ from . import _graph
 from ._errors import DeadlockError
 from ._graph import Resource, Wait
 from ._holds import Hold, innermost, mutex
+from ._reports.messages import describe_cycle, describe_long_wait, describe_timeout
 from ._reports.snapshot import snapshot_around
-from ._reports.wording import describe_cycle, describe_long_wait, describe_timeout
 
 LONG_WAIT_SECONDS = 5.0
 

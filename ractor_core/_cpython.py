@@ -119,6 +119,14 @@ def task_of_runner(frame: types.FrameType) -> Any:
     return frame.f_locals.get("task") if is_runner else None
 
 
+# concurrent.futures
+
+
+def has_done_callbacks(future: object) -> bool:
+    """Whether `add_done_callback` has been called on this unfinished future."""
+    return bool(vars(future)["_done_callbacks"])
+
+
 # Objects and classes
 
 _HEAP_TYPE = 1 << 9

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from .. import _graph
 from .._graph import Wait
 from .._holds import PERMIT, RUNNING, Hold, Holdable, chain, mutex
+from .stack_cache import StackCache
 from .stacks import Stacks, Strand, key_of, name_of
-from .walks import Walks
 
 _LONGEST_WAIT_FOR_MUTEX = 0.1
 
@@ -65,7 +65,7 @@ def awaited(wait: Wait) -> str:
     return RUNNING if wait.rejoining else wait.hold.kind
 
 
-def snapshot(states: Sequence[Holdable], walks: Walks) -> list[OwnerSnapshot]:
+def snapshot(states: Sequence[Holdable], cache: StackCache) -> list[OwnerSnapshot]:
     # The mutex makes the picture consistent. But its holder may be stopped in a debugger, or be
     # the code that this signal handler interrupted, so the tables are only read through copies.
     locked = mutex.acquire(timeout=_LONGEST_WAIT_FOR_MUTEX)
@@ -74,9 +74,9 @@ def snapshot(states: Sequence[Holdable], walks: Walks) -> list[OwnerSnapshot]:
     finally:
         if locked:
             mutex.release()
-    stacks = Stacks({row.home for row in rows}, walks)
+    stacks = Stacks({row.home for row in rows}, cache)
     _link_joins(rows, stacks)
-    return [_freeze(row, stacks) for row in sorted(rows, key=lambda row: row.id)]
+    return [_snapshot_row(row, stacks) for row in sorted(rows, key=lambda row: row.id)]
 
 
 def snapshot_around(wait: Wait) -> list[OwnerSnapshot]:
@@ -84,7 +84,7 @@ def snapshot_around(wait: Wait) -> list[OwnerSnapshot]:
     holds = [wait.hold, *chain(wait.hold.outer)]
     holds += [outer for hold in list(_graph.lock_holds) for outer in chain(hold)]
     states = {hold.resource: None for hold in holds if hold.resource.is_inherited}
-    return snapshot(list(states), Walks())
+    return snapshot(list(states), StackCache())
 
 
 def _link_joins(rows: Sequence[_Row], stacks: Stacks) -> None:
@@ -98,7 +98,7 @@ def _link_joins(rows: Sequence[_Row], stacks: Stacks) -> None:
             row.joins = tuple(waiting[strand] for strand in joined if strand in waiting)
 
 
-def _freeze(row: _Row, stacks: Stacks) -> OwnerSnapshot:
+def _snapshot_row(row: _Row, stacks: Stacks) -> OwnerSnapshot:
     stack, end = stacks.follow(row.home, row.focus, stop_at_focus=row.wait is not None)
     began: dict[str, float] = {}
     for hold in row.holds:

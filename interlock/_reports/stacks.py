@@ -19,7 +19,7 @@ from types import (
 from typing import Any
 
 from .. import _cpython
-from .walks import Walks
+from .stack_cache import StackCache
 
 # A task, or the ident of a thread.
 Strand = asyncio.Task[Any] | int
@@ -68,9 +68,12 @@ class Stacks:
     """
 
     def __init__(
-        self, homes: set[Strand], walks: Walks, tasks: Iterable[asyncio.Task[Any]] | None = None
+        self,
+        homes: set[Strand],
+        cache: StackCache,
+        tasks: Iterable[asyncio.Task[Any]] | None = None,
     ) -> None:
-        self._walks = walks
+        self._cache = cache
         self._homes = homes
         self.threads = current_frames()
         self.threads[threading.get_ident()] = sys._getframe(2)
@@ -108,12 +111,14 @@ class Stacks:
             path = next(paths, [home, focus])
         if not stop_at_focus and self.awaited_by(path[-1]):
             # A thread or a running task is busy or blocked, and tells more than a sleeping task.
-            onward = max(self._paths(path[-1]), key=lambda path: (_is_awake(path[-1]), len(path)))
+            onward = max(
+                self._paths(path[-1]), key=lambda path: (_is_executing(path[-1]), len(path))
+            )
             path += onward[1:]
         frames = self.frames(home)
         for strand in path[1:]:
             frames = frames + self.frames(strand)
-        return self._walks.summaries(frames), path[-1]
+        return self._cache.summaries(frames), path[-1]
 
     def _paths(self, start: Strand) -> Iterator[list[Strand]]:
         seen = {start}
@@ -144,18 +149,18 @@ class Stacks:
     def joined_directly_by(self, strand: Strand) -> list[Strand]:
         future = _cpython.awaited_future(strand)
         workers = [future] if isinstance(future, asyncio.Task) else self._workers.get(future)
-        return [*workers] if workers and not _awaits_the_first(self.frames(strand)) else []
+        return [*workers] if workers and not _awaits_first_completed(self.frames(strand)) else []
 
     def thread_running(self, task: asyncio.Task[Any]) -> int | None:
-        first = next(iter(self._walks.chain(task)), None)
+        first = next(iter(self._cache.chain(task)), None)
         stacks = ((thread, outermost_first(frame)) for thread, frame in self.threads.items())
         return next((thread for thread, stack in stacks if first in stack), None)
 
     def frames(self, strand: Strand) -> list[FrameType]:
         if isinstance(strand, int):
             return outermost_first(self.threads.get(strand))
-        frames = self._walks.chain(strand)
-        if frames and _is_awake(strand):
+        frames = self._cache.chain(strand)
+        if frames and _is_executing(strand):
             # A running coroutine does not say what it awaits, but it is on its thread's stack.
             for innermost in self.threads.values():
                 stack = outermost_first(innermost)
@@ -164,11 +169,11 @@ class Stacks:
         return frames
 
 
-def _is_awake(strand: Strand) -> bool:
+def _is_executing(strand: Strand) -> bool:
     return isinstance(strand, int) or bool(getattr(strand.get_coro(), "cr_running", False))
 
 
-def _awaits_the_first(frames: list[FrameType]) -> bool:
+def _awaits_first_completed(frames: list[FrameType]) -> bool:
     """Whether they end in an `asyncio.wait` that any one of its tasks can end."""
     if not frames or frames[-1].f_globals.get("__name__") != "asyncio.tasks":
         return False

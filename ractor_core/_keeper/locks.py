@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from .request import Request
+from .request import KeeperRequest
 
 
 class Locks:
     def __init__(self) -> None:
         # For each lock, requests by ticket in order of arrival. The first is the holder's.
-        self._queues: dict[int, dict[int, Request]] = {}
+        self._queues: dict[int, dict[int, KeeperRequest]] = {}
 
-    def on_acquire(self, request: Request, lock: int, ticket: int) -> None:
+    def on_acquire(self, request: KeeperRequest, lock: int, ticket: int) -> None:
         queue = self._queues.setdefault(lock, {})
         queue[ticket] = request
         if len(queue) == 1:
             request.answer()
 
-    def on_release(self, request: Request, lock: int, ticket: int) -> None:
+    def on_release(self, request: KeeperRequest, lock: int, ticket: int) -> None:
         """Give the lock up, or the wait for it: the same thing, so the two cannot race."""
         self._remove(lock, ticket)
 
-    def on_locked(self, request: Request, lock: int) -> None:
+    def on_locked(self, request: KeeperRequest, lock: int) -> None:
         request.answer(lock in self._queues)
 
     def release_all_of(self, ractor: int) -> None:

@@ -12,48 +12,55 @@ from collections.abc import Callable
 
 from .._transport.descriptors import Descriptor
 from .._transport.protocol import (
+    CONTROL_FD,
+    CONTROL_TYPE,
     GROUP_SIGNALS,
-    HOTLINE_FD,
-    HOTLINE_TYPE,
     INCOMING_FD,
     LIFELINE_FD,
-    Line,
+    Channel,
     Receipt,
     do_nothing,
 )
-from .lineage import Lineage
 from .locks import Locks
-from .post import Post
+from .port_registry import PortRegistry
+from .process_tree import ProcessTree
 from .processes import adopt_orphans, send_signal
 from .ractors import Ractors
-from .request import Request
-from .surveys import Surveys
+from .request import KeeperRequest
+from .stack_dumps import StackDumps
 from .templates import Templates
 from .timers import Timers
 
 
 class Keeper:
     def __init__(self) -> None:
-        self._incoming = Line(INCOMING_FD, HOTLINE_TYPE)
+        self._incoming = Channel(INCOMING_FD, CONTROL_TYPE)
         self._poller = select.poll()
         self._receipts: dict[int, Receipt] = {}
         self._timers = Timers()
         self._locks = Locks()
-        post = Post()
-        self._ractors = Ractors(post, self._timers, self._pick_up_after)
-        self._lineage = Lineage()
-        self._surveys = Surveys(self._ractors, self._lineage, self._timers)
+        registry = PortRegistry()
+        self._ractors = Ractors(registry, self._timers, self._on_ractor_end)
+        self._tree = ProcessTree()
+        self._stack_dumps = StackDumps(self._ractors, self._tree, self._timers)
         self._templates = Templates(
-            post,
+            registry,
             self._ractors,
-            self._lineage,
+            self._tree,
             self._timers,
-            Descriptor(HOTLINE_FD),
+            Descriptor(CONTROL_FD),
             adopt_orphans(),
-            self._pick_up_after,
-            self._hear_last_words,
+            self._on_ractor_end,
+            self._serve_final_requests,
         )
-        parts = (post, self._locks, self._ractors, self._lineage, self._surveys, self._templates)
+        parts = (
+            registry,
+            self._locks,
+            self._ractors,
+            self._tree,
+            self._stack_dumps,
+            self._templates,
+        )
         self._handlers: dict[str, Callable[..., None]] = {
             name.removeprefix("on_"): getattr(part, name)
             for part in (self, *parts)
@@ -61,7 +68,7 @@ class Keeper:
             if name.startswith("on_")
         }
 
-    def on_catch_up(self, request: Request) -> None:
+    def on_catch_up(self, request: KeeperRequest) -> None:
         request.answer()
 
     def run_until_main_ends(self, main_pid: int) -> None:
@@ -111,7 +118,9 @@ class Keeper:
         for _ in range(most):
             try:
                 (name, sender, wants_answer, arguments), sent = self._incoming.get(wait=False)
-                self._handlers[name](Request(sender, sent, wants_answer, self._keep), *arguments)
+                self._handlers[name](
+                    KeeperRequest(sender, sent, wants_answer, self._keep), *arguments
+                )
             except BlockingIOError:
                 return
             except OSError as error:
@@ -121,20 +130,20 @@ class Keeper:
         self._receipts[receipt.fd] = receipt
         self._poller.register(receipt.fd, select.POLLIN)
 
-    def _hear_last_words(self) -> None:
+    def _serve_final_requests(self) -> None:
         """Those of a process that has ended are on the hotline, which holds fewer than this."""
         self._serve(1000)
 
     def _reap(self) -> None:
         with contextlib.suppress(ChildProcessError):
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                self._hear_last_words()
+                self._serve_final_requests()
                 self._templates.child_ended(ended[0], os.waitstatus_to_exitcode(ended[1]))
 
-    def _pick_up_after(self, ractor: int) -> None:
+    def _on_ractor_end(self, ractor: int) -> None:
         self._locks.release_all_of(ractor)
-        self._surveys.ractor_ended(ractor)
-        for descendant in self._lineage.remove(ractor):
+        self._stack_dumps.ractor_ended(ractor)
+        for descendant in self._tree.remove(ractor):
             self._ractors.kill(descendant)  # A template among them is closed at its owner's end.
         self._templates.ractor_ended(ractor)
 
@@ -142,7 +151,7 @@ class Keeper:
 def main(main_pid: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     os.closerange(INCOMING_FD + 1, min(max(soft, 1024), 1 << 20))
-    for fd in (HOTLINE_FD, LIFELINE_FD, INCOMING_FD):
+    for fd in (CONTROL_FD, LIFELINE_FD, INCOMING_FD):
         os.set_inheritable(fd, False)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

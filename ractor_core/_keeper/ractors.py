@@ -12,9 +12,9 @@ from collections.abc import Callable
 from .._transport.descriptors import Descriptor
 from .._transport.mailbox import Mailbox
 from .._transport.protocol import INTERRUPT_SIGNAL
-from .post import Post
+from .port_registry import PortRegistry
 from .processes import describe_end, send_signal
-from .request import Request
+from .request import KeeperRequest
 from .timers import Timers
 
 # A handle in an unread message is not counted as held, so the records of ractors that have
@@ -23,10 +23,10 @@ _MOST_UNHELD = 4096
 _MOST_UNHELD_BYTES = 64 * 1024 * 1024
 _SECONDS_TO_NOTICE_A_FAILURE = 1.0
 # So that an interrupt that was waiting for a ractor to start finds it inside its `try`, as a rule.
-_SECONDS_TO_SETTLE = 0.02
+_INTERRUPT_DELAY_SECONDS = 0.02
 
 
-class Record:
+class RactorRecord:
     def __init__(self, ractor: int, label: str) -> None:
         self.id = ractor
         self.label = label
@@ -36,7 +36,7 @@ class Record:
         self.interruptible = True
         self.interrupts: deque[bytes] = deque()
         self.offers: dict[int, tuple[bytes, Mailbox]] = {}
-        self.watchers: dict[tuple[int, bool], Request] = {}
+        self.watchers: dict[tuple[int, bool], KeeperRequest] = {}
         self.ended = False
         self.how: str | None = None  # Empty if it returned.
         self.returncode: int | None = None
@@ -52,20 +52,22 @@ class Record:
 
 
 class Ractors:
-    def __init__(self, post: Post, timers: Timers, when_ended: Callable[[int], None]) -> None:
-        self._post = post
+    def __init__(
+        self, registry: PortRegistry, timers: Timers, when_ended: Callable[[int], None]
+    ) -> None:
+        self._registry = registry
         self._timers = timers
         self._when_ended = when_ended
-        self._records: dict[int, Record] = {}
-        self.living: dict[int, Record] = {}
+        self._records: dict[int, RactorRecord] = {}
+        self.living: dict[int, RactorRecord] = {}
         self._holds: defaultdict[int, Counter[int]] = defaultdict(Counter)  # By holder.
         self._unheld: dict[int, int] = {}  # Sizes, oldest first.
         self._unheld_bytes = 0
         self._unnoticed: dict[int, str] = {}
 
-    def add(self, ractor: int, label: str, holder: int, mailbox: Mailbox) -> Record:
-        record = self._records[ractor] = self.living[ractor] = Record(ractor, label)
-        self._post.add(ractor, ractor, mailbox)
+    def add(self, ractor: int, label: str, holder: int, mailbox: Mailbox) -> RactorRecord:
+        record = self._records[ractor] = self.living[ractor] = RactorRecord(ractor, label)
+        self._registry.add(ractor, ractor, mailbox)
         self._hold(holder, record)
         return record
 
@@ -82,7 +84,7 @@ class Ractors:
         record.offers.clear()
         record.interrupts.clear()
         # Before anyone is told, so that whoever has joined it finds its ports closed.
-        self._post.close_ports_of(ractor)
+        self._registry.close_ports_of(ractor)
         self._when_ended(ractor)
         while record.watchers:
             self._tell(record, record.watchers.popitem()[1])
@@ -106,16 +108,16 @@ class Ractors:
 
     # From the ractor's own process.
 
-    def on_main(self, request: Request, pid: int, interruptible: bool) -> None:
+    def on_main(self, request: KeeperRequest, pid: int, interruptible: bool) -> None:
         main = request.sender
         record = self.add(main, "main", main, Mailbox(main, *request.descriptors))
         record.pid, record.interruptible = pid, interruptible
 
-    def on_return(self, request: Request, value: bytes) -> None:
+    def on_return(self, request: KeeperRequest, value: bytes) -> None:
         if record := self.living.get(request.sender):
             record.how, record.value = "", value
 
-    def on_fail(self, request: Request, how: str, error: bytes, report: str) -> None:
+    def on_fail(self, request: KeeperRequest, how: str, error: bytes, report: str) -> None:
         if record := self.living.get(request.sender):
             record.how, record.error = how, error
             if report:
@@ -124,17 +126,17 @@ class Ractors:
 
     # From whoever has a handle.
 
-    def on_count(self, request: Request) -> None:
+    def on_count(self, request: KeeperRequest) -> None:
         request.answer(len(self.living))
 
-    def on_status(self, request: Request, ractor: int) -> None:
+    def on_status(self, request: KeeperRequest, ractor: int) -> None:
         record = self._records.get(ractor)
         request.answer((record and record.pid, ractor in self.living))
 
-    def on_kill(self, request: Request, ractor: int) -> None:
+    def on_kill(self, request: KeeperRequest, ractor: int) -> None:
         self.kill(ractor)
 
-    def on_watch(self, request: Request, ractor: int, for_offers: bool) -> None:
+    def on_watch(self, request: KeeperRequest, ractor: int, for_offers: bool) -> None:
         """Answered when it has ended or, if `for_offers`, when it has something to take."""
         record = self._records.get(ractor)
         if record is None:
@@ -146,7 +148,7 @@ class Ractors:
         else:
             record.watchers[request.sender, for_offers] = request
 
-    def on_take_value(self, request: Request, ractor: int) -> None:
+    def on_take_value(self, request: KeeperRequest, ractor: int) -> None:
         record = self._records.get(ractor)
         if record is None or record.taker not in (None, request.sender):
             request.answer(None)
@@ -154,7 +156,7 @@ class Ractors:
         record.taker = request.sender
         request.answer(record.value)
 
-    def _tell(self, record: Record, watcher: Request) -> None:
+    def _tell(self, record: RactorRecord, watcher: KeeperRequest) -> None:
         self._unnoticed.pop(record.id, None)
         watcher.answer((record.how, record.error, record.returncode, record.pid))
 
@@ -165,17 +167,17 @@ class Ractors:
 
     # yield_ and take.
 
-    def on_offer(self, request: Request, receipt_port: int, message: bytes) -> None:
+    def on_offer(self, request: KeeperRequest, receipt_port: int, message: bytes) -> None:
         if record := self.living.get(request.sender):
             record.offers[receipt_port] = (message, Mailbox(receipt_port, *request.descriptors))
             for key in [key for key in record.watchers if key[1]]:
                 record.watchers.pop(key).answer("offer")
 
-    def on_withdraw_offer(self, request: Request, receipt_port: int) -> None:
+    def on_withdraw_offer(self, request: KeeperRequest, receipt_port: int) -> None:
         record = self.living.get(request.sender)
         request.answer(bool(record and record.offers.pop(receipt_port, None)))
 
-    def on_take_offer(self, request: Request, ractor: int) -> None:
+    def on_take_offer(self, request: KeeperRequest, ractor: int) -> None:
         record = self.living.get(ractor)
         if record is None or not record.offers:
             request.answer(None)
@@ -186,39 +188,44 @@ class Ractors:
 
     # Interrupts.
 
-    def on_interrupt(self, request: Request, ractor: int, error: bytes) -> None:
+    def on_interrupt(self, request: KeeperRequest, ractor: int, error: bytes) -> None:
         record = self.living.get(ractor)
         if record is None or not record.interruptible:
-            request.answer("deaf" if record else "ended")
+            request.answer("uninterruptible" if record else "ended")
             return
         record.interrupts.append(error)
         if len(record.interrupts) == 1:
-            self._nudge(ractor, 0.001)
+            self._signal_interrupt(ractor, 0.001)
         request.answer("queued")
 
-    def on_next_interrupt(self, request: Request) -> None:
+    def on_next_interrupt(self, request: KeeperRequest) -> None:
         record = self.living.get(request.sender)
         request.answer(record.interrupts.popleft() if record and record.interrupts else None)
 
-    def _nudge(self, ractor: int, pause: float) -> None:
+    def _signal_interrupt(self, ractor: int, pause: float) -> None:
         """Signal until it has fetched its interrupts: it lets a signal pass at a bad moment."""
         record = self.living.get(ractor)
         if record and record.interrupts:
-            if record.pid is not None and time.monotonic() > record.begun + _SECONDS_TO_SETTLE:
+            if (
+                record.pid is not None
+                and time.monotonic() > record.begun + _INTERRUPT_DELAY_SECONDS
+            ):
                 send_signal(record.pid, INTERRUPT_SIGNAL)
-            self._timers.after(pause, lambda: self._nudge(ractor, min(pause * 1.05, 0.25)))
+            self._timers.after(
+                pause, lambda: self._signal_interrupt(ractor, min(pause * 1.05, 0.25))
+            )
 
     # How long a record is kept.
 
-    def on_hold(self, request: Request, ractor: int) -> None:
+    def on_hold(self, request: KeeperRequest, ractor: int) -> None:
         if record := self._records.get(ractor):
             self._hold(request.sender, record)
 
-    def on_travel(self, request: Request, ractor: int) -> None:
+    def on_travel(self, request: KeeperRequest, ractor: int) -> None:
         if record := self._records.get(ractor):
             record.travelled = True
 
-    def on_let_go(self, request: Request, ractor: int) -> None:
+    def on_let_go(self, request: KeeperRequest, ractor: int) -> None:
         holds = self._holds.get(request.sender)
         if holds and holds[ractor]:
             holds[ractor] -= 1
@@ -226,7 +233,7 @@ class Ractors:
                 del holds[ractor]
             self._release(ractor, 1)
 
-    def _hold(self, holder: int, record: Record) -> None:
+    def _hold(self, holder: int, record: RactorRecord) -> None:
         self._holds[holder][record.id] += 1
         record.holds += 1
         self._unheld_bytes -= self._unheld.pop(record.id, 0)
@@ -236,13 +243,13 @@ class Ractors:
         record.holds -= count
         self._retire(record)
 
-    def _retire(self, record: Record) -> None:
+    def _retire(self, record: RactorRecord) -> None:
         if record.holds or not record.ended:
             return
         if not record.travelled:
             self._forget(record.id)
             return
-        size = self._unheld[record.id] = record.size + self._post.bytes_at(-record.id)
+        size = self._unheld[record.id] = record.size + self._registry.bytes_at(-record.id)
         self._unheld_bytes += size
         while len(self._unheld) > _MOST_UNHELD or (
             self._unheld_bytes > _MOST_UNHELD_BYTES and len(self._unheld) > 1
@@ -252,4 +259,4 @@ class Ractors:
     def _forget(self, ractor: int) -> None:
         del self._records[ractor]
         self._unheld_bytes -= self._unheld.pop(ractor, 0)
-        self._post.drop_parcels(-ractor)  # The address of what a ractor yields and returns.
+        self._registry.drop_parcels(-ractor)  # The address of what a ractor yields and returns.

@@ -6,10 +6,10 @@ import contextlib
 from collections.abc import Callable, Sequence
 
 from .._transport.descriptors import Descriptor
-from .._transport.protocol import Line, Receipt
+from .._transport.protocol import Channel, Receipt
 
 
-class Request:
+class KeeperRequest:
     def __init__(
         self,
         sender: int,
@@ -19,13 +19,13 @@ class Request:
     ) -> None:
         self._keep = keep
         self.sender = sender
-        self._answer_line = Line(descriptors.pop().detach()) if wants_answer else None
+        self._answer_channel = Channel(descriptors.pop().detach()) if wants_answer else None
         self.descriptors = descriptors
 
     def answer(self, value: object = None, fds: Sequence[int] = ()) -> None:
         """Never waits: each question brings a line of its own, which has room for one answer."""
-        if self._answer_line is not None:
-            line, self._answer_line = self._answer_line, None
+        if self._answer_channel is not None:
+            channel, self._answer_channel = self._answer_channel, None
             with contextlib.suppress(ConnectionError):
-                if receipt := line.put(value, fds):
+                if receipt := channel.put(value, fds):
                     self._keep(receipt)

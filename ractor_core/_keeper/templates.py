@@ -14,26 +14,26 @@ from typing import Any
 
 from .._transport.descriptors import HEADROOM, Descriptor
 from .._transport.mailbox import Mailbox
-from .._transport.protocol import BELL_FD, DEFAULT_TEMPLATE, HOTLINE_FD, LIFELINE_FD, MAILBOX_FD
+from .._transport.protocol import CONTROL_FD, DEFAULT_TEMPLATE, LIFELINE_FD, MAILBOX_FD, NOTIFIER_FD
 from .._transport.spawning import spawn
-from .lineage import Lineage
-from .post import Post
+from .port_registry import PortRegistry
+from .process_tree import ProcessTree
 from .processes import describe_end, exists, send_signal
 from .ractors import Ractors
-from .request import Request
+from .request import KeeperRequest
 from .timers import Timers
 
-_SECONDS_BETWEEN_LOOKS = 0.05
+_POLL_SECONDS = 0.05
 
 
-class Template:
+class TemplateRecord:
     def __init__(self, template: int, owner: int | None, orders: Mailbox, pid: int | None) -> None:
         self.id = template
         self.owner = owner
         self.orders = orders
         self.pid = pid
         self.unstarted: set[int] = set()
-        self.calls: dict[int, Request] = {}
+        self.calls: dict[int, KeeperRequest] = {}
         self.spare: Fork | None = None
         self.closed = False
 
@@ -44,40 +44,40 @@ class Template:
 class Fork:
     """A process that a template was told to make. It becomes a ractor once it is given one."""
 
-    def __init__(self, number: int, template: Template) -> None:
+    def __init__(self, number: int, template: TemplateRecord) -> None:
         self.number = number
         self.template = template
         self.ractor: int | None = None
         self.pid: int | None = None
-        self.waiting: Request | None = None
+        self.waiting: KeeperRequest | None = None
 
 
 class Templates:
     def __init__(
         self,
-        post: Post,
+        registry: PortRegistry,
         ractors: Ractors,
-        lineage: Lineage,
+        tree: ProcessTree,
         timers: Timers,
-        hotline: Descriptor,
+        control: Descriptor,
         adopts_orphans: bool,
         when_ended: Callable[[int], None],
-        hear_last_words: Callable[[], None],
+        serve_final_requests: Callable[[], None],
     ) -> None:
-        self._post = post
+        self._registry = registry
         self._ractors = ractors
-        self._lineage = lineage
+        self._tree = tree
         self._timers = timers
-        self._hotline = hotline
+        self._control = control
         self._adopts_orphans = adopts_orphans
         self._when_ended = when_ended
-        self._hear_last_words = hear_last_words
+        self._serve_final_requests = serve_final_requests
         # Never written to: templates see it close if the keeper is killed.
         self._lifeline = [Descriptor(fd) for fd in os.pipe()]
-        self._living: dict[int, Template] = {}
-        self._default: Template | None = None
+        self._living: dict[int, TemplateRecord] = {}
+        self._default: TemplateRecord | None = None
         self._endings: dict[int, str] = {}  # Of those that ended unasked, until they are closed.
-        self._parents: dict[int, Template] = {}  # By ractor.
+        self._parents: dict[int, TemplateRecord] = {}  # By ractor.
         self._forks: dict[int, Fork] = {}
         self._fork_numbers = itertools.count(1)
         self._orphans: dict[int, int] = {}  # Ractors by pid.
@@ -87,35 +87,35 @@ class Templates:
         spare = self._default and self._default.spare and self._default.spare.pid
         return [it.pid for it in self._living.values() if it.pid] + ([spare] if spare else [])
 
-    def on_start_template(self, request: Request, recipe: bytes) -> None:
+    def on_start_template(self, request: KeeperRequest, recipe: bytes) -> None:
         self._start(request.sender, request.descriptors, *marshal.loads(recipe))
 
-    def on_expect_template(self, request: Request, template: int) -> None:
+    def on_expect_template(self, request: KeeperRequest, template: int) -> None:
         """The sender is about to fork it, and may send a pipe that the fork will hold open."""
-        expected = Template(template, request.sender, Mailbox.create(template), None)
+        expected = TemplateRecord(template, request.sender, Mailbox.create(template), None)
         self._living[template] = expected
-        self._lineage.adopt(request.sender, template)
+        self._tree.adopt(request.sender, template)
         for pipe in request.descriptors:
             os.set_blocking(pipe.fd, False)
-            self._timers.after(0, functools.partial(self._look_at_expected, expected, pipe))
+            self._timers.after(0, functools.partial(self._poll_expected, expected, pipe))
 
-    def on_template_began(self, request: Request, template: int, pid: int) -> None:
+    def on_template_began(self, request: KeeperRequest, template: int, pid: int) -> None:
         if (found := self._living.get(template)) is None:
             request.answer(False)
             return
         found.pid = pid
         request.answer(True, [*found.orders.fds, self._lifeline[0].fd])
         if not self._adopts_orphans:
-            self._timers.after(0, lambda: self._look_at_template(found))
+            self._timers.after(0, lambda: self._poll_template(found))
 
-    def on_claim_template(self, request: Request, template: int) -> None:
+    def on_claim_template(self, request: KeeperRequest, template: int) -> None:
         if found := self._living.get(template):
             found.owner = request.sender
-            self._lineage.adopt(request.sender, template)
+            self._tree.adopt(request.sender, template)
 
     def on_start_ractor(
         self,
-        request: Request,
+        request: KeeperRequest,
         ractor: int,
         label: str,
         template: int,
@@ -127,12 +127,12 @@ class Templates:
         if recipe and self._default is None:
             self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
         self._ractors.add(ractor, label, request.sender, mailbox).task = (task, request.descriptors)
-        self._lineage.adopt(request.sender, ractor)
+        self._tree.adopt(request.sender, ractor)
         parent = self._find(template)
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         if isinstance(parent, str):
             self._ractors.end(ractor, f"could not start, as its template {parent}")
-        elif 0 < limit < mailbox.bell.fd + min(HEADROOM, limit // 4):
+        elif 0 < limit < mailbox.notifier.fd + min(HEADROOM, limit // 4):
             self._ractors.end(ractor, f"could not start: too many open files (limit {limit})")
         else:
             self._parents[ractor] = parent
@@ -143,7 +143,7 @@ class Templates:
             if parent is self._default:  # It runs no calls, so an early fork is as good as any.
                 parent.spare = self._order_fork(parent)
 
-    def on_forked(self, request: Request, number: int, pid: int) -> None:
+    def on_forked(self, request: KeeperRequest, number: int, pid: int) -> None:
         """A new process runs none of the user's code until the keeper knows its pid."""
         if fork := self._forks.get(number):
             fork.waiting, fork.pid = request, pid
@@ -151,28 +151,28 @@ class Templates:
         else:
             request.answer(None)
 
-    def on_reaped(self, request: Request, number: int, returncode: int) -> None:
+    def on_reaped(self, request: KeeperRequest, number: int, returncode: int) -> None:
         if ractor := self._forget_fork(number):
             self._ractors.exited(ractor, returncode)
 
-    def on_fork_failed(self, request: Request, number: int, reason: str) -> None:
+    def on_fork_failed(self, request: KeeperRequest, number: int, reason: str) -> None:
         if ractor := self._forget_fork(number):
             self._ractors.end(ractor, f"could not start: {reason}")
 
-    def on_call(self, request: Request, template: int, call: int, task: bytes) -> None:
+    def on_call(self, request: KeeperRequest, template: int, call: int, task: bytes) -> None:
         found = self._find(template)
         if isinstance(found, str):
-            self._post.drop_parcels(template)
+            self._registry.drop_parcels(template)
             request.answer((found, None))
         else:
             found.calls[call] = request
             found.order("call", call, task)
 
-    def on_called(self, request: Request, call: int, how: str, result: bytes) -> None:
+    def on_called(self, request: KeeperRequest, call: int, how: str, result: bytes) -> None:
         if template := self._living.get(request.sender):
             template.calls.pop(call).answer((how, result))
 
-    def on_close_template(self, request: Request, template: int) -> None:
+    def on_close_template(self, request: KeeperRequest, template: int) -> None:
         self._endings.pop(template, None)
         if found := self._living.get(template):
             self._close(found)
@@ -189,7 +189,7 @@ class Templates:
         if pid in self._orphans:
             self._ractors.exited(self._orphans.pop(pid), returncode)
         elif template := next((each for each in self._living.values() if each.pid == pid), None):
-            self._bury(template, describe_end(returncode))
+            self._on_template_exit(template, describe_end(returncode))
         else:  # A ractor that was handed to us before we heard of its template's end.
             for record in list(self._ractors.living.values()):
                 if record.pid == pid:
@@ -203,25 +203,25 @@ class Templates:
         command: list[str],
         settings: bytes,
         streams: list[int],
-    ) -> Template | None:
+    ) -> TemplateRecord | None:
         descriptors = {fd: each.fd for fd, each in zip(streams, sent, strict=True)}
         try:
             orders = Mailbox.create(template)
-            descriptors[HOTLINE_FD] = self._hotline.fd
+            descriptors[CONTROL_FD] = self._control.fd
             descriptors[LIFELINE_FD] = self._lifeline[0].fd
-            descriptors[MAILBOX_FD], descriptors[BELL_FD] = orders.fds
+            descriptors[MAILBOX_FD], descriptors[NOTIFIER_FD] = orders.fds
             wanted = marshal.loads(settings)
             pid = spawn([*command, *wanted["path"]], wanted["environment"], descriptors)
         except (OSError, ValueError) as error:
             self._endings[template if owner else DEFAULT_TEMPLATE] = f"did not start: {error}"
             return None
-        started = self._living[template] = Template(template, owner, orders, pid)
+        started = self._living[template] = TemplateRecord(template, owner, orders, pid)
         if owner:
-            self._lineage.adopt(owner, template)
+            self._tree.adopt(owner, template)
         started.order("adopt", settings)
         return started
 
-    def _order_fork(self, template: Template) -> Fork:
+    def _order_fork(self, template: TemplateRecord) -> Fork:
         fork = Fork(next(self._fork_numbers), template)
         self._forks[fork.number] = fork
         template.order("fork", fork.number)
@@ -246,27 +246,27 @@ class Templates:
             fork.template.spare = None
         return fork.ractor if fork else None
 
-    def _find(self, template: int) -> Template | str:
+    def _find(self, template: int) -> TemplateRecord | str:
         """The template, or what became of it."""
         found = self._default if template == DEFAULT_TEMPLATE else self._living.get(template)
         return found if found and not found.closed else self._endings.get(template, "was closed")
 
-    def _close(self, template: Template) -> None:
+    def _close(self, template: TemplateRecord) -> None:
         template.closed = True
         self._stop_if_done(template)
 
-    def _stop_if_done(self, template: Template) -> None:
+    def _stop_if_done(self, template: TemplateRecord) -> None:
         """A closed template still starts the ractors it owes, but no call may keep it alive."""
         if template.closed and not template.unstarted and template.id in self._living:
             if template.pid is None:
-                self._bury(template, "was closed")
+                self._on_template_exit(template, "was closed")
             elif template.calls:
                 send_signal(template.pid, signal.SIGKILL)
             elif self._adopts_orphans or template not in self._parents.values():
                 # Otherwise it stays for now, as only a parent can learn an exit code.
                 template.order("close")
 
-    def _bury(self, template: Template, how: str) -> None:
+    def _on_template_exit(self, template: TemplateRecord, how: str) -> None:
         del self._living[template.id]
         if template is self._default:
             self._default = None
@@ -284,39 +284,39 @@ class Templates:
             del self._parents[ractor]
             if pid := self._ractors.living[ractor].pid:
                 self._orphans[pid] = ractor
-                self._timers.after(0, functools.partial(self._look_at_orphan, pid))
-        self._post.drop_parcels(template.id)
-        self._post.close_ports_of(template.id)
+                self._timers.after(0, functools.partial(self._poll_orphan, pid))
+        self._registry.drop_parcels(template.id)
+        self._registry.close_ports_of(template.id)
         self._ractors.release_all_of(template.id)
         self._when_ended(template.id)
 
-    def _look_at_expected(self, template: Template, pipe: Descriptor) -> None:
+    def _poll_expected(self, template: TemplateRecord, pipe: Descriptor) -> None:
         """Until a template has said its pid, only the closing of its pipe tells of its end."""
         try:
             os.read(pipe.fd, 1)
         except BlockingIOError:
             if template.pid is None:
-                look = functools.partial(self._look_at_expected, template, pipe)
-                self._timers.after(_SECONDS_BETWEEN_LOOKS, look)
+                look = functools.partial(self._poll_expected, template, pipe)
+                self._timers.after(_POLL_SECONDS, look)
         else:
-            self._hear_last_words()
+            self._serve_final_requests()
             if template.pid is None and template.id in self._living:
-                self._bury(template, "ended as it was forked")
+                self._on_template_exit(template, "ended as it was forked")
 
-    def _look_at_template(self, template: Template) -> None:
+    def _poll_template(self, template: TemplateRecord) -> None:
         """For one that is not our child, so that no signal tells of its end."""
         if template.pid and exists(template.pid):
-            self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_template(template))
+            self._timers.after(_POLL_SECONDS, lambda: self._poll_template(template))
         else:
-            self._hear_last_words()
+            self._serve_final_requests()
             if template.id in self._living:
-                self._bury(template, "has ended")
+                self._on_template_exit(template, "has ended")
 
-    def _look_at_orphan(self, pid: int) -> None:
+    def _poll_orphan(self, pid: int) -> None:
         if pid not in self._orphans:
             return
         if not exists(pid):
-            self._hear_last_words()
+            self._serve_final_requests()
             self._ractors.end(self._orphans.pop(pid), "ended without a result")
         elif not self._adopts_orphans:
-            self._timers.after(_SECONDS_BETWEEN_LOOKS, lambda: self._look_at_orphan(pid))
+            self._timers.after(_POLL_SECONDS, lambda: self._poll_orphan(pid))

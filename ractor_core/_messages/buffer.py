@@ -87,7 +87,7 @@ class Buffer:
 
     def _reduce_in_message(self, encoder: Encoder) -> tuple[Any, ...]:
         file = self._own_file() if encoder.moving else new_file(self.view)
-        return _arrive, (encoder.attach(file), self._size)
+        return _rebuild, (encoder.attach(file), self._size)
 
     def _own_file(self) -> Descriptor:
         if self._file is None:
@@ -95,7 +95,7 @@ class Buffer:
         return self._file
 
     @contextlib.contextmanager
-    def _leaving(self) -> Iterator[None]:
+    def _moving(self) -> Iterator[None]:
         file = self._own_file()
         self._release_view()
         self._file = None
@@ -106,9 +106,9 @@ class Buffer:
             raise
         self._file = file
         del file
-        self._let_go()
+        self._free()
 
-    def _let_go(self) -> None:
+    def _free(self) -> None:
         """Unmapping and freeing take the kernel a while for each page, so nobody waits for it."""
         last_references = [self._view, self._memory, self._file]
         self._view = self._memory = self._file = None
@@ -118,7 +118,7 @@ class Buffer:
 
     def __del__(self) -> None:
         if hasattr(self, "_view"):
-            self._let_go()
+            self._free()
 
     def _release_view(self) -> None:
         if self._memory is None:
@@ -141,7 +141,7 @@ def _is_released(view: memoryview) -> bool:
         return True
 
 
-def _arrive(file: Descriptor, size: int) -> Buffer:
+def _rebuild(file: Descriptor, size: int) -> Buffer:
     buffer = Buffer.__new__(Buffer)
     buffer._adopt(file, size)
     return buffer

@@ -187,23 +187,23 @@ def encode_call(address: int, function: object, arguments: tuple[Any, ...]) -> b
 def decode(payload: bytes) -> Any:
     if payload[0] == PLAIN:
         return pickle.loads(payload)
-    return _Decoder(*Keepsake.unpack(payload)).load()
+    return _Decoder(*ReusableMessage.unpack(payload)).load()
 
 
-class Keepsake(NamedTuple):
+class ReusableMessage(NamedTuple):
     """A message that can be sent and loaded many times, as it has descriptors of its own."""
 
     data: bytes
     descriptors: list[Descriptor]
 
     @classmethod
-    def of(cls, message: object, encoder: Encoder | None = None) -> Keepsake:
+    def of(cls, message: object, encoder: Encoder | None = None) -> ReusableMessage:
         encoder = encoder or Encoder()
         data = encoder.pickle(message)
         return cls(data, [Descriptor(os.dup(fd)) for fd in encoder.attached_fds()])
 
     @classmethod
-    def unpack(cls, payload: bytes) -> Keepsake:
+    def unpack(cls, payload: bytes) -> ReusableMessage:
         if payload[0] == PLAIN:
             return cls(payload, [])
         descriptors, expected, data = _collect(payload)

@@ -9,6 +9,7 @@ import socket
 from typing import Any, NoReturn
 
 from .._errors import MovedError
+from .._values.class_switching import SwitchableSubclasses, set_class
 from .._values.introspection import (
     clear_attributes,
     is_ordinary,
@@ -18,7 +19,6 @@ from .._values.introspection import (
     parts,
 )
 from .._values.shareable import is_atom, is_code, is_frozen, is_shareable
-from .._values.stand_ins import StandIns, set_class
 from .buffer import Buffer
 from .copying import Encoder
 
@@ -63,7 +63,7 @@ def _refusals(cls: type) -> dict[str, Any]:
     return members
 
 
-_moved = StandIns("moved", _refusals)
+_moved = SwitchableSubclasses("moved", _refusals)
 
 
 class Move:
@@ -76,11 +76,11 @@ class Move:
     def __enter__(self) -> bytes:
         encoder = Encoder(moving=True)
         data = encoder.pickle(self._message)
-        self._leaving = _what_leaves(self._message, encoder.met)
+        self._moving = _objects_to_move(self._message, encoder.met)
         with contextlib.ExitStack() as undo:
-            for thing in self._leaving:
+            for thing in self._moving:
                 if type(thing) is Buffer:
-                    undo.enter_context(thing._leaving())
+                    undo.enter_context(thing._moving())
                 elif type(thing) not in _CLOSED_WHEN_MOVED:
                     undo.push(functools.partial(_finish_or_undo, thing, type(thing)))
                     _moved.switch(thing)
@@ -91,7 +91,7 @@ class Move:
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         self._finish.__exit__(kind, error, traceback)
         if error is None:
-            for thing in self._leaving:
+            for thing in self._moving:
                 if type(thing) in _CLOSED_WHEN_MOVED:
                     thing.close()
 
@@ -108,8 +108,8 @@ def _is_singleton(thing: object) -> bool:
     return type(thing).__reduce__ is not object.__reduce__ and isinstance(thing.__reduce__(), str)
 
 
-def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
-    leaving = []
+def _objects_to_move(message: object, pickled: dict[int, object]) -> list[Any]:
+    moving = []
     seen = set()
     # `exposed`: the sender could still reach it, through nothing that the move invalidates.
     pending: list[tuple[object, bool]] = [(message, True)]
@@ -121,7 +121,7 @@ def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
         kind = type(thing)
         if kind is Buffer or kind in _CLOSED_WHEN_MOVED:
             if id(thing) in pickled:
-                leaving.append(thing)
+                moving.append(thing)
             continue
         if is_frozen(thing) and is_shareable(thing):
             continue
@@ -129,7 +129,7 @@ def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
         if (is_ordinary(kind) and (exposed or not is_standard(kind))) or is_own_exception(kind):
             if id(thing) not in pickled or _is_singleton(thing):  # A __getstate__ may leave it out.
                 continue
-            leaving.append(thing)
+            moving.append(thing)
             exposed = False
         elif exposed and not is_frozen(thing):
             raise TypeError(
@@ -138,4 +138,4 @@ def _what_leaves(message: object, pickled: dict[int, object]) -> list[Any]:
                 " and move that, or put its bytes in a Buffer"
             )
         pending.extend((part, exposed) for _, _, part in parts(thing))
-    return leaving
+    return moving

@@ -17,7 +17,7 @@ _MOST_REMEMBERED = 64
 _UNBOUND = object()
 
 
-class Functions:
+class FunctionCache:
     def __init__(self) -> None:
         self._pickled: dict[CodeType, tuple[list[object], bytes]] = {}
 
@@ -28,7 +28,7 @@ class Functions:
             return function
         if importable.goes_by_name(function):
             return function
-        now = _ingredients(function)
+        now = _pickle_inputs(function)
         then, pickled = self._pickled.get(function.__code__, ((), b""))
         if len(now) == len(then) and all(map(operator.is_, now, then)):
             return pickled
@@ -45,7 +45,7 @@ class Functions:
         return pickled
 
 
-def _ingredients(root: FunctionType) -> list[object]:
+def _pickle_inputs(root: FunctionType) -> list[object]:
     """All that its pickle is made from, through the other functions that travel with it."""
     found: list[object] = []
     functions = [root]

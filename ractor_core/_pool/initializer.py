@@ -12,7 +12,7 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
-from .._messages.copying import Encoder, Keepsake, encode_for
+from .._messages.copying import Encoder, ReusableMessage, encode_for
 from .._values.importable import global_names, home_module
 
 # In a worker: its namespace for each script, by the id that the original namespace has.
@@ -25,7 +25,7 @@ class Initializer:
         self._globals: dict[int, tuple[dict[str, Any], set[str]]] = {}
         encoder = _ScriptEncoder(self._note_globals)
         try:
-            self.call = Keepsake.of((function, args, {}), encoder)
+            self.call = ReusableMessage.of((function, args, {}), encoder)
         except TypeError as error:
             raise TypeError(f"in initializer or initargs: {error}") from error.__cause__
 

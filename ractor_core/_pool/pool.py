@@ -18,9 +18,9 @@ from .._messages.copying import encode_for
 from .._ractors.template import Template
 from .._transport.keeper_link import link
 from .._values.shareable import check_isolated
-from .crew import SHUT_DOWN, Crew, WorkerOptions
 from .ctrl_c import presses_under_asyncio
-from .functions import Functions
+from .dispatcher import SHUT_DOWN, Dispatcher, WorkerOptions
+from .functions import FunctionCache
 from .initializer import Initializer
 
 P = ParamSpec("P")
@@ -36,7 +36,7 @@ class Pool(Executor):
     A multiprocessing context, as `mp_context` or in the place of `template`, has no effect.
     """
 
-    _crew: Crew | None = None
+    _dispatcher: Dispatcher | None = None
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class Pool(Executor):
         self._max_tasks_per_child = max_tasks_per_child
         self._template = template if isinstance(template, Template) else None
         self._initializer_call = None if initializer is None else (initializer, tuple(initargs))
-        self._functions = Functions()
+        self._functions = FunctionCache()
         self._lock = threading.RLock()
         self._is_shut_down = False
 
@@ -102,18 +102,18 @@ class Pool(Executor):
         """Take no more tasks. A Ctrl-C during the wait kills the workers."""
         with self._lock:
             self._is_shut_down = True
-        if crew := self._own_crew():
-            crew.close()
+        if dispatcher := self._own_dispatcher():
+            dispatcher.close()
             if cancel_futures:
-                crew.cancel_waiting()
+                dispatcher.cancel_waiting()
             if wait:
-                crew.join()
+                dispatcher.join()
 
     def kill_workers(self) -> None:
         """Shut down at once: cancel the waiting tasks, and end the workers with SIGKILL."""
         self.shutdown(wait=False)
-        if crew := self._own_crew():
-            crew.kill()
+        if dispatcher := self._own_dispatcher():
+            dispatcher.kill()
 
     terminate_workers = kill_workers
 
@@ -126,8 +126,8 @@ class Pool(Executor):
         self.shutdown()
 
     def __del__(self) -> None:
-        if self._crew:
-            self._crew.close()
+        if self._dispatcher:
+            self._dispatcher.close()
 
     @staticmethod
     def _results(
@@ -143,9 +143,9 @@ class Pool(Executor):
             for future in futures:
                 future.cancel()
 
-    def _own_crew(self) -> Crew | None:
+    def _own_dispatcher(self) -> Dispatcher | None:
         """A fork has neither the thread nor the workers of the original."""
-        return self._crew if self._crew and self._crew.owner == link.me else None
+        return self._dispatcher if self._dispatcher and self._dispatcher.owner == link.me else None
 
     @functools.cached_property
     def _initializer(self) -> Initializer | None:
@@ -162,19 +162,19 @@ class Pool(Executor):
             encode = initializer.encode_task
         else:
             fn = self._functions.prepare(fn)
-        self._working_crew()
+        self._running_dispatcher()
         # Through `self`, so that a `map` with more to submit keeps the pool from being dropped.
-        return lambda args, kwargs: self._working_crew().submit((fn, args, kwargs), encode)
+        return lambda args, kwargs: self._running_dispatcher().submit((fn, args, kwargs), encode)
 
-    def _working_crew(self) -> Crew:
+    def _running_dispatcher(self) -> Dispatcher:
         with self._lock:
             if self._is_shut_down:
                 raise RuntimeError(SHUT_DOWN)
-            if (crew := self._own_crew()) is None:
+            if (dispatcher := self._own_dispatcher()) is None:
                 call = self._initializer.call if self._initializer else None
                 options = WorkerOptions(self._template, call, self._max_tasks_per_child)
-                self._crew = crew = Crew(self._max_workers, options)
-            return crew
+                self._dispatcher = dispatcher = Dispatcher(self._max_workers, options)
+            return dispatcher
 
 
 def _processors() -> int:

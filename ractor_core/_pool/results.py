@@ -13,14 +13,14 @@ from collections.abc import Callable
 
 from .._messages.copying import decode
 from .._ports.port import ClosedError, Port, own_inbox
-from .._transport.descriptors import hush, ring
-from .._waiting.waits import Bell
+from .._transport.descriptors import notify, reset_notifier
+from .._waiting.waits import Pollable
 
 # A stand-in does not hear of a worker's death, so it soon leaves the wait to the pool's thread.
-_MILLISECONDS_TO_STAND_IN = 2
+_DIRECT_READ_MILLISECONDS = 2
 
 
-class Results:
+class ResultReader:
     """`settle` gets each task's number, whether it succeeded, and its value or error. It gets the
     same again if a KeyboardInterrupt has cut it short in a stand-in."""
 
@@ -29,15 +29,15 @@ class Results:
         self._settle = settle
         reader = own_inbox(self.port)._reader
         assert reader is not None
-        self._reader, self._bell = reader, reader.mailbox.bell
+        self._reader, self._notifier = reader, reader.mailbox.notifier
         self._listener = select.poll()
-        self._listener.register(self._bell.fd, select.POLLIN)
+        self._listener.register(self._notifier.fd, select.POLLIN)
         self._reading = threading.Lock()
-        self._in_hand = reader.queue  # Results, and None for a mere waking.
+        self._fetched = reader.queue  # Results, and None for a mere waking.
         # The pool's thread hears the bell through this, which can be muted without waking it.
         self._relay = select.epoll() if hasattr(select, "epoll") else None
         if self._relay:
-            self._relay.register(self._bell.fd, select.POLLIN)
+            self._relay.register(self._notifier.fd, select.POLLIN)
 
     def wake(self) -> None:
         """End `settle_until`. It takes no lock, so a finalizer can call it."""
@@ -50,13 +50,13 @@ class Results:
             if self._relay:
                 self._relay.close()
             # The pool's descriptors go now, and not when the collector finds this circle.
-            del self._settle, self._bell, self._reader
+            del self._settle, self._notifier, self._reader
             self._relay = None
 
-    def settle_until(self, bells: list[Bell], is_done: Callable[[], bool]) -> None:
+    def settle_until(self, notifiers: list[Pollable], is_done: Callable[[], bool]) -> None:
         """Until one of `bells` rings, `is_done` says so, or it is woken."""
-        poller, ours = select.poll(), self._relay.fileno() if self._relay else self._bell.fd
-        for fd in (ours, *(bell.fd for bell in bells)):
+        poller, ours = select.poll(), self._relay.fileno() if self._relay else self._notifier.fd
+        for fd in (ours, *(notifier.fd for notifier in notifiers)):
             poller.register(fd, select.POLLIN)
         while poller.poll() == [(ours, select.POLLIN)] and self.settle_arrived() and not is_done():
             pass
@@ -66,14 +66,14 @@ class Results:
         only_results = True
         with self._reading:
             self._fetch()
-            while self._in_hand:
-                if result := decode(self._in_hand.popleft()):
+            while self._fetched:
+                if result := decode(self._fetched.popleft()):
                     self._settle(*result)
                 else:
                     only_results = False
         return only_results
 
-    def stand_in(self, number: int) -> None:
+    def read_directly(self, number: int) -> None:
         """Settle this one task if its result is the next, and comes at once."""
         if self._reading.locked():  # Perhaps by this thread, which is then in a callback.
             return
@@ -81,24 +81,24 @@ class Results:
             if not self._relay:
                 return
             try:
-                self._relay.modify(self._bell.fd, 0)
-                if self._listener.poll(_MILLISECONDS_TO_STAND_IN):
+                self._relay.modify(self._notifier.fd, 0)
+                if self._listener.poll(_DIRECT_READ_MILLISECONDS):
                     self._fetch()
                     # It stays in hand until it is settled, so that Ctrl-C cannot lose it.
-                    result = self._in_hand and decode(self._in_hand[0])
+                    result = self._fetched and decode(self._fetched[0])
                     if result and result[0] == number:
                         self._settle(*result)
-                        self._in_hand.popleft()
-                    if self._in_hand:
-                        ring(self._bell)
+                        self._fetched.popleft()
+                    if self._fetched:
+                        notify(self._notifier)
             except BaseException:
-                ring(self._bell)
+                notify(self._notifier)
                 raise
             finally:
-                self._relay.modify(self._bell.fd, select.POLLIN)
+                self._relay.modify(self._notifier.fd, select.POLLIN)
 
     def _fetch(self) -> None:
         # Hushed first, so that a thread that a result wakes finds the reader going to sleep, and
         # need not contend with it for the interpreter.
-        hush(self._bell)
+        reset_notifier(self._notifier)
         self._reader.read_all()

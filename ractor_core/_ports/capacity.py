@@ -10,7 +10,7 @@ import os
 import struct
 
 from .._transport import file_locks
-from .._transport.descriptors import Descriptor, hush, new_bell, new_file, ring
+from .._transport.descriptors import Descriptor, new_file, new_notifier, notify, reset_notifier
 from .._transport.mailbox import Mailbox
 
 _COUNTS = struct.Struct("QQQ")  # Capacity, sent and taken.
@@ -21,7 +21,7 @@ LARGEST_CAPACITY = 2**64 - 1
 
 def new_gauge(capacity: int) -> tuple[Descriptor, Descriptor]:
     """The counts, and a bell that rings for as long as there may be room."""
-    return new_file(_COUNTS.pack(capacity, 0, 0)), new_bell()
+    return new_file(_COUNTS.pack(capacity, 0, 0)), new_notifier()
 
 
 def append_if_room(mailbox: Mailbox, payload: bytes) -> bool | None:
@@ -29,10 +29,10 @@ def append_if_room(mailbox: Mailbox, payload: bytes) -> bool | None:
     counts, room = mailbox.gauge
     with file_locks.locked(counts):
         if (sent := _sent_if_room(counts)) is None:
-            hush(room)
+            reset_notifier(room)
             if (sent := _sent_if_room(counts)) is None and not mailbox.sealed:
                 return None
-            ring(room)  # What we silenced was news for other senders too.
+            notify(room)  # What we silenced was news for other senders too.
         if sent is None or not mailbox.append(payload):
             return False
         os.pwrite(counts.fd, _COUNT.pack(sent + 1), _SENT_AT)
@@ -42,7 +42,7 @@ def append_if_room(mailbox: Mailbox, payload: bytes) -> bool | None:
 def note_taken(gauge: tuple[Descriptor, ...], taken: int) -> None:
     counts, room = gauge
     os.pwrite(counts.fd, _COUNT.pack(taken), _TAKEN_AT)
-    ring(room)
+    notify(room)
 
 
 def _sent_if_room(counts: Descriptor) -> int | None:

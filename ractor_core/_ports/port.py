@@ -16,7 +16,7 @@ from .._transport.keeper_link import link
 from .._transport.mailbox import LARGEST_PAYLOAD, Mailbox, Reader
 from .._transport.protocol import SERIAL_BITS
 from .._values.shareable import Shareable
-from .._waiting.interrupts import held_back, let_in, uninterruptible
+from .._waiting.interrupts import deferred, deliver_interrupts, uninterruptible
 from .._waiting.waits import NotYet, await_, wait
 from .capacity import LARGEST_CAPACITY, append_if_room, new_gauge, note_taken
 
@@ -57,8 +57,8 @@ class Inbox:
                 reader = self._reader
                 if reader is None:
                     raise ClosedError("the port is closed, and has no more messages")
-                if not reader.read_or_hush():
-                    return NotYet([reader.mailbox.bell])
+                if not reader.read_or_reset():
+                    return NotYet([reader.mailbox.notifier])
             self.taken += 1
             if self._gauge:
                 note_taken(self._gauge, self.taken)
@@ -78,7 +78,7 @@ class Inbox:
                 reader.read_all()
                 self._reader, self._gauge = None, ()
                 reader.mailbox.discard()
-                reader.mailbox.ring()
+                reader.mailbox.notify()
 
 
 class Port(Shareable, Generic[T]):
@@ -113,8 +113,8 @@ class Port(Shareable, Generic[T]):
     @uninterruptible
     def send(self, message: T, move: bool = False, timeout: float | None = None) -> None:
         """Queue a copy of `message`, or with `move` the thing itself. It waits only for room."""
-        if held_back:
-            let_in()
+        if deferred:
+            deliver_interrupts()
         if move:
             with Move(message, self._id) as payload:
                 if self._deliver(payload) is not None:
@@ -244,8 +244,8 @@ class Port(Shareable, Generic[T]):
         with contextlib.suppress(AttributeError):  # It was never set up.
             if self._inbox is not None and self._owner == link.me:
                 # In a cycle of garbage, the bell may have been closed first.
-                if self._mailbox is not None and self._mailbox.bell.fd >= 0:
-                    self._mailbox.ring()
+                if self._mailbox is not None and self._mailbox.notifier.fd >= 0:
+                    self._mailbox.notify()
                 if self._known and self._id != self._owner:
                     link.tell_if_connected("forget_port", self._id, self._mailbox is not None)
 

@@ -21,13 +21,13 @@ from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox
 from .._transport.protocol import GROUP_SIGNALS
 from .._transport.spawning import spawn_with_a_fork
-from .ractor_process import flush_output, take_over
+from .ractor_process import flush_output, resume_as_ractor
 from .template_process import TemplateProcess, serve_from_the_start
 
-_go_betweens: list[int] = []
+_intermediate_pids: list[int] = []
 
 
-class Left(NamedTuple):
+class ForkedTemplate(NamedTuple):
     """A template that ends with the ractor that left it, unless another claims it. It travels."""
 
     template: int
@@ -49,40 +49,40 @@ class Resumed(NamedTuple):
     value: Any
 
 
-def leave_template(prepare: Callable[[], None] | None = None) -> Left | Resumed:
+def leave_template(prepare: Callable[[], None] | None = None) -> ForkedTemplate | Resumed:
     """Call this in a ractor that has one thread. It returns once here, and once in each ractor
     that is started from the template, which first calls `prepare`."""
     reap(wait=False)
     flush_output()
-    left = Left(link.new_id())
+    forked = ForkedTemplate(link.new_id())
     # If this pipe closes before the template has begun, the keeper knows that it has died.
-    watched, sign_of_life = map(Descriptor, os.pipe())
-    link.tell("expect_template", left.template, fds=[watched.fd])
+    watched, held_open = map(Descriptor, os.pipe())
+    link.tell("expect_template", forked.template, fds=[watched.fd])
     del watched
     # The template keeps these blocked, which leaves alone any handlers that C code has set.
     mask = plain_signal.pthread_sigmask(signal.SIG_BLOCK, GROUP_SIGNALS)
     link.forking_a_ractor = True
     try:
         if pid := _cpython.fork():
-            _go_betweens.append(pid)
-            return left
-        _go_betweens.clear()
-        with _or_exit(left):
+            _intermediate_pids.append(pid)
+            return forked
+        _intermediate_pids.clear()
+        with _or_exit(forked):
             if _cpython.fork():
                 os._exit(0)
-            process = TemplateProcess(left.template, *_begin(left), {})
-            del sign_of_life
+            process = TemplateProcess(forked.template, *_begin(forked), {})
+            del held_open
             if prepare is not None:
                 prepare()
             fork = process.serve()
             del process
     except OSError:
-        left.discard()
+        forked.discard()
         raise
     finally:
         link.forking_a_ractor = False
         plain_signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    return Resumed(take_over(fork))
+    return Resumed(resume_as_ractor(fork))
 
 
 def fork_template() -> Template:
@@ -91,43 +91,43 @@ def fork_template() -> Template:
     if link.connected or _cpython.has_other_threads():
         return worker_template()
     flush_output()
-    left, pid = Left(link.new_id()), os.getpid()
+    forked, pid = ForkedTemplate(link.new_id()), os.getpid()
     link.forking_a_ractor = True
     try:
         # Only as the keeper's child is its end noticed, and are its orphans adopted.
-        link.start_keeper(spawn_with_a_fork, ("expect_template", (left.template,)))
+        link.start_keeper(spawn_with_a_fork, ("expect_template", (forked.template,)))
     finally:
         link.forking_a_ractor = False
     if os.getpid() != pid:
-        with _or_exit(left):
-            serve_from_the_start(left.template, *_begin(left))
-    return left.claim()
+        with _or_exit(forked):
+            serve_from_the_start(forked.template, *_begin(forked))
+    return forked.claim()
 
 
 def reap(wait: bool) -> None:
     """Templates are forked twice, so that the application does not find them among its children.
     The processes in between end at once."""
-    for pid in list(_go_betweens):
+    for pid in list(_intermediate_pids):
         with contextlib.suppress(ChildProcessError):
             if not os.waitpid(pid, 0 if wait else os.WNOHANG)[0]:
                 continue
-        _go_betweens.remove(pid)
+        _intermediate_pids.remove(pid)
 
 
-def _begin(left: Left) -> tuple[Mailbox, int]:
+def _begin(forked: ForkedTemplate) -> tuple[Mailbox, int]:
     """The template's orders and its lifeline."""
-    is_wanted, descriptors = link.fetch("template_began", left.template, os.getpid())
+    is_wanted, descriptors = link.fetch("template_began", forked.template, os.getpid())
     if not is_wanted:
         os._exit(0)
-    return Mailbox(left.template, *descriptors[:2]), descriptors[2].detach()
+    return Mailbox(forked.template, *descriptors[:2]), descriptors[2].detach()
 
 
 @contextlib.contextmanager
-def _or_exit(left: Left) -> Iterator[None]:
+def _or_exit(forked: ForkedTemplate) -> Iterator[None]:
     """Only a new ractor may go back to the caller's work."""
     try:
         yield
     except BaseException:
         with contextlib.suppress(RactorError):
-            left.discard()
+            forked.discard()
         os._exit(1)

@@ -20,18 +20,18 @@ from .._messages.buffer import Buffer
 from .._messages.copying import Encoder, decode
 from .._messages.failures import exit_code, pack_error, summarize, without_our_frames
 from .._ractors import preamble, process_settings
-from .._ractors.descendants import answer_surveys
+from .._ractors.descendants import answer_stack_requests
 from .._ractors.ractor import become_current
 from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox
 from .._waiting.interrupts import interruptible, uninterruptible
 
-# Of the ractor that this process is, which need not be the one that `live` began as.
+# Of the ractor that this process is, which need not be the one that `run_ractor` began as.
 _pid, _label = 0, ""
 
 
 @uninterruptible
-def live(fork: int) -> int:
+def run_ractor(fork: int) -> int:
     """Returns the exit code."""
     forget_exit_handlers()
     packed_preamble, task = _begin(fork)
@@ -56,7 +56,7 @@ def live(fork: int) -> int:
 
 
 @uninterruptible
-def take_over(fork: int) -> Any:
+def resume_as_ractor(fork: int) -> Any:
     """In a fork of a template that a ractor left: call the function, and return its value."""
     try:
         function, arguments = _unpack(*_begin(fork))
@@ -83,7 +83,7 @@ def _begin(fork: int) -> tuple[bytes | None, bytes]:
     if reporting:  # A server's worker has none.
         log_settings.adopt(*reporting[0])
         warning_filters.adopt(reporting[1])
-        answer_surveys()
+        answer_stack_requests()
     return packed_preamble, task
 
 

@@ -22,16 +22,16 @@ from .._transport.descriptors import Descriptor
 from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox, Reader
 from .._transport.protocol import (
-    BELL_FD,
+    CONTROL_FD,
+    CONTROL_TYPE,
     GROUP_SIGNALS,
-    HOTLINE_FD,
-    HOTLINE_TYPE,
     LIFELINE_FD,
     MAILBOX_FD,
-    Line,
+    NOTIFIER_FD,
+    Channel,
     do_nothing,
 )
-from .ractor_process import flush_output, live
+from .ractor_process import flush_output, run_ractor
 
 _STILL_IGNORED_BY_RACTORS = (signal.SIGINT, signal.SIGHUP)
 
@@ -78,10 +78,10 @@ class TemplateProcess:
     def _next_order(self) -> Any:
         while True:
             self._reap(-1)
-            if self._orders.queue or self._orders.read_or_hush():
+            if self._orders.queue or self._orders.read_or_reset():
                 return marshal.loads(self._orders.queue.popleft())
             poller = select.poll()
-            for fd in (self._orders.mailbox.bell.fd, self._lifeline, self._signalled):
+            for fd in (self._orders.mailbox.notifier.fd, self._lifeline, self._signalled):
                 poller.register(fd, select.POLLIN)
             ready = dict(poller.poll())
             if self._lifeline in ready:
@@ -148,10 +148,10 @@ class TemplateProcess:
 
 def serve(template: int, main: int) -> NoReturn:
     """In a fresh interpreter."""
-    for fd in (HOTLINE_FD, LIFELINE_FD, MAILBOX_FD, BELL_FD):
+    for fd in (CONTROL_FD, LIFELINE_FD, MAILBOX_FD, NOTIFIER_FD):
         os.set_inheritable(fd, False)
-    link.become(template, main, Line(HOTLINE_FD, HOTLINE_TYPE))
-    orders = Mailbox(template, Descriptor(MAILBOX_FD), Descriptor(BELL_FD))
+    link.become(template, main, Channel(CONTROL_FD, CONTROL_TYPE))
+    orders = Mailbox(template, Descriptor(MAILBOX_FD), Descriptor(NOTIFIER_FD))
     serve_from_the_start(template, orders, LIFELINE_FD)
 
 
@@ -166,6 +166,6 @@ def serve_from_the_start(template: int, orders: Mailbox, lifeline: int) -> NoRet
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     fork, code = process.serve(), 1
     try:
-        code = live(fork)
+        code = run_ractor(fork)
     finally:
         os._exit(code)

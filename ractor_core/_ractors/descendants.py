@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 from .._cpython import plain_signal
 from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox, Reader
-from .._transport.protocol import SKETCH_SIGNAL
+from .._transport.protocol import STACK_DUMP_SIGNAL
 from .._waiting.interrupts import uninterruptible
 
 _SHARE_TO_WAIT = 0.9  # Of a timeout. The rest is for waking up and returning.
 
 
-class Sketch(NamedTuple):
+class RactorStack(NamedTuple):
     """`stack` is its main thread's, as (file, line, function), outermost first. It is empty if the
     ractor did not answer in time."""
 
@@ -33,30 +33,30 @@ def end_descendants_with_me() -> None:
     link.tell_if_connected("end_descendants_with_me")  # With no keeper this is main, which does.
 
 
-def descendants(timeout: float) -> list[Sketch]:
+def descendants(timeout: float) -> list[RactorStack]:
     """The living ones, parents first. Any thread can ask."""
     if not link.connected:
         return []
     seconds = timeout * _SHARE_TO_WAIT
     deadline = time.monotonic() + seconds
     answers = Reader(Mailbox.create(number := link.new_id()))
-    if not link.tell_within(seconds, "survey", number, seconds, fds=answers.mailbox.fds):
+    if not link.tell_within(seconds, "dump_stacks", number, seconds, fds=answers.mailbox.fds):
         return []
     records = _read_until(deadline, answers)
-    sketches = {ractor: Sketch(label, pid, ()) for ractor, label, pid in next(records, ())}
-    for _, (ractor, answer) in zip(range(len(sketches)), records, strict=False):
+    stacks = {ractor: RactorStack(label, pid, ()) for ractor, label, pid in next(records, ())}
+    for _, (ractor, answer) in zip(range(len(stacks)), records, strict=False):
         if answer is None:  # It has ended meanwhile.
-            del sketches[ractor]
+            del stacks[ractor]
         else:
-            sketches[ractor] = Sketch(sketches[ractor].label, *answer)
-    return list(sketches.values())
+            stacks[ractor] = RactorStack(stacks[ractor].label, *answer)
+    return list(stacks.values())
 
 
 def _read_until(deadline: float, reader: Reader) -> Iterator[Any]:
     poller = select.poll()
-    poller.register(reader.mailbox.bell.fd, select.POLLIN)
+    poller.register(reader.mailbox.notifier.fd, select.POLLIN)
     while True:
-        if reader.queue or reader.read_or_hush():
+        if reader.queue or reader.read_or_reset():
             yield marshal.loads(reader.queue.popleft())
         elif (milliseconds := int((deadline - time.monotonic()) * 1000)) > 0:
             poller.poll(milliseconds)
@@ -64,17 +64,17 @@ def _read_until(deadline: float, reader: Reader) -> Iterator[Any]:
             return
 
 
-def answer_surveys() -> None:
-    plain_signal.signal(SKETCH_SIGNAL, _tell_where)
+def answer_stack_requests() -> None:
+    plain_signal.signal(STACK_DUMP_SIGNAL, _send_stack)
 
 
 @uninterruptible
-def _tell_where(signal_number: int, frame: FrameType | None) -> None:
+def _send_stack(signal_number: int, frame: FrameType | None) -> None:
     stack: list[tuple[str, int, str]] = []
     while frame:
         code = frame.f_code
-        if code is _tell_where.__code__:
+        if code is _send_stack.__code__:
             return  # The answer is on its way.
         stack.append((code.co_filename, frame.f_lineno or 0, code.co_name))
         frame = frame.f_back
-    link.tell_if_connected("sketch", os.getpid(), tuple(reversed(stack)))
+    link.tell_if_connected("stack", os.getpid(), tuple(reversed(stack)))

@@ -1,6 +1,6 @@
 """What this process knows of one ractor's end, its value and what it yields.
 
-The keeper has the record of these, and keeps it for as long as some process has a `Hold`.
+The keeper keeps its record of these for as long as some process has a `RecordReference`.
 """
 
 from __future__ import annotations
@@ -26,11 +26,11 @@ class Ending(NamedTuple):
     pid: int | None
 
 
-class Hold:
+class RecordReference:
     """Tells the keeper that somebody here can still ask about a ractor."""
 
     # A handle that arrives anew with every message would otherwise cost two packets each time.
-    _recent: dict[int, Hold] = {}  # noqa: RUF012
+    _recent: dict[int, RecordReference] = {}  # noqa: RUF012
 
     def __init__(self, ractor: int, travelled: bool) -> None:
         self._ractor = ractor
@@ -38,14 +38,14 @@ class Hold:
         self._travelled = travelled
 
     @classmethod
-    def on_arrival(cls, ractor: int) -> Hold:
-        hold = cls._recent.get(ractor)
-        if hold is None:
+    def on_arrival(cls, ractor: int) -> RecordReference:
+        reference = cls._recent.get(ractor)
+        if reference is None:
             link.tell_if_connected("hold", ractor)
-            hold = cls._recent[ractor] = cls(ractor, travelled=True)
+            reference = cls._recent[ractor] = cls(ractor, travelled=True)
             for oldest in list(cls._recent)[:-_MOST_RECENT]:
                 cls._recent.pop(oldest, None)
-        return hold
+        return reference
 
     def before_travel(self) -> None:
         if not self._travelled:
@@ -57,7 +57,7 @@ class Hold:
             link.tell_if_connected("let_go", self._ractor)
 
 
-class Outcome:
+class RactorOutcome:
     def __init__(self, ractor: int) -> None:
         self._ractor = ractor
         self._lock = threading.RLock()
@@ -118,4 +118,4 @@ class Outcome:
         return self.ending
 
 
-link.on_new_identity.append(Hold._recent.clear)
+link.on_new_identity.append(RecordReference._recent.clear)

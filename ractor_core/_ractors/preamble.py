@@ -7,9 +7,9 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from .._messages.copying import Keepsake
+from .._messages.copying import ReusableMessage
 
-_call: Keepsake | None = None
+_call: ReusableMessage | None = None
 _before_each_start: Callable[[], None] | None = None
 _arguments: tuple[Any, ...] = ()  # A port is gone once its creator does not refer to it.
 
@@ -24,7 +24,7 @@ def set_preamble(function: Callable[..., object], *args: Any) -> None:
     global _call, _arguments
     if not callable(function):
         raise TypeError(f"a preamble is a function, not {function!r}")
-    _call, _arguments = Keepsake.of((function, args)), args
+    _call, _arguments = ReusableMessage.of((function, args)), args
 
 
 def before_each_start(callback: Callable[[], None] | None) -> None:
@@ -41,7 +41,7 @@ def pack_for(address: int) -> bytes | None:
 
 def run(payload: bytes) -> None:
     global _call
-    _call = Keepsake.unpack(payload)
+    _call = ReusableMessage.unpack(payload)
     function, arguments = _call.load()
     function(*arguments)
 

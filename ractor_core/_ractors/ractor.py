@@ -39,7 +39,7 @@ from .._waiting.interrupts import uninterruptible
 from .._waiting.waits import await_, wait
 from . import preamble, process_settings
 from .base_template import BaseTemplate, recipe
-from .outcome import Ending, Hold, Outcome
+from .outcome import Ending, RactorOutcome, RecordReference
 from .selecting import Selection
 
 # One object for each ractor in a process, so that what is known of it is known once.
@@ -66,7 +66,16 @@ class RemoteError(RactorError):
 class Ractor(Shareable):
     """Starts `function(*args)` at once. The arguments are copied, as a message is."""
 
-    __slots__ = ("__weakref__", "_function", "_hold", "_id", "_name", "_outcome", "_pid", "_port")
+    __slots__ = (
+        "__weakref__",
+        "_function",
+        "_id",
+        "_name",
+        "_outcome",
+        "_pid",
+        "_port",
+        "_reference",
+    )
 
     @uninterruptible
     def __init__(
@@ -101,17 +110,19 @@ class Ractor(Shareable):
         label, fds = _label(ractor, *names), mailbox.fds + streams
         link.tell("start_ractor", ractor, label, source, order, start, fds=fds)
         remember(ractor, mailbox)  # So that the first `send` need not ask the keeper.
-        self._set_up(ractor, *names, Hold(ractor, travelled=False))
+        self._set_up(ractor, *names, RecordReference(ractor, travelled=False))
         _ractors[ractor] = self
 
-    def _set_up(self, ractor: int, name: str | None, function: str, hold: Hold) -> None:
+    def _set_up(
+        self, ractor: int, name: str | None, function: str, reference: RecordReference
+    ) -> None:
         self._id = ractor
         self._name = name
         self._function = function
-        self._hold = hold
+        self._reference = reference
         self._pid: int | None = None
         self._port = find_port(ractor, ractor)
-        self._outcome = Outcome(ractor)
+        self._outcome = RactorOutcome(ractor)
 
     @property
     def name(self) -> str | None:
@@ -219,7 +230,7 @@ class Ractor(Shareable):
         answer = link.call("interrupt", self._id, encode_for(None, error))
         if answer == "ended":
             raise ClosedError(f"{self._label} has ended")
-        if answer == "deaf":
+        if answer == "uninterruptible":
             raise RactorError(
                 "main can only be interrupted if its main thread imported ractor_core"
             )
@@ -232,7 +243,7 @@ class Ractor(Shareable):
     def _label(self) -> str:
         return _label(self._id, self._name, self._function)
 
-    def _other(self) -> Outcome:
+    def _other(self) -> RactorOutcome:
         if self._id == link.me:
             raise RactorError("a ractor cannot wait for its own end")
         return self._outcome
@@ -263,7 +274,7 @@ class Ractor(Shareable):
         return "running" if living else "terminated"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._hold.before_travel()
+        self._reference.before_travel()
         return _find_ractor, (self._id, self._name, self._function)
 
     def __eq__(self, other: object) -> bool:
@@ -307,7 +318,7 @@ def become_current(name: str | None, function: str, mailbox: Mailbox) -> str:
     global _current
     port = open_default_port(mailbox)
     current = Ractor.__new__(Ractor)
-    current._set_up(link.me, name, function, Hold(link.me, travelled=False))
+    current._set_up(link.me, name, function, RecordReference(link.me, travelled=False))
     current._port = port
     _current = _ractors[link.me] = current
     return current._label
@@ -319,7 +330,7 @@ def _find_ractor(ractor: int, name: str | None, function: str) -> Ractor:
     found = _ractors.get(ractor)
     if found is None:
         found = Ractor.__new__(Ractor)
-        found._set_up(ractor, name, function, Hold.on_arrival(ractor))
+        found._set_up(ractor, name, function, RecordReference.on_arrival(ractor))
         found = _ractors.setdefault(ractor, found)
     return found
 
@@ -330,7 +341,7 @@ def _selection(sources: tuple[Port | Ractor, ...]) -> Selection[Port | Ractor]:
     return Selection([(source, _what_to_watch(source)) for source in sources])
 
 
-def _what_to_watch(source: Port | Ractor) -> Inbox | Outcome:
+def _what_to_watch(source: Port | Ractor) -> Inbox | RactorOutcome:
     if isinstance(source, Port):
         return own_inbox(source)
     if isinstance(source, Ractor):

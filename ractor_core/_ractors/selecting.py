@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from .._ports.port import ClosedError, Inbox, Port
 from .._waiting.waits import NotYet
-from .outcome import Ending, Outcome
+from .outcome import Ending, RactorOutcome
 
 T = TypeVar("T")
 _turns = itertools.count(1)
@@ -25,30 +25,32 @@ def _closed(source: Any) -> ClosedError:
 class Selection(Generic[T]):
     """Of the sources that are ready, the one that has gone longest unchosen wins."""
 
-    def __init__(self, sources: Sequence[tuple[T, Inbox | Outcome]]) -> None:
+    def __init__(self, sources: Sequence[tuple[T, Inbox | RactorOutcome]]) -> None:
         self._sources = sorted(sources, key=lambda pair: pair[1].turn)
 
     def attempt(self) -> tuple[T, bytes | Ending] | NotYet:
-        bells = NotYet()
-        held_back = None
+        notifiers = NotYet()
+        deferred = None
         for name, source in self._sources:
             try:
                 got = source.take() if isinstance(source, Inbox) else source.offer_or_end()
             except ClosedError:
                 raise _closed(name) from None
             if isinstance(got, NotYet):
-                bells += got
+                notifiers += got
             elif (
-                isinstance(source, Outcome) and isinstance(got, Ending) and self._must_wait(source)
+                isinstance(source, RactorOutcome)
+                and isinstance(got, Ending)
+                and self._must_wait(source)
             ):
-                held_back = source
+                deferred = source
             else:
                 source.turn = next(_turns)
                 return name, got
         # What holds an end back may have arrived at a port after that port was tried.
-        return self.attempt() if held_back else bells
+        return self.attempt() if deferred else notifiers
 
-    def _must_wait(self, outcome: Outcome) -> bool:
+    def _must_wait(self, outcome: RactorOutcome) -> bool:
         """A ractor's end comes after all that it sent, but not after what others send later."""
         if outcome.arrived_before_end is None:
             outcome.arrived_before_end = weakref.WeakKeyDictionary()

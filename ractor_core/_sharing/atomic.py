@@ -95,7 +95,7 @@ class Atomic(Shareable, Generic[T]):
             yield _HEADER.unpack(os.pread(self._file.fd, _HEADER.size, 0))
 
     def _reduce_in_message(self, encoder: Encoder) -> tuple[Any, ...]:
-        return _arrive, (self._id, encoder.attach(self._file))
+        return _rebuild, (self._id, encoder.attach(self._file))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Atomic can be sent to a ractor, but not pickled")
@@ -104,7 +104,7 @@ class Atomic(Shareable, Generic[T]):
         return f"Atomic({self.get()!r})"
 
 
-def _arrive(number: int, file: Descriptor) -> Atomic[Any]:
+def _rebuild(number: int, file: Descriptor) -> Atomic[Any]:
     with file_locks.turn:
         atomic = _atomics.get(number)
         if atomic is None:

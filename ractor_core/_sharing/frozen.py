@@ -7,8 +7,8 @@ from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from .._errors import FrozenError
+from .._values.class_switching import SwitchableSubclasses
 from .._values.introspection import attributes, set_attributes
-from .._values.stand_ins import StandIns
 
 
 def _refuse(self: object, *arguments: object, **options: object) -> NoReturn:
@@ -101,7 +101,7 @@ def _frozen_members(cls: type) -> dict[str, Any]:
     }
 
 
-frozen_instances = StandIns("frozen", _frozen_members)
+frozen_instances = SwitchableSubclasses("frozen", _frozen_members)
 
 
 def _blank(cls: type) -> object:

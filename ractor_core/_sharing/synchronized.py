@@ -10,8 +10,8 @@ from collections.abc import Callable
 from types import FunctionType, MethodDescriptorType, WrapperDescriptorType
 from typing import Any, TypeVar
 
+from .._values.class_switching import SwitchableSubclasses
 from .._values.introspection import is_python_class
-from .._values.stand_ins import StandIns
 
 T = TypeVar("T")
 _MARK = "_ractor_synchronized_"
@@ -108,8 +108,8 @@ def _synchronize_class(cls: Any) -> type:
 def _instance_members(cls: Any) -> dict[str, Any]:
     def reduce(self: object, protocol: int) -> tuple[Any, ...]:
         make, arguments, *rest = cls.__reduce_ex__(self, protocol)
-        stand_in = type(self)
-        plain = [cls if each is stand_in else each for each in (make, *arguments)]
+        switched_class = type(self)
+        plain = [cls if each is switched_class else each for each in (make, *arguments)]
         return _remake, tuple(plain), *rest
 
     return {
@@ -123,7 +123,7 @@ def _remake(make: Callable[..., object], *arguments: object) -> object:
     return synchronized(make(*arguments))
 
 
-_instances = StandIns("synchronized", _instance_members)
+_instances = SwitchableSubclasses("synchronized", _instance_members)
 
 
 class _Proxy:

@@ -19,8 +19,8 @@ from collections.abc import Sequence
 HEADROOM = 300
 _HAS_MEMFD = hasattr(os, "memfd_create")
 _DARWIN_PUNCH_HOLE = 99
-_RING = struct.pack("Q", 1)
-_crowded_from = 0
+_NOTIFICATION = struct.pack("Q", 1)
+_next_fd_to_check = 0
 
 
 class Descriptor:
@@ -45,8 +45,8 @@ class Descriptor:
 
 def make_room_after(fd: int) -> None:
     """Raise the soft limit on open files, often just 1,024, once it comes near."""
-    global _crowded_from
-    if fd < _crowded_from:
+    global _next_fd_to_check
+    if fd < _next_fd_to_check:
         return
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY and fd >= soft - HEADROOM:
@@ -54,7 +54,7 @@ def make_room_after(fd: int) -> None:
         with contextlib.suppress(ValueError, OSError):
             limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
             resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
-    _crowded_from = fd + 16
+    _next_fd_to_check = fd + 16
 
 
 def new_file(content: bytes | memoryview = b"") -> Descriptor:
@@ -123,27 +123,27 @@ def free_range(file: Descriptor, start: int, end: int) -> None:
             fcntl.fcntl(file.fd, _DARWIN_PUNCH_HOLE, struct.pack("IIqq", 0, 0, start, end - start))
 
 
-def new_bell() -> Descriptor:
+def new_notifier() -> Descriptor:
     """A descriptor that is readable from when it is written to until it is read."""
     if sys.platform == "linux" and hasattr(os, "eventfd"):
         return Descriptor(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK))
     import tempfile
 
     with tempfile.TemporaryDirectory() as folder:
-        os.mkfifo(path := os.path.join(folder, "bell"), 0o600)
+        os.mkfifo(path := os.path.join(folder, "notifier"), 0o600)
         return Descriptor(os.open(path, os.O_RDWR | os.O_NONBLOCK))
 
 
-def ring(bell: Descriptor) -> None:
+def notify(notifier: Descriptor) -> None:
     try:  # noqa: SIM105 (suppress() would double the cost)
-        os.write(bell.fd, _RING)
+        os.write(notifier.fd, _NOTIFICATION)
     except BlockingIOError:
         pass
 
 
-def hush(bell: Descriptor) -> bool:
+def reset_notifier(notifier: Descriptor) -> bool:
     """Whether it was ringing."""
     try:
-        return bool(os.read(bell.fd, 4096))
+        return bool(os.read(notifier.fd, 4096))
     except BlockingIOError:
         return False

@@ -20,7 +20,7 @@ from typing import Any
 from .._errors import RactorError
 from .descriptors import Descriptor
 from .mailbox import Mailbox
-from .protocol import HOTLINE_FD, HOTLINE_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Line
+from .protocol import CONTROL_FD, CONTROL_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Channel
 from .spawning import Spawn, spawn
 
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
@@ -38,10 +38,10 @@ _KEEPER_PROGRAM = (
 class Question:
     """A request whose answer may take long. Its line is readable from the answer on, for good."""
 
-    def __init__(self, line: Line) -> None:
-        self._line = line
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
         self._lock = threading.RLock()
-        self.fd = line.fileno()
+        self.fd = channel.fileno()
         self.answered = False
         self.answer: Any = None
 
@@ -49,7 +49,7 @@ class Question:
         with self._lock:
             if not self.answered:
                 try:
-                    self.answer, _ = self._line.get(wait=False)
+                    self.answer, _ = self._channel.get(wait=False)
                 except BlockingIOError:
                     return False
                 except (EOFError, ConnectionError):
@@ -60,21 +60,21 @@ class Question:
 
 class Link:
     def __init__(self) -> None:
-        self._hotline: Line | None = None
+        self._control: Channel | None = None
         # Given by the modules that build on this one.
         self.introduce_main: Callable[[], tuple[tuple[Any, ...], Mailbox]]
         self.on_new_identity: list[Callable[[], None]] = []
         self.become(None)
 
     def become(
-        self, ractor: int | None, main: int | None = None, hotline: Line | None = None
+        self, ractor: int | None, main: int | None = None, control: Channel | None = None
     ) -> None:
         """Take on a new identity; without `main`, as the main ractor of a family of its own."""
         prefix = int.from_bytes(os.urandom(8)) | 1 << 64
         self.new_id = itertools.count(prefix << SERIAL_BITS).__next__
         self.me = ractor or self.new_id()
         self.main = main or self.me
-        self._hotline = hotline
+        self._control = control
         self._keeper: tuple[int, Descriptor] | None = None
         self._introduction: object = None
         self._starting = threading.RLock()
@@ -85,7 +85,7 @@ class Link:
 
     def rename(self, ractor: int | None) -> None:
         """Take on a new identity in the same family."""
-        self.become(ractor, self.main, self._hotline)
+        self.become(ractor, self.main, self._control)
 
     def after_fork(self) -> None:
         """An application's own fork must not speak for its parent, nor keep it alive."""
@@ -94,93 +94,93 @@ class Link:
 
     @property
     def connected(self) -> bool:
-        return self._hotline is not None
+        return self._control is not None
 
     def tell(self, name: str, *arguments: Any, fds: Sequence[int] = ()) -> None:
         self._put((name, self.me, False, arguments), fds)
 
     def tell_if_connected(self, name: str, *arguments: Any) -> None:
         """For finalizers: what they give up is gone anyway if the keeper is."""
-        if self._hotline is not None:
+        if self._control is not None:
             with contextlib.suppress(OSError):
-                self._put_on(self._hotline, (name, self.me, False, arguments), ())
+                self._put_on(self._control, (name, self.me, False, arguments), ())
 
     def tell_within(self, seconds: float, name: str, *arguments: Any, fds: Sequence[int]) -> bool:
         """False if the keeper is gone, or too far behind. The caller keeps `fds` open."""
-        if self._hotline is not None:
+        if self._control is not None:
             poller = select.poll()
-            poller.register(self._hotline, select.POLLOUT)
+            poller.register(self._control, select.POLLOUT)
             if poller.poll(max(0, int(seconds * 1000))):
                 with contextlib.suppress(OSError):
-                    self._hotline.put((name, self.me, False, arguments), fds)
+                    self._control.put((name, self.me, False, arguments), fds)
                     return True
         return False
 
     def ask(self, name: str, *arguments: Any) -> Question:
-        return Question(self._open_line(name, arguments))
+        return Question(self._open_channel(name, arguments))
 
     def call(self, name: str, *arguments: Any) -> Any:
         """For what the keeper answers at once."""
         return self.fetch(name, *arguments)[0]
 
     def fetch(self, name: str, *arguments: Any) -> tuple[Any, list[Descriptor]]:
-        line = self._open_line(name, arguments)
+        channel = self._open_channel(name, arguments)
         try:
-            return line.get(wait=True)
+            return channel.get(wait=True)
         except (EOFError, ConnectionError):
             raise self.lost() from None
 
-    def _open_line(self, name: str, arguments: tuple[Any, ...]) -> Line:
-        ours, theirs = Line.pair()
+    def _open_channel(self, name: str, arguments: tuple[Any, ...]) -> Channel:
+        ours, theirs = Channel.pair()
         self._put((name, self.me, True, arguments), [theirs.fd])
         return ours
 
     def _put(self, request: tuple[Any, ...], fds: Sequence[int]) -> None:
         try:
-            self._put_on(self._hotline or self.start_keeper(), request, fds)
+            self._put_on(self._control or self.start_keeper(), request, fds)
         except OSError as error:
             if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
                 raise self.lost() from None
             raise
 
-    def _put_on(self, hotline: Line, request: tuple[Any, ...], fds: Sequence[int]) -> None:
-        if receipt := hotline.put(request, fds):
+    def _put_on(self, control: Channel, request: tuple[Any, ...], fds: Sequence[int]) -> None:
+        if receipt := control.put(request, fds):
             for _ in range(_MOST_PROBES):
                 if receipt.wait(_SECONDS_BETWEEN_PROBES):
                     return
-                hotline.put(("catch_up", self.me, False, ()))  # Raises if the keeper is gone.
+                control.put(("catch_up", self.me, False, ()))  # Raises if the keeper is gone.
 
-    def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Line:
+    def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Channel:
         """The `first` requests come before any other process can make one."""
         with self._starting:
-            if self._hotline is None:
-                hotline, incoming = Line.pair(HOTLINE_TYPE)
+            if self._control is None:
+                control, incoming = Channel.pair(CONTROL_TYPE)
                 watched, lifeline = map(Descriptor, os.pipe())
                 arguments, mailbox = self.introduce_main()
-                receipt = hotline.put(("main", self.me, False, arguments), mailbox.fds)
+                receipt = control.put(("main", self.me, False, arguments), mailbox.fds)
                 # Kept, as there is no keeper yet to wait for.
                 self._introduction = receipt and (receipt, mailbox)
                 for name, arguments in first:
-                    hotline.put((name, self.me, False, arguments))
+                    control.put((name, self.me, False, arguments))
                 command = [sys.executable, "-S", "-P", "-c", _KEEPER_PROGRAM]
                 pid = spawn(
                     [*command, PACKAGE_FOLDER, str(os.getpid())],
                     {k: v for k, v in os.environb.items() if k not in _NOT_FOR_THE_KEEPER},
                     {
-                        HOTLINE_FD: hotline.fileno(),
+                        CONTROL_FD: control.fileno(),
                         LIFELINE_FD: watched.fd,
                         INCOMING_FD: incoming.fd,
                     },
                 )
-                self._keeper, self._hotline = (pid, lifeline), hotline
-            return self._hotline
+                self._keeper, self._control = (pid, lifeline), control
+            return self._control
 
     def lost(self) -> BaseException:
         if self._exiting and threading.current_thread() is not threading.main_thread():
             return SystemExit()  # Ends a daemon thread quietly, as the exit is about to.
         return RactorError(_KEEPER_GONE)
 
-    def end_the_others(self) -> None:
+    def stop_keeper(self) -> None:
         """The keeper would do so a moment after we exit. This way nothing outlasts us at all."""
         if self._keeper is not None:
             (pid, lifeline), self._keeper = self._keeper, None
@@ -192,5 +192,5 @@ class Link:
 
 
 link = Link()
-atexit.register(link.end_the_others)
+atexit.register(link.stop_keeper)
 os.register_at_fork(after_in_child=link.after_fork)

@@ -18,7 +18,7 @@ import struct
 from collections import deque
 
 from . import descriptors
-from .descriptors import Descriptor, append, hush, ring
+from .descriptors import Descriptor, append, notify, reset_notifier
 
 LARGEST_PAYLOAD = 1 << 30  # The kernel would cut a write of 2 GB short.
 _LENGTH = struct.Struct("Q")
@@ -33,13 +33,13 @@ _FREE_EVERY = 256 * 1024
 class Mailbox:
     """The senders' side. `gauge` says how full a port with a capacity is; others have none."""
 
-    __slots__ = ("bell", "file", "gauge", "marker")
+    __slots__ = ("file", "gauge", "marker", "notifier")
 
     def __init__(
-        self, port_id: int, file: Descriptor, bell: Descriptor, *gauge: Descriptor
+        self, port_id: int, file: Descriptor, notifier: Descriptor, *gauge: Descriptor
     ) -> None:
         self.file = file
-        self.bell = bell
+        self.notifier = notifier
         self.gauge = gauge
         self.marker = (port_id ^ _MARKER_MASK).to_bytes(_MARKER_SIZE, "little")
 
@@ -47,11 +47,11 @@ class Mailbox:
     def create(cls, port_id: int, *gauge: Descriptor) -> Mailbox:
         file = descriptors.new_file()
         fcntl.fcntl(file.fd, fcntl.F_SETFL, os.O_APPEND)
-        return cls(port_id, file, descriptors.new_bell(), *gauge)
+        return cls(port_id, file, descriptors.new_notifier(), *gauge)
 
     @property
     def fds(self) -> list[int]:
-        return [each.fd for each in (self.file, self.bell, *self.gauge)]
+        return [each.fd for each in (self.file, self.notifier, *self.gauge)]
 
     @property
     def sealed(self) -> bool:
@@ -66,16 +66,16 @@ class Mailbox:
             return False
         if written != size + _FRAMING:
             raise MemoryError(f"no room to queue a message of {size} bytes")
-        ring(self.bell)
+        notify(self.notifier)
         return True
 
-    def ring(self) -> None:
-        ring(self.bell)
+    def notify(self) -> None:
+        notify(self.notifier)
 
     def seal(self) -> None:
         descriptors.seal(self.file)
         if self.gauge:
-            ring(self.gauge[1])  # For the senders that wait for room.
+            notify(self.gauge[1])  # For the senders that wait for room.
 
     def discard(self) -> None:
         """Seal, and free what is queued even though senders still have the file open."""
@@ -94,7 +94,7 @@ class Reader:
         self._offset = 0
         self._freed = 0
 
-    def read_or_hush(self) -> bool:
+    def read_or_reset(self) -> bool:
         """Read some records, or else silence the bell.
 
         The bell rings for as long as anything may be unread. That is all that waiters need, so
@@ -102,8 +102,8 @@ class Reader:
         """
         if self.read():
             return True
-        if hush(self.mailbox.bell) and self.read():
-            self.mailbox.ring()
+        if reset_notifier(self.mailbox.notifier) and self.read():
+            self.mailbox.notify()
             return True
         return False
 

@@ -25,16 +25,16 @@ MOST_DESCRIPTORS = 200  # Linux allows 253 in a packet.
 SERIAL_BITS = 48
 DEFAULT_TEMPLATE = 0
 # Where the keeper and the templates find the descriptors that they are started with.
-HOTLINE_FD, LIFELINE_FD = 3, 4
+CONTROL_FD, LIFELINE_FD = 3, 4
 INCOMING_FD = 5  # The keeper: its end of the hotline.
-MAILBOX_FD, BELL_FD = 5, 6  # A template: its orders.
+MAILBOX_FD, NOTIFIER_FD = 5, 6  # A template: its orders.
 INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
 # Ignored by default, so it cannot end a ractor that has no handler or has become another program.
-SKETCH_SIGNAL = signal.SIGURG
+STACK_DUMP_SIGNAL = signal.SIGURG
 # What a terminal or a service manager sends to a whole process group. The main ractor decides.
 GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 
-HOTLINE_TYPE = _socket.SOCK_DGRAM
+CONTROL_TYPE = _socket.SOCK_DGRAM
 _LARGEST_INLINE = 32 * 1024 if sys.platform == "linux" else 1024
 _ANSWER_TYPE = _socket.SOCK_SEQPACKET if sys.platform == "linux" else _socket.SOCK_STREAM
 # macOS can lose a descriptor that its sender closes while it is in flight.
@@ -60,7 +60,7 @@ class Receipt:
         return bool(poller.poll(seconds * 1000))
 
 
-class Line(_socket.socket):
+class Channel(_socket.socket):
     """One end of a socket pair. Like a `Descriptor`, it closes with its last reference.
 
     It is built on the C class, as the `socket` module's layer would slow each ractor's start.
@@ -77,7 +77,7 @@ class Line(_socket.socket):
         self.close()
 
     @classmethod
-    def pair(cls, kind: int = _ANSWER_TYPE) -> tuple[Line, Descriptor]:
+    def pair(cls, kind: int = _ANSWER_TYPE) -> tuple[Channel, Descriptor]:
         ours, theirs = _socket.socketpair(_socket.AF_UNIX, kind)
         return cls(ours.detach(), kind), Descriptor(theirs.detach())
 
@@ -90,7 +90,7 @@ class Line(_socket.socket):
         if not (fds and _NEEDS_RECEIPTS):
             self._send(data, fds)
             return None
-        if self.type == HOTLINE_TYPE:  # All senders share it, so each brings a pipe for the reply.
+        if self.type == CONTROL_TYPE:  # All senders share it, so each brings a pipe for the reply.
             ours, theirs = map(Descriptor, os.pipe())
             self._send(data, [theirs.fd, *fds])
             return Receipt(ours.fd, ours, theirs, file)
@@ -123,7 +123,7 @@ class Line(_socket.socket):
                 os.set_inheritable(descriptor.fd, False)
         if descriptors and _NEEDS_RECEIPTS:
             with contextlib.suppress(OSError):  # The sender is gone.
-                if self.type == HOTLINE_TYPE:
+                if self.type == CONTROL_TYPE:
                     receipt = descriptors.pop(0)
                     os.write(receipt.fd, b"x")
                 else:

@@ -24,7 +24,7 @@ def standard_streams() -> list[int]:
     return streams
 
 
-def _out_of_the_way(descriptors: Mapping[int, int]) -> dict[int, Descriptor]:
+def _duplicate_above_targets(descriptors: Mapping[int, int]) -> dict[int, Descriptor]:
     """Or placing one could overwrite another."""
     return {
         theirs: Descriptor(fcntl.fcntl(ours, fcntl.F_DUPFD_CLOEXEC, max(descriptors) + 1))
@@ -45,7 +45,7 @@ def spawn_with_a_fork(
         try:
             if not _cpython.fork():
                 return 0
-            spare = _out_of_the_way(descriptors)
+            spare = _duplicate_above_targets(descriptors)
             for theirs, ours in spare.items():
                 os.dup2(ours.fd, theirs)
             os.execve(command[0], list(command), environment)
@@ -63,7 +63,7 @@ def spawn(
 
     It unblocks them once it has its handlers, so a Ctrl-C cannot catch it starting.
     """
-    spare = _out_of_the_way(descriptors)
+    spare = _duplicate_above_targets(descriptors)
     return os.posix_spawn(
         command[0],
         list(command),

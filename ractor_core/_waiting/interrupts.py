@@ -21,7 +21,7 @@ from .._transport.protocol import INTERRUPT_SIGNAL
 F = TypeVar("F", bound=Callable[..., Any])
 _may_raise_in: dict[CodeType, bool] = {}
 # Not empty after a signal was let pass. A loop that is nearly always at a bad moment looks here.
-held_back: set[int] = set()
+deferred: set[int] = set()
 
 
 def uninterruptible(function: F) -> F:
@@ -43,8 +43,8 @@ def listen() -> None:
 
 
 @interruptible
-def let_in() -> None:
-    held_back.clear()
+def deliver_interrupts() -> None:
+    deferred.clear()
     signal.raise_signal(INTERRUPT_SIGNAL)
 
 
@@ -61,7 +61,7 @@ def _raise_next(signal_number: int, frame: FrameType | None) -> None:
         if each.f_code in _may_raise_in:
             if _may_raise_in[each.f_code]:
                 break
-            held_back.add(signal_number)
+            deferred.add(signal_number)
             return
     if link.connected and (payload := link.call("next_interrupt")) is not None:
         error = decode(payload)

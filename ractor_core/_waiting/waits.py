@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from .._transport.keeper_link import Question, link
-from .interrupts import held_back, interruptible, let_in
+from .interrupts import deferred, deliver_interrupts, interruptible
 
 if TYPE_CHECKING:
     import asyncio
@@ -26,11 +26,11 @@ _LONGEST_SLEEP = 86400.0
 _watches: weakref.WeakValueDictionary[tuple[int, int], _Watch] = weakref.WeakValueDictionary()
 
 
-class Bell(Protocol):
+class Pollable(Protocol):
     fd: int
 
 
-class NotYet(list[Bell]):
+class NotYet(list[Pollable]):
     """What an attempt returns in place of a result: the bells to sleep on."""
 
     __slots__ = ()
@@ -41,8 +41,8 @@ def answer_to(question: Question) -> Question | NotYet:
 
 
 def wait(attempt: Callable[[], T | NotYet], timeout: float | None, what: str) -> T:
-    if held_back:
-        let_in()
+    if deferred:
+        deliver_interrupts()
     deadline = None if timeout is None else _deadline(timeout)
     while isinstance(result := attempt(), NotYet):
         if deadline is None:
@@ -62,7 +62,7 @@ async def await_(attempt: Callable[[], T | NotYet], timeout: float | None, what:
             return _last_attempt(attempt, result, timeout, what)
         loop = _running_loop()
         woken: asyncio.Future[None] = loop.create_future()
-        watches = [_Watch.of(loop, bell) for bell in result]
+        watches = [_Watch.of(loop, notifier) for notifier in result]
         for watch in watches:
             watch.sleepers.add(woken)
         timer = None if left is None else loop.call_later(left, _wake, woken)
@@ -85,10 +85,10 @@ def _deadline(timeout: float) -> float:
 
 
 def _last_attempt(
-    attempt: Callable[[], T | NotYet], bells: NotYet, timeout: float | None, what: str
+    attempt: Callable[[], T | NotYet], notifiers: NotYet, timeout: float | None, what: str
 ) -> T:
     # However short the timeout, it must not hide an answer that the keeper had ready.
-    if any(isinstance(bell, Question) for bell in bells):
+    if any(isinstance(notifier, Question) for notifier in notifiers):
         link.call("catch_up")
         if not isinstance(result := attempt(), NotYet):
             return result
@@ -96,10 +96,10 @@ def _last_attempt(
 
 
 @interruptible
-def _sleep(bells: NotYet, milliseconds: float | None) -> None:
+def _sleep(notifiers: NotYet, milliseconds: float | None) -> None:
     poller = select.poll()
-    for bell in bells:
-        poller.register(bell.fd, select.POLLIN)
+    for notifier in notifiers:
+        poller.register(notifier.fd, select.POLLIN)
     poller.poll(milliseconds)
 
 
@@ -122,27 +122,27 @@ class _Watch:
     left with a closed descriptor. Every bell rings before it is dropped.
     """
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, bell: Bell) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop, notifier: Pollable) -> None:
         self.sleepers: set[asyncio.Future[None]] = set()
         self._loop = loop
-        self._bell = bell
+        self._notifier = notifier
         self._probe = select.poll()
-        self._probe.register(bell.fd, select.POLLIN)
+        self._probe.register(notifier.fd, select.POLLIN)
         # In an empty context, or the first waiter's variables would live as long as the reader.
-        contextvars.Context().run(loop.add_reader, bell.fd, self._rung)
+        contextvars.Context().run(loop.add_reader, notifier.fd, self._on_readable)
 
     @classmethod
-    def of(cls, loop: asyncio.AbstractEventLoop, bell: Bell) -> _Watch:
-        key = (id(loop), bell.fd)
+    def of(cls, loop: asyncio.AbstractEventLoop, notifier: Pollable) -> _Watch:
+        key = (id(loop), notifier.fd)
         watch = _watches.get(key)
         if watch is None:
-            watch = _watches[key] = cls(loop, bell)
+            watch = _watches[key] = cls(loop, notifier)
         return watch
 
-    def _rung(self) -> None:
+    def _on_readable(self) -> None:
         if not self.sleepers:
-            _watches.pop((id(self._loop), self._bell.fd), None)
-            self._loop.remove_reader(self._bell.fd)
+            _watches.pop((id(self._loop), self._notifier.fd), None)
+            self._loop.remove_reader(self._notifier.fd)
         elif self._probe.poll(0):  # asyncio also reports what a task has just dealt with.
             for sleeper in self.sleepers:
                 _wake(sleeper)

@@ -135,13 +135,13 @@ class Participant:
             match message:
                 case Halt(ticket):
                     self._halted_for, self._quiet = ticket, False
-                    executor_internals.set_brake(self._executor, self)
+                    executor_internals.set_gate(self._executor, self)
                 case Grant(ticket) if ticket in self._callers:
                     self._callers[ticket].holds = True
                     _resolve(self._callers[ticket].granted)
                 case Resume():
                     self._halted_for = None
-                    executor_internals.set_brake(self._executor, None)
+                    executor_internals.set_gate(self._executor, None)
                     while self._held:
                         _resolve(self._held.pop(next(iter(self._held))))
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from types import ModuleType
 
-from ractor_core._internal_api import Left, Resumed, leave_template
+from ractor_core._internal_api import ForkedTemplate, Resumed, leave_template
 
 from .._libraries import hosting
 from .dice import Dice
@@ -84,7 +84,7 @@ class Forker(hosting.Listener):
     def has_same_descriptors(self) -> bool:
         return self._copy.has_same_descriptors()
 
-    def fork(self, finish: Callable[[], None] | None = None) -> Left | Resumed | Obstacle:
+    def fork(self, finish: Callable[[], None] | None = None) -> ForkedTemplate | Resumed | Obstacle:
         """Leave a checkpoint. One that many workers will start from can be given work to `finish`.
         It does that, and a thorough collection, by itself while this process goes on."""
         self._seconds_before = self.seconds
@@ -99,7 +99,7 @@ class Forker(hosting.Listener):
         self._before_freeze()
         gc.freeze()
 
-    def _fork(self, finish: Callable[[], None] | None) -> Left | Resumed | Obstacle:
+    def _fork(self, finish: Callable[[], None] | None) -> ForkedTemplate | Resumed | Obstacle:
         def prepare() -> None:
             assert finish is not None
             finish()

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ractor_core._internal_api import Left
+from ractor_core._internal_api import ForkedTemplate
 
 from .obstacle import Obstacle
 
@@ -36,7 +36,7 @@ class LoadOptions(NamedTuple):
 
 
 class CheckpointInfo(NamedTuple):
-    left: Left
+    left: ForkedTemplate
     position: int
     place: str
     # How long the import takes to get there, and how many of the project's modules it has begun.

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from ractor_core._internal_api import Left, Resumed
+from ractor_core._internal_api import ForkedTemplate, Resumed
 
 from .._libraries import hosting
 from .acts import Acts
@@ -27,7 +27,7 @@ _LEAST_SECONDS_APART = 0.25
 class Shared(NamedTuple):
     """A checkpoint that supersedes the last."""
 
-    left: Left
+    left: ForkedTemplate
 
 
 class NoMoreShared(NamedTuple):

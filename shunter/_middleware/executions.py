@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
     from executor import Executor
-    from executor._internal_api import Series
-    from interlock._internal_api import Kinship
+    from executor._internal_api import ExecutionSeries
+    from interlock._internal_api import Relation
 
 # Bound once, to spare each request the look-ups.
 astart = executor_internals.astart
@@ -42,7 +42,7 @@ class ExecutorMiddleware:
         # Every request of every server comes through here, so it spells out `async with`.
         executor = self.executor
         kind = scope["type"]
-        kinship: Kinship = "child"
+        relation: Relation = "child"
         inherited = self._inherited()
         around = None if inherited is None else nearest_running(inherited)
         if around is not None:
@@ -52,17 +52,17 @@ class ExecutorMiddleware:
             # A server may start a connection's next request in the context of the last, which
             # may still be finishing. A request that the app makes in-process is a true child.
             if earlier is not None and earlier.get("server") == scope.get("server"):
-                kinship = "stranger"
+                relation = "unrelated"
         if kind != "http":
             if kind == "websocket":
-                return await self._serve_socket(kinship, scope, receive, send)
+                return await self._serve_socket(relation, scope, receive, send)
             return await self.app(scope, receive, send)
 
         scope[_REQUEST] = id(scope)
         execution = begin_bare(executor, scope) if around is None else None
         if execution is None:
             label = f"{scope.get('method')} {scope.get('path')}"
-            execution = new_execution(executor, kinship, label, None, scope)
+            execution = new_execution(executor, relation, label, None, scope)
             prepare(execution)
             await astart(execution)
         try:
@@ -75,10 +75,10 @@ class ExecutorMiddleware:
         return result
 
     async def _serve_socket(
-        self, kinship: Kinship, scope: Scope, receive: Receive, send: Send
+        self, relation: Relation, scope: Scope, receive: Receive, send: Send
     ) -> None:
-        series = executor_internals.Series(self.executor, f"WEBSOCKET {scope.get('path')}")
-        await series.begin(stranger=kinship == "stranger")
+        series = executor_internals.ExecutionSeries(self.executor, f"WEBSOCKET {scope.get('path')}")
+        await series.begin(unrelated=relation == "unrelated")
         try:
             result = await self.app(scope, _Messages(series, receive).receive, send)  # type: ignore[func-returns-value]
         except BaseException as error:
@@ -91,7 +91,7 @@ class ExecutorMiddleware:
 class _Messages:
     """A message's execution lasts from its arrival until the app asks for the next."""
 
-    def __init__(self, series: Series, receive: Receive) -> None:
+    def __init__(self, series: ExecutionSeries, receive: Receive) -> None:
         self._series = series
         self._receive = receive
         self._connected = False

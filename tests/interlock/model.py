@@ -212,7 +212,7 @@ class World:
         }
         block = blocks.get(letter, interlock.running)()
         if letter == "F":
-            block.kinship = "child"
+            block.relation = "child"
         return block
 
     def entered(self, actor):
@@ -337,7 +337,7 @@ class World:
             return
         check(not any(actor.is_asleep for actor in self.actors), "every deadlock is refused")
         state = self.interlock._state
-        is_empty = not state.holds() and not state.waiting and state.is_calm
+        is_empty = not state.holds() and not state.waiting and state.is_uncontended
         check(
             is_empty and not any(lock.locked() for lock in self.locks.values()), "nothing is left"
         )

@@ -111,7 +111,7 @@ MUTANTS = {
         (["R(P)", "U", "R"], "whoever can proceed does"),
     ),
     "a child queues behind an unload": (
-        (State, "_kin", "hold.outer", "None"),
+        (State, "_enclosing_hold", "hold.outer", "None"),
         (["R", "F", "U"], "whoever can proceed does"),
     ),
     "a grant wakes nobody": (

@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from interlock import Lock, _holds
-from interlock._internal_api import Walks
+from interlock._internal_api import StackCache
 from tests.interlock.support import Holder, awaiting, enter, in_loop, spawn, until_awaiting, visit
 from tests.support import eventually
 
@@ -233,7 +233,7 @@ async def test_a_task_is_walked_again_once_it_has_moved():
         await first(event)
         await asyncio.Event().wait()
 
-    walks, event = Walks(), asyncio.Event()
+    walks, event = StackCache(), asyncio.Event()
     task = asyncio.create_task(work(event))
     await asyncio.sleep(0)
     assert walks.chain(task) is walks.chain(task)

@@ -209,7 +209,7 @@ async def test_a_task_that_starts_its_own_successor_builds_no_chain(interlock):
 
     async def generation(number):
         block = interlock.running()
-        block.kinship = "child"
+        block.relation = "child"
         async with block:
             if number < 50:
                 tasks.append(weakref.ref(asyncio.create_task(generation(number + 1))))

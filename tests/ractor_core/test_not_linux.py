@@ -53,16 +53,16 @@ def test_a_closed_template_stays_to_report_how_its_ractors_end(script):
 def test_descriptors_in_flight_are_acknowledged_on_arrival(script):
     script("""
         import os, socket
-        from ractor_core._transport.protocol import HOTLINE_TYPE, Line
+        from ractor_core._transport.protocol import CONTROL_TYPE, Channel
 
-        for kind in (HOTLINE_TYPE, socket.SOCK_STREAM):
-            sender, other = Line.pair(kind)
-            receiver = Line(other.detach(), kind)
+        for kind in (CONTROL_TYPE, socket.SOCK_STREAM):
+            sender, other = Channel.pair(kind)
+            receiver = Channel(other.detach(), kind)
             assert sender.put("no descriptors") is None
             receiver.get(wait=True)
             for value, fds in (("small", [1]), (bytes(5000), [])):
-                sender, other = Line.pair(kind)
-                receiver = Line(other.detach(), kind)
+                sender, other = Channel.pair(kind)
+                receiver = Channel(other.detach(), kind)
                 receipt = sender.put(value, fds)
                 assert not receipt.wait(0)
                 got, descriptors = receiver.get(wait=True)

@@ -15,7 +15,7 @@ from .._report import Frame, Stack
 
 # A task, or the ident of a thread.
 Strand = interlock_internals.Strand
-Walks = interlock_internals.Walks
+StackCache = interlock_internals.StackCache
 key_of = interlock_internals.key_of
 # File, line and function.
 RawFrame = tuple[str, int, str]

@@ -14,7 +14,7 @@ from ... import _process
 from ..._libraries import interlock_internals
 from .._frames.peeking import forget_classes
 from .._frames.slots import can_read_with_blocks
-from .._frames.stacks import RawFrame, StackReader, Walks
+from .._frames.stacks import RawFrame, StackCache, StackReader
 from .._report import BLOCKED_LOOP, AppRactor, Owner, Stack, WorkerReport
 from .._waits.calls import name_wait
 from .explaining import explain
@@ -31,7 +31,7 @@ def capture(
 ) -> WorkerReport:
     # A collection would be slow, and would run the application's finalizers in this thread.
     with interlock_internals.collector_paused():
-        walks = Walks()
+        walks = StackCache()
         census = _Census(walks)
         if _process.executor.interlock is None:
             census.add_requests(requests_in_flight(loop, walks), loop_thread)
@@ -74,7 +74,7 @@ class _Seen(NamedTuple):
 
 
 class _Census:
-    def __init__(self, walks: Walks) -> None:
+    def __init__(self, walks: StackCache) -> None:
         self.owners: dict[int, Owner] = {}
         # For each owner, the keys of its own thread or task, and of the one that it is shown at.
         self.strands: dict[int, tuple[int, ...]] = {}

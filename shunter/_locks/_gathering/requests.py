@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..._libraries import interlock_internals
 from .._frames.peeking import peek
 from .._frames.slots import variable
-from .._frames.stacks import Walks
+from .._frames.stacks import StackCache
 from .landmarks import Landmarks
 
 Summaries = tuple[FrameSummary, ...]
@@ -23,7 +23,7 @@ class Request(NamedTuple):
     pool_thread: int | None
 
 
-def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: Walks) -> list[Request]:
+def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: StackCache) -> list[Request]:
     labels = {task: label for task in asyncio.all_tasks(loop) if (label := _label(task))}
     stacks = interlock_internals.Stacks(set(labels), walks)
     requests = []

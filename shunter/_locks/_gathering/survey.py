@@ -12,7 +12,7 @@ from .._components import cycles_in
 from .._frames import slots
 from .._frames.bytecode import outline
 from .._frames.peeking import evaluate, kinds, module_of, peek
-from .._frames.stacks import Strand, Walks, key_of
+from .._frames.stacks import StackCache, Strand, key_of
 from .._report import HELD_KINDS
 from .._waits import sqlite_files
 from .._waits.holds import Hold, holds_in
@@ -34,7 +34,7 @@ class Survey:
     """Threads run on while it is made, so only `deadlocks`, which looks again, is proof."""
 
     def __init__(
-        self, loop: asyncio.AbstractEventLoop, walks: Walks, among: Collection[Strand] = ()
+        self, loop: asyncio.AbstractEventLoop, walks: StackCache, among: Collection[Strand] = ()
     ) -> None:
         self._loop = loop
         # A second look is among a cycle and all that it waits for, and so spares the crowd.
@@ -230,7 +230,7 @@ class Survey:
                 break
             time.sleep(pause)
             involved = {it for cycle in cycles for s in cycle for it in self._reach(s, cycle)}
-            again = Survey(self._loop, Walks(), involved)
+            again = Survey(self._loop, StackCache(), involved)
             lasting = {frozenset(cycle) for cycle in again._cycles(queues)}
             cycles = [
                 cycle

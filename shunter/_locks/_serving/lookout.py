@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ..._libraries import interlock_internals
 from .._frames.peeking import forget_classes
-from .._frames.stacks import Strand, Walks, key_of
+from .._frames.stacks import StackCache, Strand, key_of
 from .._gathering.ages import ages
 from .._gathering.survey import with_greenlets
 from .._judging.graph import find_cycles
@@ -69,7 +69,7 @@ class Lookout:
         new = [it for it in old if key_of(it) not in self._lasting]
         self._lasting = {key_of(it): self._lasting.get(key_of(it), False) for it in old}
         if new:
-            stacks = interlock_internals.Stacks(set(), Walks())
+            stacks = interlock_internals.Stacks(set(), StackCache())
             for strand in new:
                 frames = with_greenlets(stacks.frames(strand))
                 wait = wait_in(frames, isinstance(strand, int))

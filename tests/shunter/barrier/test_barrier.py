@@ -65,7 +65,7 @@ APP = (
     @route
     async def parent(request):
         note("parent")
-        while shunter.executor._brake is None:
+        while shunter.executor._gate is None:
             await asyncio.sleep(0.005)
         return await shunter.executor.create_task(asyncio.sleep(0, "child"))
 

@@ -8,10 +8,10 @@ from collections import defaultdict
 from .._transport.descriptors import Descriptor
 from .._transport.mailbox import Mailbox
 from .._transport.protocol import SERIAL_BITS
-from .request import Request
+from .request import KeeperRequest
 
 
-class Post:
+class PortRegistry:
     def __init__(self) -> None:
         # By owner. A closed port stays as None, since its queued messages may have parcels.
         self._mailboxes: defaultdict[int, dict[int, Mailbox | None]] = defaultdict(dict)
@@ -36,13 +36,13 @@ class Post:
         parcels = self._parcels.get(address, {}).values()
         return sum(os.fstat(each.fd).st_size for parcel in parcels for each in parcel)
 
-    def on_open_port(self, request: Request, port: int) -> None:
+    def on_open_port(self, request: KeeperRequest, port: int) -> None:
         self.add(request.sender, port, Mailbox(port, *request.descriptors))
 
-    def on_close_port(self, request: Request, port: int) -> None:
+    def on_close_port(self, request: KeeperRequest, port: int) -> None:
         self._mailboxes[request.sender][port] = None
 
-    def on_forget_port(self, request: Request, port: int, abandoned: bool) -> None:
+    def on_forget_port(self, request: KeeperRequest, port: int, abandoned: bool) -> None:
         """Its creator no longer refers to it. It is `abandoned` if it was never closed."""
         if mailbox := self._mailboxes.get(request.sender, {}).pop(port, None):
             mailbox.discard()
@@ -53,7 +53,7 @@ class Post:
             bits.extend(bytes(max(0, byte + 1 - len(bits))))
             bits[byte] |= bit
 
-    def on_find_port(self, request: Request, owner: int, port: int) -> None:
+    def on_find_port(self, request: KeeperRequest, owner: int, port: int) -> None:
         mailbox = self._mailboxes.get(owner, {}).get(port)
         if mailbox and not mailbox.sealed:
             request.answer("open", mailbox.fds)
@@ -63,10 +63,10 @@ class Post:
         abandoned = port != owner and byte < len(bits) and bits[byte] & bit
         request.answer("abandoned" if abandoned else "closed")
 
-    def on_deposit(self, request: Request, address: int, parcel: int) -> None:
+    def on_deposit(self, request: KeeperRequest, address: int, parcel: int) -> None:
         self._parcels[address][parcel] = request.descriptors
 
-    def on_collect(self, request: Request, address: int, parcel: int) -> None:
+    def on_collect(self, request: KeeperRequest, address: int, parcel: int) -> None:
         descriptors = self._parcels[address].pop(parcel, [])
         if not self._parcels[address]:
             self.drop_parcels(address)

@@ -11,7 +11,7 @@ set_class: Callable[[object, type], None] = object.__dict__["__class__"].__set__
 _subclassing = threading.RLock()
 
 
-class StandIns:
+class SwitchableSubclasses:
     """Subclasses that an existing instance can be switched to, one for each class."""
 
     def __init__(self, name: str, members: Callable[[type], dict[str, Any]]) -> None:
@@ -25,9 +25,9 @@ class StandIns:
     def switch(self, thing: object) -> None:
         cls = type(thing)
         # Found among its subclasses, since a table of our own would keep unloaded classes alive.
-        for stand_in in type.__subclasses__(cls):
-            if self.original_of(stand_in) is cls:
-                return set_class(thing, stand_in)
+        for switched_class in type.__subclasses__(cls):
+            if self.original_of(switched_class) is cls:
+                return set_class(thing, switched_class)
         members = {
             "__slots__": (),
             "__module__": cls.__module__,
@@ -36,8 +36,8 @@ class StandIns:
             **self._members(cls),
         }
         with _without_subclass_hook(cls, self._key):
-            stand_in = type.__new__(type(cls), cls.__name__, (cls,), members)
-        set_class(thing, stand_in)
+            switched_class = type.__new__(type(cls), cls.__name__, (cls,), members)
+        set_class(thing, switched_class)
 
 
 @contextlib.contextmanager

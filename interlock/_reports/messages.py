@@ -40,7 +40,7 @@ def describe_cycle(cycle: Sequence[tuple[Wait, Hold | Wait]]) -> str:
 def describe_refused_unload(wait: Wait, running: Sequence[Hold]) -> str:
     return (
         f"waiting for unloading would never end: {_who(wait)} asks for it at {wait.line} while it"
-        f" holds loading, and {_some([_who(hold) for hold in running])} cannot finish running"
+        f" holds loading, and {_listed([_who(hold) for hold in running])} cannot finish running"
         " until that load ends"
     )
 
@@ -58,7 +58,7 @@ def describe_long_wait(wait: Wait, owners: Sequence[OwnerSnapshot]) -> str:
         if owner.awaits is not None:
             facts.append(f"awaits {_printable(owner.awaits)}")
         if owner.blocked_by:
-            facts.append(f"blocked by {_some([names[other] for other in owner.blocked_by])}")
+            facts.append(f"blocked by {_listed([names[other] for other in owner.blocked_by])}")
         lines.append(f"\n{names[owner.id]}, for {now - owner.since:.1f} s: {'; '.join(facts)}")
         lines.append("".join(traceback.format_list(list(owner.stack))).rstrip())
     if len(ranked) > _MOST_STACKS:
@@ -81,6 +81,6 @@ def _printable(text: object) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
 
 
-def _some(names: Sequence[str]) -> str:
+def _listed(names: Sequence[str]) -> str:
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from .request import Request
+from .request import KeeperRequest
 
 
-class Lineage:
+class ProcessTree:
     """The children of one that ends pass to its parent, so only the living take up room."""
 
     def __init__(self) -> None:
         self._parents: dict[int, int] = {}
         self._children: dict[int, dict[int, None]] = {}  # Each in order of arrival.
-        self._outlived_by_none: set[int] = set()
+        self._kills_descendants: set[int] = set()
 
-    def on_end_descendants_with_me(self, request: Request) -> None:
-        self._outlived_by_none.add(request.sender)
+    def on_end_descendants_with_me(self, request: KeeperRequest) -> None:
+        self._kills_descendants.add(request.sender)
 
     def adopt(self, parent: int, child: int) -> None:
         self._detach(child)
@@ -29,16 +29,16 @@ class Lineage:
 
     def remove(self, ended: int) -> list[int]:
         """Returns those that must end with it."""
-        doomed = self.descendants(ended) if ended in self._outlived_by_none else []
-        self._outlived_by_none.discard(ended)
+        to_kill = self.descendants(ended) if ended in self._kills_descendants else []
+        self._kills_descendants.discard(ended)
         # One of them may have asked for a ractor that we have yet to hear of.
-        self._outlived_by_none.update(doomed)
+        self._kills_descendants.update(to_kill)
         parent = self._detach(ended)
         for child in self._children.pop(ended, ()):
             del self._parents[child]
             if parent is not None:
                 self.adopt(parent, child)
-        return doomed
+        return to_kill
 
     def _detach(self, child: int) -> int | None:
         if (parent := self._parents.pop(child, None)) is not None:

@@ -21,8 +21,9 @@ from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple
 
+from .._cpython import has_done_callbacks
 from .._logs.receiving import catch_up
-from .._messages.copying import Keepsake, decode, discard
+from .._messages.copying import ReusableMessage, decode, discard
 from .._messages.failures import unpack_error
 from .._ports.port import ClosedError, Port
 from .._ractors.ractor import Ractor, RemoteError
@@ -32,7 +33,7 @@ from .._transport.keeper_link import link
 from .._waiting.interrupts import uninterruptible
 from .._waiting.waits import NotYet
 from .ctrl_c import presses_under_asyncio
-from .results import Results
+from .results import ResultReader
 from .worker import INITIALIZING, work
 
 SHUT_DOWN = "cannot give a task to a pool that has been shut down"
@@ -44,20 +45,20 @@ class WorkerDied(RemoteError, BrokenProcessPool):
 
 class WorkerOptions(NamedTuple):
     template: Template | None
-    initializer: Keepsake | None
+    initializer: ReusableMessage | None
     max_tasks: int | None
 
 
 class _Future(Future[Any]):
-    def __init__(self, crew: Crew, number: int) -> None:
+    def __init__(self, dispatcher: Dispatcher, number: int) -> None:
         super().__init__()
-        self._crew, self._number = weakref.ref(crew), number
+        self._dispatcher, self._number = weakref.ref(dispatcher), number
 
     def result(self, timeout: float | None = None) -> Any:
         # Callbacks are left to the pool's thread, as this one may hold a lock that they want.
-        may_collect = (timeout is None or timeout > 0.1) and not vars(self)["_done_callbacks"]
-        if may_collect and (crew := self._crew()):
-            crew.collect_if_alone(self._number)
+        may_collect = (timeout is None or timeout > 0.1) and not has_done_callbacks(self)
+        if may_collect and (dispatcher := self._dispatcher()):
+            dispatcher.collect_if_alone(self._number)
         return super().result(timeout)
 
 
@@ -68,7 +69,7 @@ class _Task:
         self.number, self.payload, self.future = number, payload, future
 
 
-class _Worker:
+class _PoolWorker:
     def __init__(self, results: Port, options: WorkerOptions) -> None:
         self._progress = new_file()
         initializer = options.initializer and options.initializer.pack(results._id)
@@ -81,24 +82,24 @@ class _Worker:
     def ended_in_initializer(self) -> bool:
         return os.pread(self._progress.fd, 8, 0) == INITIALIZING
 
-    def is_to_blame(self, task: _Task) -> bool:
+    def may_have_started(self, task: _Task) -> bool:
         """Not if it died while idle. One that never started is, or the task would never end."""
         begun = os.pread(self._progress.fd, 8, 0)
         return not begun or int.from_bytes(begun) == task.number
 
 
-class Crew:
+class Dispatcher:
     def __init__(self, size: int, options: WorkerOptions) -> None:
         self.owner = link.me
         self._size = size
         self._options = options
-        self._results = Results(self._settle)
+        self._results = ResultReader(self._settle)
         self._numbers = itertools.count(1)
         self._lock = threading.RLock()
         self._waiting: deque[_Task] = deque()
-        self._workers: list[_Worker] = []
-        self._idle: list[_Worker] = []
-        self._busy: dict[int, _Worker] = {}  # By task number.
+        self._workers: list[_PoolWorker] = []
+        self._idle: list[_PoolWorker] = []
+        self._busy: dict[int, _PoolWorker] = {}  # By task number.
         self._begun: dict[int, _Task] = {}  # Until its future is done.
         self._unstartable: deque[tuple[_Task, Exception]] = deque()
         self._closing = False
@@ -131,7 +132,7 @@ class Crew:
     def collect_if_alone(self, number: int) -> None:
         is_alone = len(self._busy) == 1 and number in self._busy and not self._waiting
         if is_alone and self.owner == link.me:
-            self._results.stand_in(number)
+            self._results.read_directly(number)
             if self._closing:
                 self._wake()  # That may have been all that the thread was waiting for.
 
@@ -191,7 +192,7 @@ class Crew:
             task = self._waiting.popleft()
             if not (task.future.running() or task.future.set_running_or_notify_cancel()):
                 discard(task.payload)
-            elif worker := self._idle.pop() if self._idle else self._hire(task):
+            elif worker := self._idle.pop() if self._idle else self._start_worker(task):
                 worker.task, self._busy[task.number] = task, worker
                 self._begun[task.number] = task
                 try:
@@ -202,11 +203,11 @@ class Crew:
                     worker.ractor.kill()  # There is no telling whether it has the task.
                     raise
 
-    def _hire(self, task: _Task) -> _Worker | None:
+    def _start_worker(self, task: _Task) -> _PoolWorker | None:
         try:
             if self._is_killed:
                 raise WorkerDied("the pool's workers were killed before this task began")
-            self._workers.append(worker := _Worker(self._results.port, self._options))
+            self._workers.append(worker := _PoolWorker(self._results.port, self._options))
             return worker
         except Exception as error:
             self._unstartable.append((task, error))
@@ -246,15 +247,15 @@ class Crew:
                 self._assign()  # In case an interrupt has cut a submit short.
             if self._is_done():
                 return
-            bells = NotYet()
+            notifiers = NotYet()
             for worker in list(self._workers):
                 if isinstance(news := worker.ractor._outcome.ended(), NotYet):
-                    bells += news
+                    notifiers += news
                 else:
                     self._results.settle_arrived()  # Its last result may be among them.
-                    self._bury(worker)
+                    self._on_worker_exit(worker)
                     self._wake()
-            self._results.settle_until(bells, self._is_done)
+            self._results.settle_until(notifiers, self._is_done)
 
     def _is_done(self) -> bool:
         if not self._closing:
@@ -281,7 +282,7 @@ class Crew:
                 task.future.set_exception(value)
         self._begun.pop(number, None)
 
-    def _bury(self, worker: _Worker) -> None:
+    def _on_worker_exit(self, worker: _PoolWorker) -> None:
         failure = WorkerDied("the pool's worker ended before its task did", worker.ractor)
         try:
             worker.ractor.join()
@@ -298,7 +299,7 @@ class Crew:
                 self._idle.remove(worker)
             else:
                 del self._busy[task.number], self._begun[task.number]
-                if not (self._is_killed or worker.is_to_blame(task)):
+                if not (self._is_killed or worker.may_have_started(task)):
                     self._waiting.appendleft(task)
                     task = None
             self._assign()

@@ -7,33 +7,33 @@ import time
 from typing import Any
 
 from .._transport.mailbox import Mailbox
-from .._transport.protocol import SKETCH_SIGNAL
-from .lineage import Lineage
+from .._transport.protocol import STACK_DUMP_SIGNAL
+from .process_tree import ProcessTree
 from .processes import send_signal
 from .ractors import Ractors
-from .request import Request
+from .request import KeeperRequest
 from .timers import Timers
 
 _SECONDS_BEFORE_ASKING_AGAIN = 0.05
 
 
-class Surveys:
-    def __init__(self, ractors: Ractors, lineage: Lineage, timers: Timers) -> None:
+class StackDumps:
+    def __init__(self, ractors: Ractors, tree: ProcessTree, timers: Timers) -> None:
         self._living = ractors.living
-        self._lineage = lineage
+        self._tree = tree
         self._timers = timers
         self._unanswered: dict[Mailbox, set[int]] = {}
 
-    def on_survey(self, request: Request, number: int, seconds: float) -> None:
+    def on_dump_stacks(self, request: KeeperRequest, number: int, seconds: float) -> None:
         """The mailbox gets a list of the ractors, and then a record for each that answers."""
         answers = Mailbox(number, *request.descriptors)
-        everyone = self._lineage.descendants(request.sender)
+        everyone = self._tree.descendants(request.sender)
         records = [self._living[each] for each in everyone if each in self._living]
         answers.append(marshal.dumps([(each.id, each.label, each.pid) for each in records]))
         self._unanswered[answers] = {each.id for each in records}
         self._ask(answers, time.monotonic() + seconds, _SECONDS_BEFORE_ASKING_AGAIN)
 
-    def on_sketch(self, request: Request, pid: int, stack: object) -> None:
+    def on_stack(self, request: KeeperRequest, pid: int, stack: object) -> None:
         self._pass_on(request.sender, (pid, stack))
 
     def ractor_ended(self, ractor: int) -> None:
@@ -52,5 +52,5 @@ class Surveys:
             return
         for ractor in self._unanswered[answers]:
             if pid := self._living[ractor].pid:
-                send_signal(pid, SKETCH_SIGNAL)
+                send_signal(pid, STACK_DUMP_SIGNAL)
         self._timers.after(pause, lambda: self._ask(answers, deadline, min(pause * 1.5, 1)))

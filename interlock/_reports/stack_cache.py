@@ -28,7 +28,7 @@ class Shape:
     summaries: tuple[FrameSummary, ...] | None = None
 
 
-class Walks:
+class StackCache:
     """It keeps frames alive, so it must not outlast the report. Nobody may change their lists."""
 
     def __init__(self) -> None:
