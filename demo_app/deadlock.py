@@ -13,7 +13,7 @@ from starlette.responses import JSONResponse, Response
 import shunter
 
 # The thread gives up after this long. Without a limit, both would wait for ever.
-PATIENCE_SECONDS = 6
+TIMEOUT_SECONDS = 6
 
 
 def join_holding_the_lock(request: Request) -> Response:
@@ -40,7 +40,7 @@ class Loader(threading.Thread):
     def run(self) -> None:
         try:
             # reloader.autoload() takes this lock to import a module that is not loaded yet.
-            with shunter.executor.wrap(), shunter.interlock.loading(timeout=PATIENCE_SECONDS):
+            with shunter.executor.wrap(), shunter.interlock.loading(timeout=TIMEOUT_SECONDS):
                 self._has_loaded = True
         except TimeoutError:
             self._has_loaded = False

@@ -15,7 +15,7 @@ import shunter
 
 from .notes import read_board
 
-_LOOK_EVERY_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 
 
 async def follow_board(socket: WebSocket) -> None:
@@ -32,6 +32,6 @@ async def follow_board(socket: WebSocket) -> None:
                 await socket.send_json(board | sender)
             # While it waits here, the socket holds no lock and no connection.
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_LOOK_EVERY_SECONDS):
+                async with asyncio.timeout(_POLL_SECONDS):
                     if (await socket.receive())["type"] == "websocket.disconnect":
                         return

@@ -10,7 +10,7 @@ from starlette.responses import FileResponse, HTMLResponse, Response
 import shunter
 
 from .database import TOPICS
-from .deadlock import PATIENCE_SECONDS
+from .deadlock import TIMEOUT_SECONDS
 from .greeting import headline
 from .notes import LONGEST_NOTE
 from .primes import PRIMES_BELOW
@@ -28,7 +28,7 @@ async def show_page(request: Request) -> Response:
         longest_note=LONGEST_NOTE,
         prime_limit=PRIMES_BELOW,
         ractors=RACTORS,
-        deadlock_seconds=PATIENCE_SECONDS,
+        deadlock_seconds=TIMEOUT_SECONDS,
     )
     policy = "default-src 'self'; img-src data:"
     return HTMLResponse(html, headers={"content-security-policy": policy})

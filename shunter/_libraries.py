@@ -48,7 +48,7 @@ def _imported_by_uvicorn() -> set[str]:
     return set(result.stdout.split())
 
 
-def _rivals(folder: str) -> set[str]:
+def _shadowed_modules(folder: str) -> set[str]:
     """The imported modules whose names the folder has its own modules for."""
     try:
         with hosting.Quiet():  # or the application would seem to depend on the folder's listing
@@ -72,7 +72,7 @@ def enter_project(app_dir: str) -> None:
     folder = os.path.abspath(app_dir)
     if sys.path[:1] != [folder]:
         sys.path.insert(0, folder)
-    if names := _rivals(folder) - {*_NAMES, "shunter", "ractor_core"}:
+    if names := _shadowed_modules(folder) - {*_NAMES, "shunter", "ractor_core"}:
         names -= _imported_by_uvicorn()
     for name in names | set(filter(_is_shadowing_ours, _NAMES)):
         _take(name)

@@ -7,6 +7,6 @@ halts all of them for the oldest claim, and grants it once each has said that it
 from .block import barrier
 from .coordinator import Coordinator
 from .membership import belong_to, is_standing_still, take_part
-from .messages import Mailbox
+from .messages import MessagePort
 
-__all__ = ["Coordinator", "Mailbox", "barrier", "belong_to", "is_standing_still", "take_part"]
+__all__ = ["Coordinator", "MessagePort", "barrier", "belong_to", "is_standing_still", "take_part"]

@@ -7,15 +7,15 @@ from typing import Self
 
 from ractor_core import ClosedError, Port
 
-from .messages import Claim, Grant, Halt, Join, Leave, Mailbox, Quiet, Release, Resume, Ticket
+from .messages import Claim, Grant, Halt, Idle, Join, Leave, MessagePort, Release, Resume, Ticket
 
 _RETRY_SECONDS = 0.1
 
 
 class Coordinator:
-    def __init__(self, port: Mailbox | None = None) -> None:
+    def __init__(self, port: MessagePort | None = None) -> None:
         self.port = Port() if port is None else port
-        self._participants: dict[int, Mailbox] = {}
+        self._participants: dict[int, MessagePort] = {}
         self._claims: list[Ticket] = []
         # The claim that all are halted for, and the processes that are not yet quiet for it.
         self._turn: Ticket | None = None
@@ -56,7 +56,7 @@ class Coordinator:
                 self._claims.append(ticket)
             case Release(ticket) if ticket in self._claims:
                 self._claims.remove(ticket)
-            case Quiet(pid, ticket) if ticket == self._turn:
+            case Idle(pid, ticket) if ticket == self._turn:
                 self._busy.discard(pid)
 
     def _advance(self) -> None:

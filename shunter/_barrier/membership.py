@@ -7,15 +7,15 @@ from ractor_core import Port
 
 from .._process import executor
 from .coordinator import Coordinator
-from .messages import LocalMailbox, Mailbox
+from .messages import LocalPort, MessagePort
 from .participant import Participant
 
-_pool: tuple[int, Mailbox] | None = None
+_pool: tuple[int, MessagePort] | None = None
 _participant: Participant | None = None
 _lock = threading.Lock()
 
 
-def belong_to(coordinator: Mailbox) -> None:
+def belong_to(coordinator: MessagePort) -> None:
     """Make this worker's barriers those of its pool. It takes part in the others' from the first
     call of `take_part`, which must come before any request. That call starts a thread, so it is
     put off until the import is over, unless the import itself has a barrier."""
@@ -37,7 +37,7 @@ def take_part() -> Participant:
             if _pool is not None and _pool[0] == os.getpid():
                 _participant = Participant(executor, _pool[1], Port())
             else:
-                coordinator = Coordinator(LocalMailbox())
+                coordinator = Coordinator(LocalPort())
                 coordinator.start()
-                _participant = Participant(executor, coordinator.port, LocalMailbox())
+                _participant = Participant(executor, coordinator.port, LocalPort())
         return _participant

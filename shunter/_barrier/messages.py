@@ -4,12 +4,12 @@ import queue
 from typing import Any, NamedTuple, Protocol
 
 
-class Mailbox(Protocol):
+class MessagePort(Protocol):
     def send(self, message: Any, /) -> object: ...
     def receive(self, *, timeout: float | None = None) -> Any: ...
 
 
-class LocalMailbox:
+class LocalPort:
     """Stands in for a port where there is only one process."""
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class Ticket(NamedTuple):
 
 class Join(NamedTuple):
     pid: int
-    mailbox: Mailbox
+    mailbox: MessagePort
 
 
 class Leave(NamedTuple):
@@ -52,7 +52,7 @@ class Release(NamedTuple):
     ticket: Ticket
 
 
-class Quiet(NamedTuple):
+class Idle(NamedTuple):
     pid: int
     ticket: Ticket
 

@@ -13,13 +13,12 @@ from typing import TYPE_CHECKING
 from ractor_core import ClosedError
 
 from .._libraries import executor_internals
-from .messages import Claim, Grant, Halt, Join, Mailbox, Quiet, Release, Resume, Ticket
+from .messages import Claim, Grant, Halt, Idle, Join, MessagePort, Release, Resume, Ticket
 
 if TYPE_CHECKING:
     from executor import Executor
 
-# Looking at the executor now and then, while a barrier waits, is what spares each execution
-# from announcing its end.
+# The executor is polled while a barrier waits, so that executions need not announce their end.
 _POLL_SECONDS = 0.002
 
 
@@ -53,7 +52,9 @@ class Participant:
     The brake is set before the live executions are read: no execution can slip between the two.
     """
 
-    def __init__(self, executor: "Executor", coordinator: Mailbox, mailbox: Mailbox) -> None:
+    def __init__(
+        self, executor: "Executor", coordinator: MessagePort, mailbox: MessagePort
+    ) -> None:
         self.pid = os.getpid()
         self._executor = executor
         self._coordinator = coordinator
@@ -61,17 +62,17 @@ class Participant:
         self._numbers = itertools.count()
         self._lock = threading.Lock()
         self._halted_for: Ticket | None = None
-        self._quiet = False
+        self._is_idle = False
         self._held: dict[object, Future[None]] = {}
         self._callers: dict[Ticket, Caller] = {}
 
         coordinator.send(Join(self.pid, mailbox))
-        self._obey(mailbox.receive())
+        self._handle(mailbox.receive())
         threading.Thread(target=self._serve, name="shunter-participant", daemon=True).start()
 
     @property
     def is_standing_still(self) -> bool:
-        return self._halted_for is not None and self._quiet
+        return self._halted_for is not None and self._is_idle
 
     def claim(self) -> Caller:
         ticket = Ticket(self.pid, next(self._numbers))
@@ -103,8 +104,8 @@ class Participant:
         with self._lock:
             if self._halted_for is None or self._belongs_to_holder(parent):
                 return None
-            # Those we wait for may in turn be waiting for their child, or for their loop.
-            if not self._quiet and (parent is not None or blocks):
+            # A running execution may be waiting for this child, or for this loop, in order to end.
+            if not self._is_idle and (parent is not None or blocks):
                 return None
             if blocks and any(caller.loop is blocks for caller in self._callers.values()):
                 raise RuntimeError(
@@ -126,15 +127,15 @@ class Participant:
     def _serve(self) -> None:
         with contextlib.suppress(ClosedError):
             while True:
-                patience = None if self._report_quiet() else _POLL_SECONDS
+                timeout = None if self._report_idle() else _POLL_SECONDS
                 with contextlib.suppress(TimeoutError):
-                    self._obey(self._mailbox.receive(timeout=patience))
+                    self._handle(self._mailbox.receive(timeout=timeout))
 
-    def _obey(self, message: object) -> None:
+    def _handle(self, message: object) -> None:
         with self._lock:
             match message:
                 case Halt(ticket):
-                    self._halted_for, self._quiet = ticket, False
+                    self._halted_for, self._is_idle = ticket, False
                     executor_internals.set_gate(self._executor, self)
                 case Grant(ticket) if ticket in self._callers:
                     self._callers[ticket].holds = True
@@ -145,17 +146,17 @@ class Participant:
                     while self._held:
                         _resolve(self._held.pop(next(iter(self._held))))
 
-    def _report_quiet(self) -> bool:
+    def _report_idle(self) -> bool:
         """False while the coordinator is still owed the report."""
         with self._lock:
-            if self._halted_for is None or self._quiet:
+            if self._halted_for is None or self._is_idle:
                 return True
             # Callers of barrier() do not count, or two of them would wait for each other.
             callers = {caller.execution for caller in self._callers.values()}
             if executor_internals.live_executions(self._executor) - self._held.keys() - callers:
                 return False
-            self._quiet = True
-            report = Quiet(self.pid, self._halted_for)
+            self._is_idle = True
+            report = Idle(self.pid, self._halted_for)
         self._coordinator.send(report)
         return True
 

@@ -23,7 +23,7 @@ class FoundApp:
     # An import string, or only a module, in which each worker then looks for the app.
     app: str
     app_dir: str
-    story: str
+    log_message: str
     is_wsgi: bool = False
     # Variables that the app needs, unless the user has set them.
     environment: dict[str, str] = field(default_factory=dict)
@@ -142,8 +142,10 @@ def _through_manage(manage: Path) -> FoundApp:
             f" Set {SETTINGS_VARIABLE}. {_ADVICE}"
         )
     app, is_wsgi = search.entry_point_of(settings, manage.parent)
-    story = f"Found {app} through {manage} and {settings}"
+    log_message = f"Found {app} through {manage} and {settings}"
     if search.faults:
-        story += f".{search.faults} If that file names another app, start again once it is mended."
+        log_message += (
+            f".{search.faults} If that file names another app, start again once it is mended."
+        )
     # An asgi.py may default to other settings than manage.py does.
-    return FoundApp(app, str(manage.parent), story, is_wsgi, {SETTINGS_VARIABLE: settings})
+    return FoundApp(app, str(manage.parent), log_message, is_wsgi, {SETTINGS_VARIABLE: settings})

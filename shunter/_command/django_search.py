@@ -11,7 +11,7 @@ SETTINGS_VARIABLE = "DJANGO_SETTINGS_MODULE"
 APP_VARIABLE = "SHUNTER_DJANGO_APP"
 
 
-def with_runserver_habits(app: str, is_wsgi: bool) -> str:
+def with_runserver_features(app: str, is_wsgi: bool) -> str:
     """Return the import string of a factory that adds static files to the project's application."""
     os.environ[APP_VARIABLE] = f"{'wsgi' if is_wsgi else 'asgi'} {app}"
     return "shunter.integrations.django._found:load"

@@ -13,7 +13,7 @@ from .._config.log_config import parse_ini
 from .._config.settings import Settings
 from .._errors import OptionError
 from .app_search import FoundApp
-from .django_search import SETTINGS_VARIABLE, with_runserver_habits
+from .django_search import SETTINGS_VARIABLE, with_runserver_features
 
 _OURS = {field.name for field in dataclasses.fields(Settings)} - {"app", "uvicorn_options"}
 _UVICORN_DEFAULTS = {
@@ -112,7 +112,7 @@ def _adopt(found: FoundApp, given: dict[str, Any]) -> str:
     given["app_dir"] = found.app_dir
     app, is_django = found.app, SETTINGS_VARIABLE in found.environment
     if is_django and given.get("reload") and not (given.get("factory") or "interface" in given):
-        app = with_runserver_habits(app, found.is_wsgi)
+        app = with_runserver_features(app, found.is_wsgi)
         given |= {"factory": True, "interface": "asgi3"}
     elif found.is_wsgi:
         given.setdefault("interface", "wsgi")

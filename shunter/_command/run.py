@@ -36,8 +36,8 @@ def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: 
     """`is_own_process` says that no code of the user's has run in this one."""
     try:
         _uvicorn.check_parts()
-        story = app.story if isinstance(app, FoundApp) else None
-        status = _serve(make_settings(app, options), is_own_process, story)
+        log_message = app.log_message if isinstance(app, FoundApp) else None
+        status = _serve(make_settings(app, options), is_own_process, log_message)
     except StartupError as error:
         if logger.isEnabledFor(logging.ERROR):
             logger.error("%s", error)
@@ -50,7 +50,7 @@ def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: 
         sys.exit(status)
 
 
-def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
+def _serve(settings: Settings, is_own_process: bool, log_message: str | None) -> int:
     if Ractor.current() != Ractor.main():
         raise StartupError(
             "shunter.run() was called in a worker, as it imported the app. Put the call under"
@@ -68,14 +68,14 @@ def _serve(settings: Settings, is_own_process: bool, story: str | None) -> int:
     template = fork_template() if is_own_process else worker_template()
     # A log formatter, a loop or a protocol that an option names may be one of the app's modules.
     enter_project(settings.app_dir)
-    _rehearse(settings)
-    if story:
-        logger.info("%s", story)
+    _check_uvicorn_config(settings)
+    if log_message:
+        logger.info("%s", log_message)
     with restoring_echo():
         return serve(settings, template)
 
 
-def _rehearse(settings: Settings) -> None:
+def _check_uvicorn_config(settings: Settings) -> None:
     """Let uvicorn load all but the app, so that a wrong option is reported once, and by name."""
 
     async def no_app(scope: Any, receive: Any, send: Any) -> None: ...

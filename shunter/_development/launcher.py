@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ractor_core import Port, Ractor, Template
 
-from .._barrier import Mailbox
+from .._barrier import MessagePort
 from .._checkpoints.messages import THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .._checkpoints.obstacle import Obstacle
 from .._config.settings import Settings
@@ -56,7 +56,7 @@ class Launcher:
         settings: Settings,
         template: Template,
         folders: list[str],
-        barrier: Mailbox,
+        barrier: MessagePort,
         on_news: Callable[[WorkerHandle, protocol.Event], None],
         has_changes: Callable[[], bool],
     ) -> None:

@@ -39,13 +39,13 @@ class Frame(NamedTuple):
 Stack = tuple[Frame, ...]
 
 
-def telling_frame(stack: Stack) -> Frame | None:
+def most_relevant_frame(stack: Stack) -> Frame | None:
     """The one line to show for a stack: the application's innermost, if it has any."""
     return next((frame for frame in reversed(stack) if frame.is_app), stack[-1] if stack else None)
 
 
 @dataclass(frozen=True)
-class Owner:
+class OwnerReport:
     """An owner in the interlock, or a request or thread that is at work outside it."""
 
     id: int
@@ -72,9 +72,9 @@ class Owner:
     # Those of `waits_for` that close no cycle: the wait for them may well end.
     passing: tuple[int, ...] = ()
 
-    def but(self, **changes: Any) -> "Owner":
+    def replace(self, **changes: Any) -> "OwnerReport":
         """As dataclasses.replace, which is too slow for thousands of owners."""
-        changed = object.__new__(Owner)
+        changed = object.__new__(OwnerReport)
         vars(changed).update(vars(self), **changes)
         return changed
 
@@ -101,7 +101,7 @@ class AppRactor:
 
     @property
     def frame(self) -> Frame | None:
-        return telling_frame(self.stack)
+        return most_relevant_frame(self.stack)
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class ReloadRecord:
 @dataclass(frozen=True)
 class WorkerReport:
     pid: int
-    owners: tuple[Owner, ...] = ()
+    owners: tuple[OwnerReport, ...] = ()
     in_debugger: bool = False
     answered: bool = True
     # The stack that keeps the event loop from turning; empty while it turns.

@@ -13,9 +13,9 @@ from .fair_share import FairShare
 logger = logging.getLogger("uvicorn.error")
 
 _BATCH = 16
-_GLANCE_SECONDS = 0.001
+_RECHECK_SECONDS = 0.001
 # Counted in turns of our own loop, so a busy worker gives its equally busy peers longer.
-_GLANCES = 25
+_RECHECKS = 25
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
@@ -74,7 +74,7 @@ class Acceptor:
     def _on_pending(self, listener: socket.socket) -> None:
         if not self._share.has_room():
             self._pause()
-            self._timer = self._loop.call_later(_GLANCE_SECONDS, self._glance, _GLANCES)
+            self._timer = self._loop.call_later(_RECHECK_SECONDS, self._recheck, _RECHECKS)
             self._share.on_close = self._resume_if_room
             return
         for _ in range(_BATCH):
@@ -85,11 +85,11 @@ class Acceptor:
         if self._share.has_room():
             self._resume()
 
-    def _glance(self, left: int) -> None:
+    def _recheck(self, left: int) -> None:
         if not self._pending.poll(0) or self._share.has_room():
             self._resume()
         elif left:
-            self._timer = self._loop.call_later(_GLANCE_SECONDS, self._glance, left - 1)
+            self._timer = self._loop.call_later(_RECHECK_SECONDS, self._recheck, left - 1)
         else:
             self._share.widen(1)
             self._resume()

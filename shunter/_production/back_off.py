@@ -3,7 +3,7 @@
 import signal
 import time
 
-from .worker_handle import WorkerHandle
+from .worker_handle import WorkerProcess
 
 _FIRST_DELAY = 0.1
 # A worker that lasts this long shows that workers can live.
@@ -22,7 +22,7 @@ class BackOff:
     def reset(self) -> None:
         self._next_delay = self._until = 0
 
-    def note_death(self, worker: WorkerHandle) -> float:
+    def note_death(self, worker: WorkerProcess) -> float:
         """Returns the seconds to wait. A single death is made good at once."""
         if worker.ready_at is not None and time.monotonic() - worker.ready_at >= _HEALTHY_SECONDS:
             self.reset()
@@ -36,7 +36,7 @@ class BackOff:
         return delay
 
 
-def _longest_delay(worker: WorkerHandle) -> float:
+def _longest_delay(worker: WorkerProcess) -> float:
     """Every wait may be an outage, so it grows long only if the code has failed all by itself."""
     if worker.returncode == -signal.SIGKILL:
         return 0.4

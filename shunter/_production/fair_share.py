@@ -16,18 +16,18 @@ from .scoreboard import Scoreboard
 _COUNTED_SECONDS = 5
 _ALLOWANCE_SECONDS = 0.2
 _BRIEF_SECONDS = 0.05
-_CROWD = 2
+_MANY_CONNECTIONS = 2
 
 
 class FairShare(set[Any]):
     """Stands in for uvicorn's set of open connections, to hear when one closes."""
 
-    def __init__(self, scoreboard: Scoreboard, seat: int) -> None:
+    def __init__(self, scoreboard: Scoreboard, slot: int) -> None:
         super().__init__()
         self.on_close: Callable[[], None] | None = None
         self.is_accepting = False
         self._scoreboard = scoreboard
-        self._seat = seat
+        self._slot = slot
         self._opened_at: dict[object, float] = {}
         self._allowance = 0
         self._allowance_until = 0.0
@@ -42,7 +42,10 @@ class FairShare(set[Any]):
         super().discard(connection)
         if (opened_at := self._opened_at.pop(connection, None)) is not None:
             # A crowd of brief connections balances itself, and taking turns would only slow it.
-            if len(self._opened_at) >= _CROWD and time.monotonic() - opened_at < _BRIEF_SECONDS:
+            if (
+                len(self._opened_at) >= _MANY_CONNECTIONS
+                and time.monotonic() - opened_at < _BRIEF_SECONDS
+            ):
                 self.widen(2)
             self.publish()
             if self.on_close:
@@ -51,12 +54,12 @@ class FairShare(set[Any]):
     remove = discard
 
     def note_accepted(self, connection: object) -> None:
-        self._scoreboard.note_accepted(self._seat)
+        self._scoreboard.note_accepted(self._slot)
         self._count(connection)
 
     def has_room(self) -> bool:
         count = len(self._opened_at)
-        if self._scoreboard.is_next(self._seat, count):
+        if self._scoreboard.is_next(self._slot, count):
             return True
         if count < self._allowance and (now := time.monotonic()) < self._allowance_until:
             self._allowance_until = now + _ALLOWANCE_SECONDS
@@ -77,9 +80,9 @@ class FairShare(set[Any]):
 
     def publish(self) -> None:
         if self.is_accepting:
-            self._scoreboard.set_connections(self._seat, len(self._opened_at))
+            self._scoreboard.set_connections(self._slot, len(self._opened_at))
         else:
-            self._scoreboard.stop_accepting(self._seat)
+            self._scoreboard.stop_accepting(self._slot)
 
     def _count(self, connection: object) -> None:
         self._opened_at[connection] = time.monotonic()

@@ -44,7 +44,7 @@ class Generation:
         else:
             snapshot.file.close()
 
-    async def mend(self, has_run: bool) -> None:
+    async def recover(self, has_run: bool) -> None:
         """Remove what may be the reason why a worker has failed to start.
 
         The template may have died, as it does when memory runs out. Or, if the worker `has_run`,

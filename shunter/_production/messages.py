@@ -26,7 +26,7 @@ class Failed(NamedTuple):
     message: str
 
 
-class Unfit(NamedTuple):
+class ReplacementWanted(NamedTuple):
     """The worker asks for a successor, and serves on until it is told to drain."""
 
     reason: str

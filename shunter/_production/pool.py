@@ -16,50 +16,50 @@ from . import watchdog
 from .back_off import BackOff
 from .generation import Generation
 from .messages import Drain, ReportsWanted, Signalled
-from .worker import Commons
-from .worker_handle import Stage, WorkerHandle
+from .worker import SharedResources
+from .worker_handle import Stage, WorkerProcess
 
 logger = logging.getLogger("uvicorn.error")
 
 _TICK_SECONDS = 0.05
 
 
-class Pool:
+class ProductionPool:
     """Crashes, recycling, restarts and resizing only change what is wanted. _adjust() alone starts
     and dismisses workers to match, and it dismisses none but those that are one too many.
     """
 
     def __init__(
         self,
-        commons: Commons,
+        resources: SharedResources,
         barriers: Coordinator,
         retirement: Drain,
         tasks: asyncio.TaskGroup,
-        on_signalled: Callable[[WorkerHandle], None],
+        on_signalled: Callable[[WorkerProcess], None],
     ) -> None:
         """`on_signalled` is given each worker that gets SIGINT or SIGTERM by itself."""
-        self.size = commons.settings.workers
-        self._commons = commons
+        self.size = resources.settings.workers
+        self._resources = resources
         self._barriers = barriers
         self._retirement = retirement
         self._tasks = tasks
         self._on_signalled = on_signalled
         self._generation: Generation | None = None
-        self._workers: list[WorkerHandle] = []
+        self._workers: list[WorkerProcess] = []
         self._back_off = BackOff()
         self._changed = asyncio.Event()
 
-    async def start_generation(self, template: Template, scouts: int) -> None:
-        """Adopt the code and libraries on disk, if `scouts` workers can start with them."""
-        settings = self._commons.settings
+    async def start_generation(self, template: Template, initial_workers: int) -> None:
+        """Adopt the code and libraries on disk, if `initial_workers` can start with them."""
+        settings = self._resources.settings
         generation = Generation(settings, template)
-        workers: list[WorkerHandle] = []
+        workers: list[WorkerProcess] = []
         try:
             await generation.prepare()
             workers = [first := self._spawn(generation, shares=settings.preload_app)]
             await self._until(lambda: not first.is_sharing)
             if not first.failure:
-                for _ in range(scouts - 1):
+                for _ in range(initial_workers - 1):
                     workers.append(self._spawn(generation))
             await self._until(
                 lambda: (
@@ -118,17 +118,21 @@ class Pool:
             worker.accept()
 
         # The least wanted come first: the unfit, then the outdated, then the oldest.
-        serving = sorted(self._at(Stage.SERVING), key=lambda w: (not w.unfit, self._is_current(w)))
+        serving = sorted(
+            self._at(Stage.SERVING), key=lambda w: (not w.needs_replacement, self._is_current(w))
+        )
         while len(serving) > self.size:
             worker = serving.pop(0)
             # uvicorn sends no signal to a worker that has reached a limit: its streams may finish.
-            is_recycled = worker.unfit and self._is_current(worker)
+            is_recycled = worker.needs_replacement and self._is_current(worker)
             worker.drain(
                 self._retirement._replace(signal=None) if is_recycled else self._retirement
             )
 
         starting = list(filter(self._is_current, self._at(Stage.STARTING)))
-        missing = self.size - len(starting) - sum(not worker.unfit for worker in serving)
+        missing = (
+            self.size - len(starting) - sum(not worker.needs_replacement for worker in serving)
+        )
         # The outdated are replaced one at a time, to need little spare memory.
         if not missing and not starting and not all(map(self._is_current, serving)):
             missing = 1
@@ -140,22 +144,22 @@ class Pool:
                 delay = self._back_off.note_failure()
                 logger.error("Cannot start a worker: %s. Trying again in %g s.", error, delay)
 
-    def _at(self, stage: Stage) -> list[WorkerHandle]:
+    def _at(self, stage: Stage) -> list[WorkerProcess]:
         return [worker for worker in self._workers if worker.stage is stage]
 
-    def _is_current(self, worker: WorkerHandle) -> bool:
+    def _is_current(self, worker: WorkerProcess) -> bool:
         return worker.generation is self._generation
 
-    def _spawn(self, generation: Generation, shares: bool = False) -> WorkerHandle:
-        taken = {worker.seat for worker in self._workers}
-        seat = next(seat for seat in itertools.count() if seat not in taken)
-        worker = WorkerHandle(generation, self._commons, seat, shares)
+    def _spawn(self, generation: Generation, shares: bool = False) -> WorkerProcess:
+        taken = {worker.slot for worker in self._workers}
+        slot = next(slot for slot in itertools.count() if slot not in taken)
+        worker = WorkerProcess(generation, self._resources, slot, shares)
         self._workers.append(worker)
-        self._tasks.create_task(self._attend(worker))
+        self._tasks.create_task(self._supervise(worker))
         return worker
 
-    async def _attend(self, worker: WorkerHandle) -> None:
-        limit = self._commons.settings.uvicorn_options["timeout_worker_healthcheck"]
+    async def _supervise(self, worker: WorkerProcess) -> None:
+        limit = self._resources.settings.uvicorn_options["timeout_worker_healthcheck"]
         watching = self._tasks.create_task(watchdog.watch(worker, limit))
         while worker.stage is not Stage.ENDED:
             event = await worker.next_event()
@@ -174,11 +178,11 @@ class Pool:
             if delay:
                 logger.warning("Workers keep dying. The next one starts in %g s.", delay)
             if worker.ready_at is None:
-                await self._mend(worker)
+                await self._recover(worker)
 
-    async def _mend(self, failed: WorkerHandle) -> None:
+    async def _recover(self, failed: WorkerProcess) -> None:
         try:
-            await failed.generation.mend(has_run=bool(failed.pid))
+            await failed.generation.recover(has_run=bool(failed.pid))
         except (StartupError, OSError) as failure:
             logger.error("%s", failure)
 

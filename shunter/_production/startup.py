@@ -41,7 +41,7 @@ def load_config(config: uvicorn.Config, name: str) -> None:
 
 
 async def start_lifespan(config: uvicorn.Config) -> Any:
-    notes = _ErrorNotes(logging.getLogger("uvicorn.error"))
+    notes = _StartupErrorCollector(logging.getLogger("uvicorn.error"))
     lifespan = _uvicorn.make_lifespan(config, notes)
     await lifespan.startup()
     if _uvicorn.has_failed(lifespan):
@@ -65,7 +65,7 @@ def _app_traceback(error: BaseException) -> str:
     return "".join(report.format()).rstrip()
 
 
-class _ErrorNotes(logging.LoggerAdapter[logging.Logger]):
+class _StartupErrorCollector(logging.LoggerAdapter[logging.Logger]):
     def __init__(self, logger: logging.Logger) -> None:
         super().__init__(logger)
         self.errors: list[str] = []

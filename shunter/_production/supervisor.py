@@ -19,10 +19,10 @@ from .._errors import StartupError
 from .._sockets.listeners import announce, listeners, start_listening
 from .._system.signals import handle_signals
 from .messages import Drain
-from .pool import Pool
+from .pool import ProductionPool
 from .scoreboard import Scoreboard
-from .worker import Commons
-from .worker_handle import WorkerHandle
+from .worker import SharedResources
+from .worker_handle import WorkerProcess
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -40,17 +40,17 @@ def serve(settings: Settings, template: Template) -> int:
         contextlib.closing(Scoreboard.create()) as scoreboard,
         Coordinator() as barriers,
     ):
-        commons = Commons(settings, sockets, scoreboard, barriers.port)
-        asyncio.run(_run(commons, template, config, barriers))
+        resources = SharedResources(settings, sockets, scoreboard, barriers.port)
+        asyncio.run(_run(resources, template, config, barriers))
     return 0
 
 
 async def _run(
-    commons: Commons, template: Template, config: uvicorn.Config, barriers: Coordinator
+    resources: SharedResources, template: Template, config: uvicorn.Config, barriers: Coordinator
 ) -> None:
     try:
         async with asyncio.TaskGroup() as tasks:
-            failure = await _Supervisor(commons, template, config, barriers, tasks).run()
+            failure = await _Supervisor(resources, template, config, barriers, tasks).run()
     except* RactorError as errors:
         failure = StartupError(f"Cannot run workers any more: {errors.exceptions[0]}")
     if failure:
@@ -60,23 +60,25 @@ async def _run(
 class _Supervisor:
     def __init__(
         self,
-        commons: Commons,
+        resources: SharedResources,
         template: Template,
         config: uvicorn.Config,
         barriers: Coordinator,
         tasks: asyncio.TaskGroup,
     ) -> None:
-        self._sockets = commons.listeners
+        self._sockets = resources.listeners
         self._config = config
         self._tasks = tasks
         graceful = config.timeout_graceful_shutdown
         timeout = math.inf if graceful is None else graceful
-        lame_duck = commons.settings.uvicorn_options["timeout_lame_duck"]
+        lame_duck = resources.settings.uvicorn_options["timeout_lame_duck"]
         self._shutdown = Drain(lame_duck, _IDLE_SECONDS_AT_STOP, timeout, True, signal.SIGTERM)
         # Clients already expect an idle connection to close after the keep-alive timeout.
         retirement = Drain(0, max(config.timeout_keep_alive, 1), timeout, signal=signal.SIGTERM)
-        self._pool = Pool(commons, barriers, retirement, tasks, self._on_worker_signalled)
-        self._has_one_worker = commons.settings.workers == 1
+        self._pool = ProductionPool(
+            resources, barriers, retirement, tasks, self._on_worker_signalled
+        )
+        self._has_one_worker = resources.settings.workers == 1
         self._started = asyncio.Event()
         self._stop_order: Drain | None = None
         self._restarting: asyncio.Task[None] | None = None
@@ -95,7 +97,7 @@ class _Supervisor:
         logger.info("Started parent process [%d]", os.getpid())
         try:
             # The port opens once all workers are ready, or the first would keep every early client.
-            await self._pool.start_generation(template, scouts=self._pool.size)
+            await self._pool.start_generation(template, initial_workers=self._pool.size)
             start_listening(self._sockets, self._config)
         except StartupError as failure:
             self._stop(_AT_ONCE)
@@ -132,7 +134,7 @@ class _Supervisor:
             logger.info("The terminal has closed. Shutting down.")
             self._stop(_AT_ONCE)
 
-    def _on_worker_signalled(self, worker: WorkerHandle) -> None:
+    def _on_worker_signalled(self, worker: WorkerProcess) -> None:
         """Without --workers uvicorn is one process, so an app can stop it by signalling itself."""
         if not self._has_one_worker or self._pool.size > 1:
             worker.ask_for_successor("got a signal to stop")
@@ -164,7 +166,7 @@ class _Supervisor:
     async def _restart(self) -> None:
         await self._started.wait()
         try:
-            await self._pool.start_generation(worker_template(), scouts=1)
+            await self._pool.start_generation(worker_template(), initial_workers=1)
         except StartupError as failure:
             logger.error("The restart failed, so the old workers keep serving. %s", failure)
         else:

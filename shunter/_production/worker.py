@@ -39,9 +39,9 @@ from .messages import (
     Hello,
     Imported,
     Ready,
+    ReplacementWanted,
     ReportsWanted,
     Signalled,
-    Unfit,
 )
 from .recycling import Limits
 from .scoreboard import Scoreboard
@@ -50,11 +50,11 @@ from .snapshot import Snapshot
 logger = logging.getLogger("uvicorn.error")
 
 _TICK_SECONDS = 0.1  # What Connections.tick() expects.
-_PULSE_SECONDS = 0.25
+_HEARTBEAT_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
-class Commons:
+class SharedResources:
     """What all the workers of a server have in common."""
 
     settings: Settings
@@ -74,10 +74,10 @@ def work(
         importing.events.send(Failed(startup.describe_failure(error, settings.app)))
         return
     # Not before now: a checkpoint that had the sockets would keep them open when the workers leave.
-    commons, seat = Ractor.receive()
+    resources, slot = Ractor.receive()
     _barrier.take_part()
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
-        worker = _Worker(commons, seat, importing, config, runner.get_loop())
+        worker = _ProductionWorker(resources, slot, importing, config, runner.get_loop())
         runner.run(worker.run())
     # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
     if worker.has_started:
@@ -85,23 +85,23 @@ def work(
         _cpython.wait_for_threads()
 
 
-class _Worker:
+class _ProductionWorker:
     def __init__(
         self,
-        commons: Commons,
-        seat: int,
+        resources: SharedResources,
+        slot: int,
         importing: Import,
         config: uvicorn.Config,
         loop: asyncio.AbstractEventLoop,
     ) -> None:
         self.has_started = False
-        self._commons = commons
-        self._settings = commons.settings
-        self._seat = seat
+        self._resources = resources
+        self._settings = resources.settings
+        self._slot = slot
         self._importing = importing
         self._events = importing.events
         self._config = config
-        self._share = FairShare(commons.scoreboard, seat)
+        self._share = FairShare(resources.scoreboard, slot)
         self._connections = _uvicorn.Connections(config, self._share)
         self._keep_alive = KeepAliveTimers()
         self._ticks = 0
@@ -125,19 +125,24 @@ class _Worker:
         join_writes(self._config)
         make_protocol = self._connections.protocol_factory(lifespan, self._keep_alive.stand_in_for)
         self._acceptor = Acceptor(
-            self._commons.listeners, make_protocol, self._config.ssl, self._share
+            self._resources.listeners, make_protocol, self._config.ssl, self._share
         )
         self._drainer = Drainer(self._connections, self._acceptor, self._draining_app)
         await self._connections.tick(0)
-        threading.Thread(target=self._show_pulse, name="shunter-pulse", daemon=True).start()
+        threading.Thread(
+            target=self._send_heartbeats, name="shunter-heartbeat", daemon=True
+        ).start()
         async with asyncio.TaskGroup() as group:
-            chores = [group.create_task(self._follow_orders()), group.create_task(self._tick())]
+            background_tasks = [
+                group.create_task(self._follow_orders()),
+                group.create_task(self._tick()),
+            ]
             self._events.send(Ready())
             await self._drainer.drain_when_ordered()
             self._events.send(Drained())
             await lifespan.shutdown()
-            for chore in chores:
-                chore.cancel()
+            for task in background_tasks:
+                task.cancel()
         logger.info("Finished server process [%d]", os.getpid())
         self._events.send(Finished())
 
@@ -177,19 +182,19 @@ class _Worker:
                 self._share.forget_old()
             await self._connections.tick(self._ticks)
             if reason is None and (reason := limits.exceeded(self._connections.total_requests)):
-                self._events.send(Unfit(reason))
+                self._events.send(ReplacementWanted(reason))
             if not is_signalled and (is_signalled := self._importing.signals.wants_to_leave):
                 self._events.send(Signalled())
 
-    def _show_pulse(self) -> None:
+    def _send_heartbeats(self) -> None:
         """Replies count as progress too: an overloaded loop can take seconds for one turn."""
         excused = 0
         while True:
             # A schema change may well block the loop, and must not be killed halfway.
             excused += _barrier.is_standing_still()
-            pulse = self._ticks + self._connections.total_requests + excused
-            self._commons.scoreboard.set_pulse(self._seat, pulse)
-            time.sleep(_PULSE_SECONDS)
+            heartbeat = self._ticks + self._connections.total_requests + excused
+            self._resources.scoreboard.set_heartbeat(self._slot, heartbeat)
+            time.sleep(_HEARTBEAT_SECONDS)
 
     async def _collect_reports(self) -> list[_locks.WorkerReport]:
         with contextlib.closing(Port()) as reply:

@@ -15,9 +15,19 @@ from .. import _locks
 from .._checkpoints.sharing import NoMoreShared, Shared
 from .generation import Generation
 from .importing import report_to
-from .messages import Accept, Drain, Drained, Failed, Finished, Hello, Imported, Ready, Unfit
+from .messages import (
+    Accept,
+    Drain,
+    Drained,
+    Failed,
+    Finished,
+    Hello,
+    Imported,
+    Ready,
+    ReplacementWanted,
+)
 from .snapshot import Snapshot
-from .worker import Commons, work
+from .worker import SharedResources, work
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -38,13 +48,15 @@ class Stage(enum.Enum):
     ENDED = enum.auto()
 
 
-class WorkerHandle:
-    def __init__(self, generation: Generation, commons: Commons, seat: int, shares: bool) -> None:
+class WorkerProcess:
+    def __init__(
+        self, generation: Generation, resources: SharedResources, slot: int, shares: bool
+    ) -> None:
         self.generation = generation
-        self.seat = seat
+        self.slot = slot
         self.stage = Stage.STARTING
         # An unfit worker serves only until a successor is ready.
-        self.unfit = False
+        self.needs_replacement = False
         self.ready_at: float | None = None
         # Why it ended, if it was not told to.
         self.failure: str | None = None
@@ -52,18 +64,18 @@ class WorkerHandle:
         self.died_with_clients = False
         self.has_served = False
         self.has_finished = False
-        self._scoreboard = commons.scoreboard
-        self._scoreboard.add_seat(seat)
+        self._scoreboard = resources.scoreboard
+        self._scoreboard.add_slot(slot)
         self._events = Port()
         # True for as long as it may leave another checkpoint for its peers.
         self.is_sharing = shares
         task: tuple[Any, ...] = (report_to, self._events, generation.snapshot)
         if not generation.is_checkpoint:
-            settings, barriers = commons.settings, commons.barriers
+            settings, barriers = resources.settings, resources.barriers
             task = (work, settings, self._events, barriers, generation.snapshot, shares)
         self._ractor = Ractor(*task, name="worker", template=generation.template)
         with contextlib.suppress(ClosedError):
-            self._ractor.send((commons, seat))
+            self._ractor.send((resources, slot))
         self._import_reports = _locks.ImportReports()
         self._reporter: Port | None = None
         self._orders: Port | None = None
@@ -78,13 +90,13 @@ class WorkerHandle:
         return 0
 
     @property
-    def pulse(self) -> int:
-        return self._scoreboard.pulse(self.seat)
+    def heartbeat(self) -> int:
+        return self._scoreboard.heartbeat(self.slot)
 
     def accept(self) -> None:
         self.stage, self.has_served = Stage.SERVING, True
         # Its peers must leave it a share of the very first connections.
-        self._scoreboard.set_connections(self.seat, 0)
+        self._scoreboard.set_connections(self.slot, 0)
         self._order(Accept())
 
     def drain(self, order: Drain) -> None:
@@ -101,9 +113,9 @@ class WorkerHandle:
         self._order(order)
 
     def ask_for_successor(self, reason: str) -> None:
-        if self.stage in (Stage.READY, Stage.SERVING) and not self.unfit:
+        if self.stage in (Stage.READY, Stage.SERVING) and not self.needs_replacement:
             logger.info("Worker %d %s. Starting its successor.", self.pid, reason)
-            self.unfit = True
+            self.needs_replacement = True
 
     def kill(self) -> None:
         if self.stage is not Stage.ENDED:
@@ -162,7 +174,7 @@ class WorkerHandle:
             case Failed(message) if self.stage is Stage.STARTING:
                 self.failure = message
                 self._kill_at = time.monotonic() + _SECONDS_TO_FINISH_STARTING
-            case Unfit(reason):
+            case ReplacementWanted(reason):
                 self.ask_for_successor(reason)
             case Drained():
                 self._shutting_app_down = True
@@ -175,8 +187,8 @@ class WorkerHandle:
     def _note_end(self, error: RemoteError | None) -> None:
         self._events.close()
         self.is_sharing = False
-        self.died_with_clients = self._scoreboard.has_connections(self.seat)
-        self._scoreboard.stop_accepting(self.seat)
+        self.died_with_clients = self._scoreboard.has_connections(self.slot)
+        self._scoreboard.stop_accepting(self.slot)
         # The app's own signal handler may have called sys.exit().
         has_obeyed = self.stage is Stage.LEAVING and error is not None and error.returncode == 0
         if error and not (self._killed or has_obeyed) and self.failure is None:

@@ -10,7 +10,7 @@ from .._config.project import project_folders
 from .._libraries import enter_project
 
 
-class Command(NamedTuple):
+class CommandLine(NamedTuple):
     # Empty unless it was started with `python -m`.
     module: str
     script: str
@@ -54,13 +54,13 @@ def importable_folders(app_dir: str) -> list[str]:
     return [*project_folders(app_dir), *on_path]
 
 
-def command_of_this_process(arguments: list[str]) -> Command | None:
+def command_of_this_process(arguments: list[str]) -> CommandLine | None:
     """None if it cannot be run again."""
     main = sys.modules["__main__"]
     script = getattr(main, "__file__", None)
     if os.name != "posix" or not script or not os.path.isfile(script):
         return None
-    return Command(main.__spec__.name if main.__spec__ else "", script, arguments)
+    return CommandLine(main.__spec__.name if main.__spec__ else "", script, arguments)
 
 
 def python_command(arguments: list[str]) -> list[str]:
@@ -71,7 +71,7 @@ def python_command(arguments: list[str]) -> list[str]:
     return [sys.executable, *flags, "-P", *arguments]
 
 
-def become_python(arguments: list[str], environment: dict[bytes, bytes]) -> NoReturn:
+def exec_python(arguments: list[str], environment: dict[bytes, bytes]) -> NoReturn:
     """The process keeps its id, so whatever started it can still stop it."""
     sys.stdout.flush()
     sys.stderr.flush()

@@ -53,7 +53,7 @@ class Action(NamedTuple):
     has_arguments: bool = False
 
 
-class Outline:
+class CodeInfo:
     def __init__(self, code: CodeType) -> None:
         instructions: list[dis.Instruction] = []
         self._handlers: list[Any] = []
@@ -98,15 +98,15 @@ class Outline:
 
 
 # By identity, since hashing a code object reads all of its constants.
-_outlines: dict[int, tuple[weakref.ref[CodeType], Outline]] = {}
+_code_infos: dict[int, tuple[weakref.ref[CodeType], CodeInfo]] = {}
 
 
-def outline(code: CodeType) -> Outline:
+def code_info(code: CodeType) -> CodeInfo:
     key = id(code)
-    if key not in _outlines:
-        forget = _outlines.pop
-        _outlines[key] = (weakref.ref(code, lambda _: forget(key, None)), Outline(code))
-    return _outlines[key][1]
+    if key not in _code_infos:
+        forget = _code_infos.pop
+        _code_infos[key] = (weakref.ref(code, lambda _: forget(key, None)), CodeInfo(code))
+    return _code_infos[key][1]
 
 
 class _Operands(list[Expression | None]):

@@ -15,15 +15,15 @@ from ..._libraries import interlock_internals
 from .._frames.peeking import forget_classes
 from .._frames.slots import can_read_with_blocks
 from .._frames.stacks import RawFrame, StackCache, StackReader
-from .._report import BLOCKED_LOOP, AppRactor, Owner, Stack, WorkerReport
+from .._report import BLOCKED_LOOP, AppRactor, OwnerReport, Stack, WorkerReport
 from .._waits.calls import name_wait
 from .explaining import explain
-from .requests import Request, Summaries, requests_in_flight
+from .requests import ActiveRequest, Summaries, requests_in_flight
 from .survey import Survey
-from .threads import Threads, in_debugger
+from .threads import ThreadFrames, in_debugger
 
 # A ractor that is inside C code cannot say where it is, and must not hold the report up.
-_RACTOR_PATIENCE = 0.1
+_RACTOR_TIMEOUT = 0.1
 
 
 def capture(
@@ -32,16 +32,18 @@ def capture(
     # A collection would be slow, and would run the application's finalizers in this thread.
     with interlock_internals.collector_paused():
         walks = StackCache()
-        census = _Census(walks)
+        collector = _OwnerCollector(walks)
         if _process.executor.interlock is None:
-            census.add_requests(requests_in_flight(loop, walks), loop_thread)
-        census.link_threads(Threads(), loop_thread if blocking_stack else None)
+            collector.add_requests(requests_in_flight(loop, walks), loop_thread)
+        collector.link_threads(ThreadFrames(), loop_thread if blocking_stack else None)
         try:
-            owners = explain(census.owners, census.strands, Survey(loop, walks), census.reader)
+            owners = explain(
+                collector.owners, collector.strands, Survey(loop, walks), collector.reader
+            )
         except Exception:
             # The stacks alone are still worth having.
             logging.getLogger("uvicorn.error").exception("Could not tell who holds what")
-            owners = tuple(census.owners.values())
+            owners = tuple(collector.owners.values())
         finally:
             forget_classes()
     return WorkerReport(
@@ -57,15 +59,15 @@ def with_ractors(report: WorkerReport) -> WorkerReport:
     reader = StackReader()
     ractors = tuple(
         AppRactor(sketch.label, sketch.pid, stack := reader.read(sketch.stack), name_wait(stack))
-        for sketch in descendants(_RACTOR_PATIENCE)
+        for sketch in descendants(_RACTOR_TIMEOUT)
     )
     return dataclasses.replace(report, ractors=ractors)
 
 
-class _Seen(NamedTuple):
+class _SharedStack(NamedTuple):
     """A stack, which all the owners that are at the same places share as one object."""
 
-    # Kept so that no other can get its id.
+    # The cache's key is the id of this object, so the object has to stay alive.
     frames: Summaries
     raw: tuple[RawFrame, ...]
     saved_at: float
@@ -73,20 +75,20 @@ class _Seen(NamedTuple):
     waits_in: str | None
 
 
-class _Census:
+class _OwnerCollector:
     def __init__(self, walks: StackCache) -> None:
-        self.owners: dict[int, Owner] = {}
+        self.owners: dict[int, OwnerReport] = {}
         # For each owner, the keys of its own thread or task, and of the one that it is shown at.
         self.strands: dict[int, tuple[int, ...]] = {}
         self._thread_of: dict[int, int | None] = {}
         self._innermost: dict[int, RawFrame] = {}
         self.reader = StackReader()
-        self._seen: dict[int, _Seen] = {}
+        self._seen: dict[int, _SharedStack] = {}
         snapshots = interlock_internals.snapshot_of(_process.interlock, walks)
         now, wall_clock = time.monotonic(), time.time()
         for snapshot in snapshots:
             seconds = now - snapshot.since
-            owner = Owner(
+            owner = OwnerReport(
                 id=snapshot.id,
                 name=snapshot.name,
                 label=snapshot.label,
@@ -102,7 +104,7 @@ class _Census:
 
     def _add(
         self,
-        owner: Owner,
+        owner: OwnerReport,
         frames: Summaries,
         thread: int | None,
         running_since: float = math.inf,
@@ -110,21 +112,23 @@ class _Census:
         if (seen := self._seen.get(id(frames))) is None:
             raw = tuple([(frame.filename, frame.lineno or 0, frame.name) for frame in frames])
             stack = self.reader.read(raw)
-            seen = _Seen(frames, raw, self.reader.saved_at(raw), stack, name_wait(stack))
+            seen = _SharedStack(frames, raw, self.reader.saved_at(raw), stack, name_wait(stack))
             self._seen[id(frames)] = seen
         stack, waits_in = seen.stack, seen.waits_in
         if seen.saved_at > running_since:
             stack = self.reader.read(seen.raw, running_since)
             waits_in = name_wait(stack)
-        self.owners[owner.id] = owner.but(stack=stack, waits_in=None if owner.awaits else waits_in)
+        self.owners[owner.id] = owner.replace(
+            stack=stack, waits_in=None if owner.awaits else waits_in
+        )
         self._thread_of[owner.id] = thread
         if seen.raw:
             self._innermost[owner.id] = seen.raw[-1]
 
     def _change(self, number: int, **changes: Any) -> None:
-        self.owners[number] = self.owners[number].but(**changes)
+        self.owners[number] = self.owners[number].replace(**changes)
 
-    def add_requests(self, requests: list[Request], loop_thread: int | None) -> None:
+    def add_requests(self, requests: list[ActiveRequest], loop_thread: int | None) -> None:
         by_name = {owner.name: owner.id for owner in self.owners.values()}
         by_thread = {thread: number for number, thread in self._thread_of.items() if thread}
         for request in requests:
@@ -140,10 +144,10 @@ class _Census:
             while number in self.owners:
                 number += 1
             self.strands[number] = (request.task_id,)
-            owner = Owner(number, request.task_name, request.label)
+            owner = OwnerReport(number, request.task_name, request.label)
             self._add(owner, request.stack, request.pool_thread or loop_thread)
 
-    def link_threads(self, threads: Threads, blocked_loop_thread: int | None) -> None:
+    def link_threads(self, threads: ThreadFrames, blocked_loop_thread: int | None) -> None:
         """Add the edges that the interlock cannot know: joins, futures and a blocked loop."""
         residents: dict[int | None, list[int]] = {}
         occupants: dict[int | None, list[int]] = {}

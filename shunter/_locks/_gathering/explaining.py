@@ -4,25 +4,25 @@ from typing import Any
 
 from ..._libraries import interlock_internals
 from .._frames.stacks import StackReader, Strand
-from .._report import BLOCKED_LOOP, HELD_KINDS, THREAD_POOL, Owner, Stack
+from .._report import BLOCKED_LOOP, HELD_KINDS, THREAD_POOL, OwnerReport, Stack
 from .._waits.calls import MADE_OF_SIGNALS, name_wait
 from .._waits.naming import Names
 from .._waits.sqlite_files import LockedFile
-from .._waits.waits import Wait
+from .._waits.waits import ResourceWait
 from .requests import owes_a_response, scope_in
 from .survey import Survey
 
-_PATIENCE_SECONDS = 2.0
+_OVERDUE_SECONDS = 2.0
 # Above the numbers of tasks and of the interlock's owners, for as long as those allow.
-_FIRST_BYSTANDER = 1_000_001
+_FIRST_EXTRA_OWNER_ID = 1_000_001
 
 
 def explain(
-    owners: dict[int, Owner],
+    owners: dict[int, OwnerReport],
     strands: dict[int, tuple[int, ...]],
     survey: Survey,
     reader: StackReader,
-) -> tuple[Owner, ...]:
+) -> tuple[OwnerReport, ...]:
     return _Explanation(owners, strands, survey, reader).owners()
 
 
@@ -31,7 +31,7 @@ class _Explanation:
 
     def __init__(
         self,
-        owners: dict[int, Owner],
+        owners: dict[int, OwnerReport],
         strands: dict[int, tuple[int, ...]],
         survey: Survey,
         reader: StackReader,
@@ -47,7 +47,7 @@ class _Explanation:
         self._members: dict[int, list[Strand]] = {}
         self._holder_ids: dict[int, tuple[int, ...]] = {}
         self._keeps: dict[int, dict[str, None]] = {}
-        self._next_number = _FIRST_BYSTANDER
+        self._next_number = _FIRST_EXTRA_OWNER_ID
         self._focus = self._assign(strands)
         self._in_cycle: dict[Strand, list[Strand]] = {}
         self._closes_on_itself: set[int] = set()
@@ -82,14 +82,14 @@ class _Explanation:
             name = interlock_internals.name_of(strand)
             scope = self._scope(strand)
             label = f"WebSocket {scope.get('path')}" if scope.get("type") == "websocket" else None
-            owner = Owner(number, name, label, waits_in=name_wait(stack), stack=stack)
+            owner = OwnerReport(number, name, label, waits_in=name_wait(stack), stack=stack)
             self._owners[number], self._homes[number] = owner, strand
             self._claim(number, strand)
             self._pending.append(number)
         return self._owner_of[strand]
 
     def _scope(self, strand: Strand) -> dict[str, Any]:
-        return scope_in(self._survey.frames[strand], self._survey.landmarks[strand])
+        return scope_in(self._survey.frames[strand], self._survey.notable_frames[strand])
 
     def _stack(self, strand: Strand) -> Stack:
         path = [strand]
@@ -98,7 +98,7 @@ class _Explanation:
         frames = (frame for each in reversed(path) for frame in self._survey.frames[each])
         return self._reader.read_live(frames)
 
-    def owners(self) -> tuple[Owner, ...]:
+    def owners(self) -> tuple[OwnerReport, ...]:
         survey = self._survey
         for cycle in survey.deadlocks(self._interlock_queues()):
             self._in_cycle |= cycle
@@ -111,7 +111,7 @@ class _Explanation:
                 self._owner_for(strand)
         changes = {number: self._changes(number) for number in self._pending}
         return tuple(
-            owner.but(**changes[number], keeps=tuple(self._keeps.get(number, ())))
+            owner.replace(**changes[number], keeps=tuple(self._keeps.get(number, ())))
             for number, owner in self._owners.items()
         )
 
@@ -137,7 +137,7 @@ class _Explanation:
             return min(age, self._survey.age(self._parent[strand]))
         return age
 
-    def _telling_strand(self, members: list[Strand]) -> Strand:
+    def _most_relevant_strand(self, members: list[Strand]) -> Strand:
         def interest(strand: Strand) -> tuple[bool, ...]:
             wait = self._survey.waits.get(strand)
             is_held = wait is not None and wait.kind in HELD_KINDS
@@ -151,7 +151,7 @@ class _Explanation:
         owner, members = self._owners[number], self._members.get(number)
         if not members:
             return {}
-        strand = self._telling_strand(members)
+        strand = self._most_relevant_strand(members)
         waited = self._waited(strand)
         if owner.awaits:
             return {"waited": waited}
@@ -181,25 +181,27 @@ class _Explanation:
             changes["waits_for"] = changes["passing"] = holders
         if changes["waits_in"] is not None:
             changes["waited"] = waited
-            changes["overdue"] = waited >= _PATIENCE_SECONDS and self._is_missed(number, changes)
+            changes["overdue"] = waited >= _OVERDUE_SECONDS and self._keeps_a_client_waiting(
+                number, changes
+            )
         return changes
 
-    def _is_elsewhere(self, owner: Owner, strand: Strand) -> bool:
+    def _is_elsewhere(self, owner: OwnerReport, strand: Strand) -> bool:
         """Whether the owner's stack ends in another of its tasks."""
         frames = self._survey.frames[strand]
         lines = {(frame.function, frame.line) for frame in owner.stack}
         return any((frame.f_code.co_name, frame.f_lineno) not in lines for frame in frames)
 
-    def _is_missed(self, number: int, changes: dict[str, Any]) -> bool:
+    def _keeps_a_client_waiting(self, number: int, changes: dict[str, Any]) -> bool:
         """Only a client is kept waiting. Streams and sockets idle in all waits but for a holder."""
         home = self._homes.get(number)
         if home is None or changes["waits_in"] in (BLOCKED_LOOP, THREAD_POOL):
             return False
         if changes.get("wait_kind") == "pool" or changes.get("passing"):
             return self._scope(home).get("type") in ("http", "websocket")
-        return owes_a_response(self._survey.frames[home], self._survey.landmarks[home])
+        return owes_a_response(self._survey.frames[home], self._survey.notable_frames[home])
 
-    def _describe(self, wait: Wait, strand: Strand) -> dict[str, Any]:
+    def _describe(self, wait: ResourceWait, strand: Strand) -> dict[str, Any]:
         name: str | None = None
         if type(wait.resource) is LockedFile:
             name = wait.resource.name
@@ -211,7 +213,7 @@ class _Explanation:
             words = f"{wait.call} ({name})" if wait.kind == "pool" else f"{wait.call} on {name}"
         return {"wait_kind": wait.kind, "waits_in": words, "waits_on": name}
 
-    def _name(self, wait: Wait, strand: Strand) -> str | None:
+    def _name(self, wait: ResourceWait, strand: Strand) -> str | None:
         frames = self._survey.app_frames(strand)
         name = self._names.for_wait(wait, frames)
         if name is None and strand in self._parent:
@@ -221,7 +223,7 @@ class _Explanation:
             )
         return name
 
-    def _holders(self, wait: Wait) -> tuple[int, ...]:
+    def _holders(self, wait: ResourceWait) -> tuple[int, ...]:
         strands, _ = self._survey.holders(wait)
         if not strands:
             return ()
@@ -232,7 +234,7 @@ class _Explanation:
                 self._keeps.setdefault(self._owner_of[strand], {})[self._kept(wait, strand)] = None
         return self._holder_ids[key]
 
-    def _kept(self, wait: Wait, holder: Strand) -> str:
+    def _kept(self, wait: ResourceWait, holder: Strand) -> str:
         if type(wait.resource) is LockedFile:
             return wait.resource.name
         name = self._names.for_hold(wait.resource, self._survey.app_frames(holder))

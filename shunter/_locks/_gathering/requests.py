@@ -9,12 +9,12 @@ from ..._libraries import interlock_internals
 from .._frames.peeking import peek
 from .._frames.slots import variable
 from .._frames.stacks import StackCache
-from .landmarks import Landmarks
+from .notable_frames import NotableFrames
 
 Summaries = tuple[FrameSummary, ...]
 
 
-class Request(NamedTuple):
+class ActiveRequest(NamedTuple):
     task_id: int
     task_name: str
     label: str
@@ -23,7 +23,7 @@ class Request(NamedTuple):
     pool_thread: int | None
 
 
-def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: StackCache) -> list[Request]:
+def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: StackCache) -> list[ActiveRequest]:
     labels = {task: label for task in asyncio.all_tasks(loop) if (label := _label(task))}
     stacks = interlock_internals.Stacks(set(labels), walks)
     requests = []
@@ -31,7 +31,7 @@ def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: StackCache) -> li
         stack, end = stacks.follow(task, None, stop_at_focus=False)
         if stack and not _is_asking_for_report(stack):
             pool_thread = end if isinstance(end, int) else None
-            requests.append(Request(id(task), task.get_name(), label, stack, pool_thread))
+            requests.append(ActiveRequest(id(task), task.get_name(), label, stack, pool_thread))
     return requests
 
 
@@ -50,19 +50,19 @@ def _label(task: asyncio.Task[Any]) -> str | None:
     return f"{scope['method']} {scope['path']}" if scope.get("type") == "http" else None
 
 
-def scope_in(frames: list[FrameType], landmarks: Landmarks) -> dict[str, Any]:
+def scope_in(frames: list[FrameType], notable_frames: NotableFrames) -> dict[str, Any]:
     """The ASGI scope that a task serves, or an empty one."""
-    for index in landmarks.scopes:
+    for index in notable_frames.scopes:
         if type(scope := variable(frames[index], "scope")) is dict:
             return scope
     return {}
 
 
-def owes_a_response(frames: list[FrameType], landmarks: Landmarks) -> bool:
+def owes_a_response(frames: list[FrameType], notable_frames: NotableFrames) -> bool:
     """Whether a task is an HTTP request that has sent nothing yet. A stream may idle at will."""
-    if landmarks.is_responding or scope_in(frames, landmarks).get("type") != "http":
+    if notable_frames.is_responding or scope_in(frames, notable_frames).get("type") != "http":
         return False
     if peek(variable(frames[0], "self"), "response_started"):
         return False
-    flags = (variable(frames[index], "response_started") for index in landmarks.response_flags)
+    flags = (variable(frames[index], "response_started") for index in notable_frames.response_flags)
     return not any(flag is True for flag in flags)

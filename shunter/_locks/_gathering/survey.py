@@ -10,22 +10,22 @@ from types import FrameType
 from ..._libraries import interlock_internals
 from .._components import cycles_in
 from .._frames import slots
-from .._frames.bytecode import outline
+from .._frames.bytecode import code_info
 from .._frames.peeking import evaluate, kinds, module_of, peek
 from .._frames.stacks import StackCache, Strand, key_of
 from .._report import HELD_KINDS
 from .._waits import sqlite_files
-from .._waits.holds import Hold, holds_in
-from .._waits.waits import Wait, capacity, is_free, recorded_holder, wait_in
+from .._waits.holds import HeldResource, holds_in
+from .._waits.waits import ResourceWait, capacity, is_free, recorded_holder, wait_in
 from .ages import ages
-from .landmarks import Landmarks, landmarks_in
-from .threads import Threads
+from .notable_frames import NotableFrames, notable_frames_in
+from .threads import ThreadFrames
 
 # A cycle through a wait with a timeout must last this long to be more than a retry.
 _TIMED_CYCLE_SECONDS = 1.0
 _LOCKED_FILE_SECONDS = 0.4
-_SECOND_LOOKS = (0.005, 0.01)
-_CROWD = 50
+_RECHECK_DELAYS = (0.005, 0.01)
+_LONG_QUEUE = 50
 # More frames than a pool or a database driver awaits through.
 _DRIVER_DEPTH = 10
 
@@ -53,30 +53,30 @@ class Survey:
         if self._loop_thread == threading.get_ident():
             self.strands.pop(id(self._running), None)
         self._walks = walks
-        self._by_shape: dict[interlock_internals.Shape, Landmarks] = {}
+        self._by_shape: dict[interlock_internals.Shape, NotableFrames] = {}
         self.frames: dict[Strand, list[FrameType]] = {}
-        self.landmarks: dict[Strand, Landmarks] = {}
-        self.waits: dict[Strand, Wait] = {}
+        self.notable_frames: dict[Strand, NotableFrames] = {}
+        self.waits: dict[Strand, ResourceWait] = {}
         for strand in self.strands.values():
             frames = self.stacks.frames(strand)
-            if (landmarks := self._landmarks_in(frames)).has_greenlet:
+            if (notable_frames := self._notable_frames_in(frames)).has_greenlet:
                 frames = with_greenlets(frames)
-                landmarks = self._landmarks_in(frames)
-            self.frames[strand], self.landmarks[strand] = frames, landmarks
+                notable_frames = self._notable_frames_in(frames)
+            self.frames[strand], self.notable_frames[strand] = frames, notable_frames
             if wait := wait_in(frames, self._thread_of(strand) is not None):
                 self.waits[strand] = wait
         self._holders: dict[int, tuple[tuple[Strand, ...], bool]] = {}
         self.locked_file = self._find_locked_file()
 
-    def _landmarks_in(self, frames: list[FrameType]) -> Landmarks:
+    def _notable_frames_in(self, frames: list[FrameType]) -> NotableFrames:
         shape = self._walks.shape(frames)
         if (known := self._by_shape.get(shape)) is None:
-            known = self._by_shape[shape] = landmarks_in(shape.codes, shape.offsets)
+            known = self._by_shape[shape] = notable_frames_in(shape.codes, shape.offsets)
         return known
 
     def app_frames(self, strand: Strand) -> list[FrameType]:
         frames = self.frames[strand]
-        return [frames[index] for index in self.landmarks[strand].app]
+        return [frames[index] for index in self.notable_frames[strand].app]
 
     def _thread_of(self, strand: Strand) -> int | None:
         if isinstance(strand, int):
@@ -106,17 +106,19 @@ class Survey:
             thread = self._thread_of(strand) or _aiosqlite_thread(self.frames[strand])
             if file and strand in lasting and sqlite_files.is_asleep(native_ids.get(thread)):
                 self._blocked_connections.add(id(wait.resource))
-                self.waits[strand] = Wait("sqlite", "a locked SQLite file", file, is_timed=True)
+                self.waits[strand] = ResourceWait(
+                    "sqlite", "a locked SQLite file", file, is_timed=True
+                )
             else:
-                self.waits[strand] = Wait("other", wait.call, None)
+                self.waits[strand] = ResourceWait("other", wait.call, None)
         return file
 
     @cached_property
-    def _holds(self) -> dict[int, list[tuple[Strand, Hold]]]:
-        holds: dict[int, list[tuple[Strand, Hold]]] = {}
+    def _holds(self) -> dict[int, list[tuple[Strand, HeldResource]]]:
+        holds: dict[int, list[tuple[Strand, HeldResource]]] = {}
         wanted = {id(it.resource): it for it in self.waits.values() if it.kind in HELD_KINDS}
         # Holders are seldom in a crowd, which is only searched if some are still missing.
-        for strands in self._few_and_crowds():
+        for strands in self._split_by_queue_length():
             inert: set[int] = set()
             for strand in strands:
                 for hold in holds_in(self.frames[strand], inert):
@@ -126,26 +128,26 @@ class Survey:
                 break
         return holds
 
-    def _few_and_crowds(self) -> tuple[list[Strand], list[Strand]]:
+    def _split_by_queue_length(self) -> tuple[list[Strand], list[Strand]]:
         queues: dict[Hashable, list[Strand]] = {}
         for strand in self.frames:
             wait = self.waits.get(strand)
-            queue = wait and (id(wait.resource), self.landmarks[strand].place)
+            queue = wait and (id(wait.resource), self.notable_frames[strand].place)
             queues.setdefault(queue, []).append(strand)
-        few: list[Strand] = []
-        crowds: list[Strand] = []
+        others: list[Strand] = []
+        in_long_queues: list[Strand] = []
         for key, strands in queues.items():
-            (crowds if key and len(strands) >= _CROWD else few).extend(strands)
-        return few, crowds
+            (in_long_queues if key and len(strands) >= _LONG_QUEUE else others).extend(strands)
+        return others, in_long_queues
 
-    def _held_through(self, hold: Hold) -> object:
+    def _held_through(self, hold: HeldResource) -> object:
         if "sqlite3.Connection" not in kinds(hold.resource):
             return hold.resource
         is_blocked = id(hold.resource) in self._blocked_connections
         is_writer = not is_blocked and sqlite_files.is_in_transaction(hold.resource)
         return self.locked_file if is_writer else None
 
-    def holders(self, wait: Wait) -> tuple[tuple[Strand, ...], bool]:
+    def holders(self, wait: ResourceWait) -> tuple[tuple[Strand, ...], bool]:
         """Those known to hold what is waited for, and whether nobody else can."""
         if wait.kind not in HELD_KINDS:
             return (), False
@@ -153,7 +155,7 @@ class Survey:
             self._holders[key] = self._find_holders(wait)
         return self._holders[key]
 
-    def _find_holders(self, wait: Wait) -> tuple[tuple[Strand, ...], bool]:
+    def _find_holders(self, wait: ResourceWait) -> tuple[tuple[Strand, ...], bool]:
         resource = wait.resource
         if is_free(resource):
             return (), False
@@ -169,9 +171,9 @@ class Survey:
             return (claimants, True) if len(claimants) == 1 else ((), False)
         if wait.kind == "semaphore":
             size = capacity(resource)
-            is_all = len(claims) >= size if size else not self._is_used_by_hand(resource)
+            is_all = len(claims) >= size if size else not self._is_released_manually(resource)
             return claimants, bool(claimants) and is_all
-        units: dict[int, list[tuple[Strand, Hold]]] = {}
+        units: dict[int, list[tuple[Strand, HeldResource]]] = {}
         for strand, hold in claims:
             units.setdefault(id(hold.unit), []).append((strand, hold))
         known = [holder for unit in units.values() if (holder := self._holder_of(unit)) is not None]
@@ -183,7 +185,7 @@ class Survey:
         size = capacity(resource)
         return tuple(dict.fromkeys(known)), size is not None and len(known) >= size > 0
 
-    def _holder_of(self, claims: list[tuple[Strand, Hold]]) -> Strand | None:
+    def _holder_of(self, claims: list[tuple[Strand, HeldResource]]) -> Strand | None:
         strands = {strand for strand, hold in claims if not hold.is_by_variable}
         strands = strands or {strand for strand, _ in claims}
         if len(strands) > 1:
@@ -191,20 +193,20 @@ class Survey:
             strands -= {lent for strand in strands for lent in self.stacks.joined_by(strand)}
         return strands.pop() if len(strands) == 1 else None
 
-    def _is_used_by_hand(self, semaphore: object) -> bool:
+    def _is_released_manually(self, semaphore: object) -> bool:
         """Whether a running function has a call that takes or gives a permit without `with`."""
         for frames in self.frames.values():
             for frame in frames:
                 if "release" in frame.f_code.co_names and module_of(frame) != "threading":
-                    for action in outline(frame.f_code).actions.values():
+                    for action in code_info(frame.f_code).actions.values():
                         is_release = action.method == "release"
                         if is_release and evaluate(action.subject, frame) is semaphore:
                             return True
         return False
 
     @cached_property
-    def _threads(self) -> Threads:
-        return Threads()
+    def _threads(self) -> ThreadFrames:
+        return ThreadFrames()
 
     def joined(self, strand: Strand) -> list[Strand]:
         """The threads and tasks whose end it is waiting for."""
@@ -225,7 +227,7 @@ class Survey:
     ) -> list[dict[Strand, list[Strand]]]:
         """Each cycle that lasts, as its members' edges. `queues` are the interlock's edges."""
         cycles = self._cycles(queues)
-        for pause in _SECOND_LOOKS:
+        for pause in _RECHECK_DELAYS:
             if not cycles:
                 break
             time.sleep(pause)
@@ -289,7 +291,7 @@ class Survey:
                 found += self._next(other, edges, members)
         return found
 
-    def _is_blocked(self, strand: Strand, wait: Wait) -> bool:
+    def _is_blocked(self, strand: Strand, wait: ResourceWait) -> bool:
         if wait.call == "RLock.acquire" and recorded_holder(wait.resource) == self._thread_of(
             strand
         ):
@@ -301,7 +303,7 @@ class Survey:
         return not wait.is_timed or self.age(strand) >= _TIMED_CYCLE_SECONDS
 
 
-def _is_accounted_for(wait: Wait, claims: list[tuple[Strand, Hold]]) -> bool:
+def _is_accounted_for(wait: ResourceWait, claims: list[tuple[Strand, HeldResource]]) -> bool:
     if wait.kind == "lock":
         return bool(claims)
     size = capacity(wait.resource)

@@ -21,7 +21,7 @@ outermost_first = interlock_internals.outermost_first
 _DEBUGGER_STOPS = {"user_call", "user_line", "user_return", "user_exception", "user_opcode"}
 _DEBUGGER_PAUSES = {("pdb", "interaction"), ("pydevd", "do_wait_suspend")}
 # A callback that runs for longer than this counts as blocking its loop.
-_LOOP_PATIENCE = 0.2
+_BLOCKED_LOOP_SECONDS = 0.2
 
 
 def _call(frame: FrameType) -> tuple[str, str]:
@@ -50,7 +50,7 @@ class LoopThread:
             self.loop.call_soon_threadsafe(turned.set)
         except RuntimeError:  # The loop is closed.
             return ()
-        if turned.wait(_LOOP_PATIENCE):
+        if turned.wait(_BLOCKED_LOOP_SECONDS):
             return ()
         after = self._callback()
         # A loop that is only busy has gone on to another callback.
@@ -85,7 +85,7 @@ def is_stopped_in_debugger(frames: list[FrameType]) -> bool:
     return False
 
 
-class Threads:
+class ThreadFrames:
     """Every thread's frames at one moment, and which thread waits for which."""
 
     def __init__(self) -> None:

@@ -35,10 +35,10 @@ def advise_on_wait(group: Group, sees_holders: bool) -> str:
     if any(blocker.cycle is not None for blocker in group.blockers):
         remedy = "Mend the deadlock, and this wait ends too."
     others = " Any other holders are unknown." if owner.holder_unknown else ""
-    return f"Held by {some(group.blockers, 3, _whereabouts)}.{others} {remedy}"
+    return f"Held by {some(group.blockers, 3, _describe_holder)}.{others} {remedy}"
 
 
-def _whereabouts(group: Group) -> str:
+def _describe_holder(group: Group) -> str:
     doing = group.awaits or group.first.waits_in
     place = f" at {group.frame.place}" if group.frame else ""
     return f"{group.title} ({f'waiting in {doing}' if doing else 'at work'}{place})"

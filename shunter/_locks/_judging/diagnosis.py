@@ -10,7 +10,7 @@ from .._report import (
     Frame,
     Stack,
     WorkerReport,
-    telling_frame,
+    most_relevant_frame,
 )
 from .._words import count, duration, some
 from .advice import advise_on_cycle, advise_on_wait
@@ -65,7 +65,7 @@ class Diagnosis:
 
 def _about_process(report: WorkerReport) -> list[Finding]:
     stack = report.blocking_stack
-    frame = telling_frame(stack)
+    frame = most_relevant_frame(stack)
     kind: Kind
     if not report.answered:
         kind, headline = "silent", "The worker did not answer"

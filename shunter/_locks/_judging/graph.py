@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from .._components import cycles_in
-from .._report import Frame, Owner, Stack, telling_frame
+from .._report import Frame, OwnerReport, Stack, most_relevant_frame
 from .._words import count, some
 
 # Two owners that are alike are still easier to follow one by one.
@@ -16,14 +16,14 @@ _SMALLEST_GROUP = 3
 class Group:
     """Owners that are in the same state on the same line; most often just one."""
 
-    owners: list[Owner]
+    owners: list[OwnerReport]
     # The index of the cycle that they are part of.
     cycle: int | None
     blockers: list["Group"] = field(default_factory=list)
     waiters: list["Group"] = field(default_factory=list)
 
     @property
-    def first(self) -> Owner:
+    def first(self) -> OwnerReport:
         return self.owners[0]
 
     @property
@@ -32,7 +32,7 @@ class Group:
 
     @cached_property
     def frame(self) -> Frame | None:
-        frame = telling_frame(self.stack)
+        frame = most_relevant_frame(self.stack)
         # Without a line of the application's, a waiter's last frame is only the interlock's own.
         return None if frame is None or (self.awaits and not frame.is_app) else frame
 
@@ -73,7 +73,7 @@ class Group:
         return max(times, default=self.waited or None)
 
 
-def find_cycles(owners: Sequence[Owner]) -> list[list[int]]:
+def find_cycles(owners: Sequence[OwnerReport]) -> list[list[int]]:
     """The ids of each set of owners that wait for one another."""
     edges: dict[Hashable, Iterable[Hashable]] = {}
     for owner in owners:
@@ -87,13 +87,13 @@ def find_cycles(owners: Sequence[Owner]) -> list[list[int]]:
     )
 
 
-def fold(owners: Sequence[Owner], cycles: list[list[int]]) -> list[Group]:
+def fold(owners: Sequence[OwnerReport], cycles: list[list[int]]) -> list[Group]:
     """Groups with their edges, the most telling first: cycles, then blockers, then waiters."""
     cycle_of = {member: index for index, cycle in enumerate(cycles) for member in cycle}
     # Stacks are numbered, since hashing one for each of many owners is slow.
     stacks: dict[Stack, int] = {}
     numbers: dict[int, int] = {}
-    alike: dict[Hashable, list[Owner]] = {}
+    alike: dict[Hashable, list[OwnerReport]] = {}
     for owner in sorted(owners, key=lambda owner: owner.id):
         # Locks are often named after a record, and their names would set every owner apart.
         kinds = tuple(state.partition(" ")[0] for state in (*owner.holds, owner.awaits or ""))

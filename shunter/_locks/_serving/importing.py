@@ -17,7 +17,7 @@ from .._report import WorkerReport
 
 # A process that has no handler for it ignores it.
 _SIGNAL = signal.SIGURG
-_PATIENCE_SECONDS = 0.5
+_TIMEOUT_SECONDS = 0.5
 
 
 @contextlib.contextmanager
@@ -47,7 +47,7 @@ class ImportReports:
         self._waiters.add(waiter)
         try:
             os.kill(pid, _SIGNAL)
-            return await asyncio.wait_for(waiter, _PATIENCE_SECONDS)
+            return await asyncio.wait_for(waiter, _TIMEOUT_SECONDS)
         except (ProcessLookupError, TimeoutError):
             return WorkerReport(pid, answered=False)
         finally:

@@ -15,7 +15,7 @@ from .._gathering.capture import capture, with_ractors
 from .._gathering.threads import LoopThread
 from .._report import Stack, WorkerReport
 from . import frozen
-from .lookout import Lookout
+from .deadlock_monitor import DeadlockMonitor
 
 # A worker with very many tasks gets longer to report, since late is better than never.
 _TIME_PER_TASK = 0.003
@@ -39,11 +39,11 @@ def start_reporter(loop: asyncio.AbstractEventLoop, page: str | None = None) -> 
 
 
 def _serve(port: Port, thread: LoopThread, page: str | None) -> None:
-    lookout = Lookout(thread.loop, lambda: capture(thread.loop, (), thread.ident), page)
+    monitor = DeadlockMonitor(thread.loop, lambda: capture(thread.loop, (), thread.ident), page)
     with contextlib.suppress(ClosedError):
         while True:
             try:
-                reply, deadline = port.receive(lookout.look_if_due())
+                reply, deadline = port.receive(monitor.check_if_due())
             except TimeoutError:
                 continue
             # Requests pile up while the process is frozen, and nobody waits for those any more.

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 
 from .._judging.diagnosis import Diagnosis
-from .._report import AppRactor, Frame, Owner, Stack, WorkerReport
+from .._report import AppRactor, Frame, OwnerReport, Stack, WorkerReport
 
 
 def render_json(reports: Sequence[WorkerReport]) -> str:
@@ -31,7 +31,7 @@ def _worker(diagnosis: Diagnosis) -> Iterator[str]:
             encoded[id(stack)] = json.dumps(list(map(Frame._asdict, stack)))
         return encoded[id(stack)]
 
-    def with_stack(thing: Owner | AppRactor) -> tuple[str, ...]:
+    def with_stack(thing: OwnerReport | AppRactor) -> tuple[str, ...]:
         fields = vars(thing).copy()
         del fields["stack"]
         fields.pop("passing", None)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from .._judging.diagnosis import Diagnosis
 from .._judging.graph import Group
-from .._report import HOLDERS_NOT_KNOWN, Owner, Stack, WorkerReport
+from .._report import HOLDERS_NOT_KNOWN, OwnerReport, Stack, WorkerReport
 from .._words import clock, count, duration, printable, some
 
 _FRAMES_IN_THE_LOG = 2
@@ -71,7 +71,7 @@ def _group(group: Group) -> Iterator[str]:
     yield from _stack(group.stack)
 
 
-def _state(owner: Owner) -> str:
+def _state(owner: OwnerReport) -> str:
     def ids(numbers: tuple[int, ...]) -> str:
         return some(numbers, 5, "#{}".format)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from .._judging.diagnosis import Finding
 from .._judging.graph import Group
-from .._report import AppRactor, Frame, Owner, ReloadRecord, Stack
+from .._report import AppRactor, Frame, OwnerReport, ReloadRecord, Stack
 from .._words import clock, count, duration, shorten, some
 from .drawing import Arrow, Drawing, Node
 from .markup import Markup, fill, joined
@@ -230,7 +230,7 @@ def _links(group: Group, pid: int) -> Iterator[Markup]:
             yield fill("<span>{} {}{}</span>", words, joined(links, ", "), rest)
 
 
-def _member(member: Owner) -> Markup:
+def _member(member: OwnerReport) -> Markup:
     seconds = member.seconds or member.waited
     return fill(
         _ROW,

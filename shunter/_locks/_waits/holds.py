@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ... import _cpython
 from .._frames import slots
-from .._frames.bytecode import outline
+from .._frames.bytecode import code_info
 from .._frames.peeking import kinds, module_of, peek
 from .._frames.stacks import is_app_file
 
@@ -16,7 +16,7 @@ SEMAPHORES = frozenset({"threading.Semaphore", "asyncio.Semaphore", "anyio.Semap
 _LOCKS = THREAD_LOCKS | SEMAPHORES | {"asyncio.Lock", "anyio.Lock", "ractor_core.Lock"}
 _CONDITIONS = frozenset({"threading.Condition", "asyncio.Condition"})
 # Every request has many frames in these, and none of them holds what a request could wait for.
-_PLUMBING = frozenset(
+_FRAMEWORK_PACKAGES = frozenset(
     {"starlette", "uvicorn", "shunter", "executor", "interlock", "reloader", "asyncio", "anyio"}
 )
 _FASTAPIS_STACKS = ("fastapi.routing", "fastapi.middleware.asyncexitstack")
@@ -38,7 +38,7 @@ _WRAPPERS = {
 _DEEPEST = 24
 
 
-class Hold(NamedTuple):
+class HeldResource(NamedTuple):
     resource: object
     # The connection, where the resource is a pool: two frames that show the same one hold one.
     unit: object = None
@@ -46,9 +46,9 @@ class Hold(NamedTuple):
     is_by_variable: bool = False
 
 
-def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
+def holds_in(frames: list[FrameType], inert: set[int]) -> list[HeldResource]:
     """`inert` gathers the ids of code that can hold nothing, to be skipped in the next stack."""
-    holds: list[Hold] = []
+    holds: list[HeldResource] = []
     if not slots.can_read_with_blocks():
         # Variables alone would show some holders and not others, or only those who borrow.
         return holds
@@ -76,7 +76,7 @@ def holds_in(frames: list[FrameType], inert: set[int]) -> list[Hold]:
             stack = slots.variable(frame, "self")
             if id(stack) not in stacks and _cpython.EXIT_STACK in kinds(stack):
                 holds += _of_manager(stack, 1)
-        elif module.partition(".")[0] in _PLUMBING and not is_app_file(code.co_filename):
+        elif module.partition(".")[0] in _FRAMEWORK_PACKAGES and not is_app_file(code.co_filename):
             inert.add(id(code))
         elif code.co_exceptiontable or is_app_file(code.co_filename):
             holds += _of_frame(frame, module, 0)
@@ -88,10 +88,10 @@ def _stack_names(variables: tuple[str, ...], cells: tuple[str, ...]) -> set[str]
     return {name for name in variables + cells if name.endswith("stack")}
 
 
-def _of_frame(frame: FrameType, module: str, depth: int) -> Iterator[Hold]:
+def _of_frame(frame: FrameType, module: str, depth: int) -> Iterator[HeldResource]:
     code, offset = frame.f_code, frame.f_lasti
     if code.co_exceptiontable:
-        for slot in outline(code).open_blocks(offset):
+        for slot in code_info(code).open_blocks(offset):
             yield from _of_manager(slots.manager(frame, offset, slot), depth + 1)
     if module == "fastapi.concurrency":
         # It enters a dependency in one thread of the pool and leaves it in another.
@@ -100,7 +100,7 @@ def _of_frame(frame: FrameType, module: str, depth: int) -> Iterator[Hold]:
     elif module.startswith("httpcore") and module.endswith("connection_pool"):
         owner, request = slots.variable(frame, "self"), slots.variable(frame, "pool_request")
         if peek(request, "connection") is not None:
-            yield Hold(owner, request)
+            yield HeldResource(owner, request)
         yield from connections_in(owner)
     elif depth or is_app_file(code.co_filename):
         for name in slots.variable_names(code):
@@ -115,7 +115,7 @@ def _is_entering(frame: FrameType) -> bool:
     return type(generator) is GeneratorType and generator.gi_running
 
 
-def _of_manager(manager: object, depth: int) -> Iterator[Hold]:
+def _of_manager(manager: object, depth: int) -> Iterator[HeldResource]:
     if manager is None or depth > _DEEPEST:
         return
     names = kinds(manager)
@@ -134,9 +134,9 @@ def _of_manager(manager: object, depth: int) -> Iterator[Hold]:
             generator = generator.gi_yieldfrom if type(generator) is GeneratorType else None
             frame = generator.gi_frame if type(generator) is GeneratorType else None
     elif names & _CONDITIONS:
-        yield Hold(peek(manager, _cpython.CONDITION_LOCK))
+        yield HeldResource(peek(manager, _cpython.CONDITION_LOCK))
     elif names & _LOCKS:
-        yield Hold(unwrapped(manager))
+        yield HeldResource(unwrapped(manager))
     else:
         yield from connections_in(manager)
 
@@ -149,7 +149,7 @@ def unwrapped(lock: object) -> object:
     return lock if inner is None else inner
 
 
-def connections_in(thing: object, depth: int = 0) -> Iterator[Hold]:
+def connections_in(thing: object, depth: int = 0) -> Iterator[HeldResource]:
     if thing is None or depth > _DEEPEST:
         return
     names = kinds(thing)
@@ -161,13 +161,13 @@ def connections_in(thing: object, depth: int = 0) -> Iterator[Hold]:
         yield from connections_in(peek(thing, "_parent"), depth + 1)
     elif "sqlalchemy._ConnectionFairy" in names:
         if (connection := peek(thing, "dbapi_connection")) is not None:
-            yield Hold(peek(thing, "_pool"), thing)
+            yield HeldResource(peek(thing, "_pool"), thing)
             yield from connections_in(connection, depth + 1)
     elif "psycopg.BaseConnection" in names:
         if (pool := peek(thing, "_pool")) is not None:
-            yield Hold(pool, thing)
+            yield HeldResource(pool, thing)
     elif "httpcore.PoolByteStream" in names:
         if peek(thing, "_closed") is False:
-            yield Hold(peek(thing, "_pool"), peek(thing, "_pool_request"))
+            yield HeldResource(peek(thing, "_pool"), peek(thing, "_pool_request"))
     elif "sqlite3.Connection" in names:
-        yield Hold(thing, thing)
+        yield HeldResource(thing, thing)

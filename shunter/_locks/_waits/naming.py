@@ -7,13 +7,13 @@ from ractor_core._internal_api import given_name
 
 from ... import _cpython
 from .._frames import slots
-from .._frames.bytecode import outline
+from .._frames.bytecode import code_info
 from .._frames.peeking import attributes, evaluate, peek
 from .holds import unwrapped
-from .waits import Wait
+from .waits import ResourceWait
 
 # Where the object that the application knows keeps the one that is waited for.
-_INSIDES = (
+_INNER_PATHS = (
     (_cpython.CONDITION_LOCK,),
     ("pool",),
     ("sync_engine", "pool"),
@@ -34,7 +34,7 @@ class Names:
         name = self._global_name(resource, own) or _local_name(resource, own)
         return name or self._first.get(id(resource))
 
-    def for_wait(self, wait: Wait, own: list[FrameType]) -> str | None:
+    def for_wait(self, wait: ResourceWait, own: list[FrameType]) -> str | None:
         resource = wait.resource
         if resource is None:
             return None
@@ -67,8 +67,8 @@ class Names:
         return None
 
 
-def _spelling(wait: Wait, frame: FrameType) -> str | None:
-    action = outline(frame.f_code).action_at(frame.f_lasti)
+def _spelling(wait: ResourceWait, frame: FrameType) -> str | None:
+    action = code_info(frame.f_code).action_at(frame.f_lasti)
     if action is None or action.subject is None:
         return None
     value = evaluate(action.subject, frame)
@@ -90,7 +90,11 @@ def _local_name(resource: object, frames: list[FrameType]) -> str | None:
 
 
 def _with_insides(value: object, own: Mapping[str, object]) -> list[object]:
-    return [value, unwrapped(value), *[peek(value, *path) for path in _INSIDES if path[0] in own]]
+    return [
+        value,
+        unwrapped(value),
+        *[peek(value, *path) for path in _INNER_PATHS if path[0] in own],
+    ]
 
 
 def _index(variables: list[tuple[str, object]]) -> dict[int, str]:

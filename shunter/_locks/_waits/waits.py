@@ -7,14 +7,14 @@ from ractor_core._internal_api import holder_of
 
 from ... import _cpython
 from .._frames import slots
-from .._frames.bytecode import outline
+from .._frames.bytecode import code_info
 from .._frames.peeking import evaluate, kinds, module_of, peek
 from .._frames.stacks import is_app_file
 from .._report import WaitKind
 from .holds import SEMAPHORES, THREAD_LOCKS, connections_in, unwrapped
 
 
-class Wait(NamedTuple):
+class ResourceWait(NamedTuple):
     kind: WaitKind
     # As its author knows it: "Lock.acquire".
     call: str
@@ -69,7 +69,7 @@ _RACTOR_CALLS = {"select", "aselect", "yield_", "ayield_"}
 _DEADLINES = frozenset({"timeout", "timeout_at", "wait_for", "fail_after", "move_on_after"})
 
 
-def wait_in(frames: list[FrameType], is_on_thread: bool) -> Wait | None:
+def wait_in(frames: list[FrameType], is_on_thread: bool) -> ResourceWait | None:
     """The outermost wait since the application's last line."""
     start = len(frames)
     while start and not is_app_file(frames[start - 1].f_code.co_filename):
@@ -82,16 +82,16 @@ def wait_in(frames: list[FrameType], is_on_thread: bool) -> Wait | None:
     return _call_into_c(frames[-1]) if frames and is_on_thread else None
 
 
-def _library_wait(frames: list[FrameType], index: int) -> Wait | None:
+def _library_wait(frames: list[FrameType], index: int) -> ResourceWait | None:
     frame = frames[index]
     function, package = frame.f_code.co_name, module_of(frame).partition(".")[0]
     if (package, function) in _POOLS:
         name, sleeper = _POOLS[package, function]
         below = frames[index + 1 : index + 4]
         if any(it.f_code.co_name == sleeper and package in module_of(it) for it in below):
-            return Wait("pool", name, slots.variable(frame, "self"), is_timed=True)
+            return ResourceWait("pool", name, slots.variable(frame, "self"), is_timed=True)
     elif package == "ractor_core" and function in _RACTOR_CALLS:
-        return Wait("ractor", f"Ractor.{function.removeprefix('a')}", None)
+        return ResourceWait("ractor", f"Ractor.{function.removeprefix('a')}", None)
     elif (package, function) == ("aiosqlite", "_execute"):
         return _sqlite_call(slots.variable(frame, "self"))
     elif function in _FUNCTIONS:
@@ -106,7 +106,7 @@ def _library_wait(frames: list[FrameType], index: int) -> Wait | None:
             if known[1] == "Port.send" and not _is_asleep(frames[index:]):
                 return None
             is_timed = slots.variable(frame, "timeout") is not None
-            return Wait(*known, unwrapped(resource), is_timed)
+            return ResourceWait(*known, unwrapped(resource), is_timed)
     return None
 
 
@@ -130,10 +130,10 @@ def _has_deadline(frames: list[FrameType]) -> bool:
     return any(not _DEADLINES.isdisjoint(frame.f_code.co_names) for frame in frames[-4:])
 
 
-def _call_into_c(frame: FrameType) -> Wait | None:
+def _call_into_c(frame: FrameType) -> ResourceWait | None:
     """Such a call leaves no frame, so the instruction that makes it has to tell."""
     offset = frame.f_lasti
-    code = outline(frame.f_code)
+    code = code_info(frame.f_code)
     action = code.action_at(offset)
     if (slot := code.block_being_entered(offset)) is not None:
         return _thread_lock(slots.manager(frame, offset, slot), is_timed=False)
@@ -151,21 +151,21 @@ def _call_into_c(frame: FrameType) -> Wait | None:
     if method in ("acquire", "__enter__", _cpython.CONDITION_RETAKES_LOCK):
         return _thread_lock(subject, action.has_arguments and method == "acquire")
     if method == "get" and "_queue.SimpleQueue" in kinds(subject):
-        return Wait("queue", "Queue.get", subject)
+        return ResourceWait("queue", "Queue.get", subject)
     return _sqlite_call(subject) if method.startswith(("execute", "commit")) else None
 
 
-def _thread_lock(lock: object, is_timed: bool) -> Wait | None:
+def _thread_lock(lock: object, is_timed: bool) -> ResourceWait | None:
     if not kinds(lock) & THREAD_LOCKS:
         return None
     call = "RLock.acquire" if "_thread.RLock" in kinds(lock) else "Lock.acquire"
-    return Wait("lock", call, lock, is_timed)
+    return ResourceWait("lock", call, lock, is_timed)
 
 
-def _sqlite_call(thing: object) -> Wait | None:
+def _sqlite_call(thing: object) -> ResourceWait | None:
     for hold in connections_in(thing):
         if "sqlite3.Connection" in kinds(hold.resource):
-            return Wait("sqlite", "a SQLite call", hold.resource, is_timed=True)
+            return ResourceWait("sqlite", "a SQLite call", hold.resource, is_timed=True)
     return None
 
 

@@ -18,18 +18,18 @@ from celery.worker import state
 from ._journal import Journal
 
 
-class TurnedAway(Exception):
+class JobRefused(Exception):
     """Stops a pool's thread before it acknowledges and runs a job."""
 
 
-class Admission:
+class JobAdmission:
     def __init__(self, consumer: Any, journal: Journal) -> None:
         self._journal = journal
         # The other pools queue jobs inside themselves, for any length of time.
         self._starts_at_once = isinstance(consumer.pool, prefork.TaskPool | solo.TaskPool)
         # A greenlet prints any other exception that ends it.
         is_green = consumer.pool.is_green
-        self._refusal = sys.modules["greenlet"].GreenletExit if is_green else TurnedAway
+        self._refusal = sys.modules["greenlet"].GreenletExit if is_green else JobRefused
         self._lock = threading.Lock()
         # In the order of their arrival. Celery drops a request that is revoked or has expired.
         self._unstarted: weakref.WeakKeyDictionary[Any, None] = weakref.WeakKeyDictionary()

@@ -12,20 +12,20 @@ from collections.abc import Iterator
 
 from ..._libraries import hosting
 from ..._process import reloader
-from .._rerunning import Command, importable_folders
+from .._rerunning import CommandLine, importable_folders
 from ._journal import Journal, Outdated
 
 _JOURNAL_VARIABLE = "SHUNTER_CELERY_JOURNAL"
 
 # Set in the processes of a worker that reloads.
-current: "Generation | None" = None
+current: "CeleryGeneration | None" = None
 
 
-def begin(journal: Journal, command: Command, is_reload: bool) -> "Generation":
+def begin(journal: Journal, command: CommandLine, is_reload: bool) -> "CeleryGeneration":
     """Call this in a new worker, before it imports anything of the project."""
     global current
     os.environ[_JOURNAL_VARIABLE] = journal.path
-    current = Generation(journal, command.project_folders())
+    current = CeleryGeneration(journal, command.project_folders())
     journal.write(hosting.see_file(command.script))
     if is_reload:
         open(current.first_job_token, "xb").close()
@@ -36,11 +36,11 @@ def join() -> None:
     """Call this in a pool process that has inherited no memory."""
     global current
     if current is None and (path := os.environ.get(_JOURNAL_VARIABLE)):
-        current = Generation(Journal(path), importable_folders(os.getcwd()))
+        current = CeleryGeneration(Journal(path), importable_folders(os.getcwd()))
         current.end_startup()
 
 
-class Generation:
+class CeleryGeneration:
     def __init__(self, journal: Journal, project: list[str]) -> None:
         self.journal = journal
         # A file that is removed by the first job after a reload, in whichever process it runs.

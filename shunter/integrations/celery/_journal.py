@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..._libraries import hosting
 
 
-class Ready(NamedTuple):
+class TakingJobs(NamedTuple):
     """The worker has started to take jobs."""
 
 
@@ -34,7 +34,7 @@ class MadeWay(NamedTuple):
     """The worker only finishes its running jobs now, and another may start beside it."""
 
 
-Entry = hosting.Sighting | Ready | Outdated | Revoked | MadeWay
+Entry = hosting.Sighting | TakingJobs | Outdated | Revoked | MadeWay
 
 
 class Journal:
@@ -83,7 +83,7 @@ class Journal:
 
     def _take(self, entry: Entry) -> None:
         match entry:
-            case Ready():
+            case TakingJobs():
                 self.is_ready = True
             case MadeWay():
                 self.has_made_way = True

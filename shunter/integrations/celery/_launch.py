@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import click
 
-from .._rerunning import become_python, command_of_this_process, environment_at_start
+from .._rerunning import command_of_this_process, environment_at_start, exec_python
 
 # Green pools must patch the standard library before shunter imports it.
 _BOOTSTRAP = """\
@@ -25,7 +25,7 @@ def supervise_if_worker(**_: object) -> None:
     environment = environment_at_start()
     environment.pop(b"CELERY_WORKDIR", None)
     arguments = [command.module, command.script, *command.arguments]
-    become_python(["-c", _BOOTSTRAP, *arguments], environment)
+    exec_python(["-c", _BOOTSTRAP, *arguments], environment)
 
 
 def _is_starting_worker() -> bool:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from ..._libraries import hosting
 from ..._process import reloader
 from ..._reloading.admission import name_the_first
-from .._rerunning import Command
+from .._rerunning import CommandLine
 from . import _generation
 from ._journal import Journal, Outdated, Revoked
 from ._worker import RETIRE, SupervisedWorker
@@ -35,12 +35,12 @@ _POLLING_SHARE = 1 / 200
 
 
 def main() -> None:
-    command = Command(sys.argv[1], sys.argv[2], sys.argv[3:])
+    command = CommandLine(sys.argv[1], sys.argv[2], sys.argv[3:])
     for name in _PRELOADED:
         with contextlib.suppress(ImportError):  # another broker needs no Redis client
             importlib.import_module(name)
     gc.freeze()  # the prefork pool makes a full collection before each fork
-    supervisor = _Supervisor(command)
+    supervisor = _CelerySupervisor(command)
     journal = supervisor.supervise()
 
     # Only a worker gets here, and it ends as any Python process does.
@@ -53,13 +53,13 @@ def main() -> None:
     command.run()
 
 
-def _say(text: str) -> None:
+def _log(text: str) -> None:
     with contextlib.suppress(OSError):  # the terminal may have gone
         print(f"shunter: {text}", file=sys.stderr, flush=True)
 
 
 @dataclass
-class _Worker:
+class _ForkedWorker:
     pid: int
     journal: Journal
     status: int | None = None
@@ -77,16 +77,16 @@ class _Worker:
             os.kill(self.pid, number)
 
 
-class _Supervisor:
-    _current: _Worker
+class _CelerySupervisor:
+    _current: _ForkedWorker
 
-    def __init__(self, command: Command) -> None:
+    def __init__(self, command: CommandLine) -> None:
         self.generation = 0
         self.revoked: Revoked | None = None
         self._roots = hosting.Roots(command.project_folders())
         self._folder = tempfile.mkdtemp(prefix="shunter-celery-")
         # Earlier workers, which have made way and are finishing their jobs.
-        self._finishing: list[_Worker] = []
+        self._finishing: list[_ForkedWorker] = []
         self._is_stopping = False
         self._changed: set[str] = set()
         self._changed_at: float | None = None
@@ -106,7 +106,7 @@ class _Supervisor:
                 open(journal.path, "xb").close()
                 if not (pid := self._fork()):
                     return journal
-                self._current = _Worker(pid, journal)
+                self._current = _ForkedWorker(pid, journal)
                 self._watch()
                 self._retire()
             while not self._current.has_ended() or self._finishing:
@@ -173,18 +173,18 @@ class _Supervisor:
     def _announce(self) -> None:
         self._current.is_announced = True
         if self._changed_at is None:
-            _say("The worker will restart when its code is saved.")
+            _log("The worker will restart when its code is saved.")
             return
         names = sorted(map(self._roots.shorten, self._changed))
         cause = f"for {name_the_first(names)}" if names else "as asked"
-        _say(f"Restarted the worker {cause} in {time.monotonic() - self._changed_at:.1f} s.")
+        _log(f"Restarted the worker {cause} in {time.monotonic() - self._changed_at:.1f} s.")
         self._changed, self._changed_at = set(), None
 
     def _report_end(self) -> None:
         status = self._current.status or 0
         what = "ended" if self._current.journal.is_ready else "could not start"
         how = f"signal {-status}" if status < 0 else f"exit status {status}"
-        _say(f"The worker {what} ({how}). Jobs stay in their queues until the next save.")
+        _log(f"The worker {what} ({how}). Jobs stay in their queues until the next save.")
         self._changed_at = None
 
     def _pause(self, seconds: float) -> None:
@@ -194,9 +194,9 @@ class _Supervisor:
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(worker.journal.path)
         while self._signals:
-            self._obey(self._signals.pop(0))
+            self._handle_signal(self._signals.pop(0))
 
-    def _obey(self, number: int) -> None:
+    def _handle_signal(self, number: int) -> None:
         if number == signal.SIGUSR1:
             self._current.send(number)
         elif number == signal.SIGHUP and not sys.stdout.isatty():

@@ -10,9 +10,9 @@ from celery.worker import state
 from celery.worker.consumer import Control
 
 from . import _broker as broker
-from ._admission import Admission
-from ._generation import Generation
-from ._journal import MadeWay, Ready, Revoked
+from ._admission import JobAdmission
+from ._generation import CeleryGeneration
+from ._journal import MadeWay, Revoked, TakingJobs
 
 # From the supervisor, and repeated, for a worker whose loop is not running to read the journal.
 # While the application is being imported, which may never finish, it simply ends the process.
@@ -26,7 +26,9 @@ _SIGNALS_BEFORE_STUCK = 3
 
 
 class SupervisedWorker:
-    def __init__(self, generation: Generation, is_reload: bool, revoked: Revoked | None) -> None:
+    def __init__(
+        self, generation: CeleryGeneration, is_reload: bool, revoked: Revoked | None
+    ) -> None:
         self._generation = generation
         self._journal = generation.journal
         self._is_reload = is_reload
@@ -58,7 +60,7 @@ class SupervisedWorker:
 
     def _on_setup(self, instance: Any, **_: object) -> None:
         self._worker, self._consumer = instance, instance.consumer
-        self._admission = Admission(self._consumer, self._journal)
+        self._admission = JobAdmission(self._consumer, self._journal)
         signals.worker_process_init.connect(self._on_process_init, weak=False)
         if instance.hub is not None:
             instance.timer.call_repeatedly(_TICK_SECONDS, self._tick)
@@ -77,7 +79,7 @@ class SupervisedWorker:
 
     def _on_ready(self, **_: object) -> None:
         broker.shorten_waits(self._consumer.task_consumer)
-        self._journal.write(Ready())
+        self._journal.write(TakingJobs())
 
     def _on_signal(self, *_: object) -> None:
         self._signals_heard += 1
@@ -126,14 +128,14 @@ class SupervisedWorker:
         for step in self._consumer.steps:
             if isinstance(step, Control):  # the next worker answers to the same name
                 step.stop(self._consumer)
-        self._bequeath()
+        self._save_revoked_jobs()
         self._journal.write(MadeWay())
 
-    def _bequeath(self) -> None:
+    def _save_revoked_jobs(self) -> None:
         self._journal.write(Revoked(list(state.revoked), dict(state.revoked_stamps)))
 
     def _on_shutdown(self, **_: object) -> None:
-        self._bequeath()
+        self._save_revoked_jobs()
         if self._journal.outdated is not None:
             self._generation.announce_unload()
 

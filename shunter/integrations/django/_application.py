@@ -41,7 +41,7 @@ def import_views() -> None:
         import_string("django.urls.get_resolver")().url_patterns  # noqa: B018
 
 
-def do_what_a_first_page_does() -> None:
+def warm_up_urls_and_templates() -> None:
     """So that the last checkpoint has it done. A request meets the same error, and shows it."""
     with contextlib.suppress(Exception):
         import_string("django.urls.get_resolver")().reverse_dict  # noqa: B018

@@ -14,14 +14,14 @@ from django.core.management import CommandError
 
 from ..._config.project import project_folders
 from ..._libraries import HOME, hosting
-from .._rerunning import Command, environment_at_start, python_command
+from .._rerunning import CommandLine, environment_at_start, python_command
 
 COMMAND_VARIABLE = "SHUNTER_RUNSERVER_COMMAND"
 _FACTORY = f"{__package__}._site:load"
 
 
 def run_server(
-    command: Any, rerun: Command, options: dict[str, Any], before_apps: dict[bytes, bytes]
+    command: Any, rerun: CommandLine, options: dict[str, Any], before_apps: dict[bytes, bytes]
 ) -> None:
     """Run `shunter --reload` as a child. Like Django's reloader, this returns at Ctrl-C and
     otherwise raises SystemExit, so that the project's cleanup and exit handlers run."""
@@ -110,7 +110,7 @@ def _address(command: Any) -> str:
         raise CommandError(f"{name} has no IPv6 address: {error}") from None
 
 
-def _return_to_the_first_folder(command: Command) -> None:
+def _return_to_the_first_folder(command: CommandLine) -> None:
     """The project may have moved to another. Python joined the first to the script's name."""
     name = sys.argv[0]
     if not os.path.isabs(name) and command.script.endswith(os.sep + name):

@@ -9,9 +9,9 @@ from starlette.types import ASGIApp
 from ..._app.importing import import_app
 from ..._command.django_search import APP_VARIABLE
 from ._application import (
-    do_what_a_first_page_does,
     import_views,
     keep_browser_reload_informed,
+    warm_up_urls_and_templates,
     with_static_files,
 )
 from ._wsgi import WSGIAdapter
@@ -26,7 +26,7 @@ def load() -> ASGIApp:
         if settings.DEBUG and settings.STATIC_URL and _has_static_files():
             application = with_static_files(application, is_wsgi)
         import_views()
-        do_what_a_first_page_does()
+        warm_up_urls_and_templates()
         keep_browser_reload_informed()
     return WSGIAdapter(application, is_threaded=True) if is_wsgi else application
 

@@ -16,7 +16,7 @@ from django.core.management import BaseCommand, CommandError
 from django.core.management.commands import runserver
 from django.utils import autoreload
 
-from .._rerunning import Command, command_of_this_process
+from .._rerunning import CommandLine, command_of_this_process
 from ._first_process import add_shunter_arguments, run_server
 from ._overrides import is_stock, why_shunter_cannot_serve
 
@@ -80,7 +80,7 @@ class Takeover:
         return _replace_inner_run(command, _serve_in_this_process)
 
     def _start_shunter(
-        self, command: Any, rerun: Command, options: Options, /, *_: object, **__: object
+        self, command: Any, rerun: CommandLine, options: Options, /, *_: object, **__: object
     ) -> None:
         run_server(command, rerun, options, self._environment_before_apps)
 

@@ -16,12 +16,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..._app.loop import as_if_no_loop_ran
 from ..._process import reloader
-from .._rerunning import Command
+from .._rerunning import CommandLine
 from ._application import (
     application_of,
-    do_what_a_first_page_does,
     import_views,
     keep_browser_reload_informed,
+    warm_up_urls_and_templates,
 )
 from ._autoreload import start_watching
 from ._checks import CHECKS, ChecksMiddleware, check
@@ -30,7 +30,7 @@ from ._overrides import is_stock, overrides
 from ._runserver import ReadyToServe, take_over_runserver
 
 _port, *_fields = json.loads(os.environ.pop(COMMAND_VARIABLE))
-_command = Command(*_fields)
+_command = CommandLine(*_fields)
 # A site whose `inner_run` is still to be called.
 _waiting: list["_Site"] = []
 
@@ -61,7 +61,7 @@ class _Site:
             ready.inner_run()
             return self._app
         # Django calls the project's own steps at every restart, so no checkpoint may hold them.
-        do_what_a_first_page_does()
+        warm_up_urls_and_templates()
         _waiting[:] = [self]
         _call_inner_run_at_each_start()
         keep_browser_reload_informed()
@@ -87,7 +87,7 @@ class _Site:
             check(command, options, own_checks)
         application = application_of(command, args, options)
         import_views()
-        do_what_a_first_page_does()
+        warm_up_urls_and_templates()
         later = [it for it in CHECKS if it not in own_checks]
         self._app = ChecksMiddleware(application, command, options, later)
         if overrides(command, "on_bind"):

@@ -38,7 +38,7 @@ class WSGIAdapter:
                         return await self._answer(environ, receive, send)
 
     async def _answer(self, environ: dict[str, Any], receive: Receive, send: Send) -> None:
-        response = _Response(send)
+        response = _WSGIResponse(send)
         listener = asyncio.ensure_future(receive())
         listener.add_done_callback(response.abandon)
         thread = self._only_thread or ThreadPoolExecutor(1)
@@ -50,7 +50,7 @@ class WSGIAdapter:
             if thread is not self._only_thread:
                 thread.shutdown(wait=False)
 
-    def _call(self, environ: dict[str, Any], response: "_Response") -> None:
+    def _call(self, environ: dict[str, Any], response: "_WSGIResponse") -> None:
         chunks: Iterable[bytes] = ()
         try:
             chunks = self._app(environ, response.start)
@@ -66,7 +66,7 @@ class WSGIAdapter:
                 connections.close_all()
 
 
-class _Response:
+class _WSGIResponse:
     """Made on the loop, and written to by the request's thread."""
 
     def __init__(self, send: Send) -> None:

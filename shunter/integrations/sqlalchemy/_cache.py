@@ -31,9 +31,9 @@ class QueryCache:
         self._results: dict[Hashable, Answer] = {}
         # No event of SQLAlchemy's can answer a statement before it is logged as sent.
         patches.for_connections["_exec_single_context"] = self._execute
-        patches.for_connections["_exec_insertmany_context"] = self._afresh
+        patches.for_connections["_exec_insertmany_context"] = self._clear_and_call
         patches.after_transaction.append(self.clear)
-        patches.intercept(dict.fromkeys(("refresh", "expire", "expire_all"), self._afresh))
+        patches.intercept(dict.fromkeys(("refresh", "expire", "expire_all"), self._clear_and_call))
         patches.intercept({"flush": self._flush, "_autoflush": self._autoflush})
         self._is_autoflushing = False
         self._last_write = last_write()
@@ -43,7 +43,7 @@ class QueryCache:
         # A new dict, so that a read which another thread has begun is stored in the old one.
         self._results = {}
 
-    def _afresh(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def _clear_and_call(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         self.clear()
         return method(*args, **kwargs)
 

@@ -44,8 +44,8 @@ class Lease:
         self._last_thread = threading.get_ident()
         self._has_ended = False
         # Done once the lease has ended and the last call has returned.
-        self._idle = _promise()
-        tidying = dict.fromkeys(("rollback", "close"), self._tidy)
+        self._idle = _uncancellable_future()
+        tidying = dict.fromkeys(("rollback", "close"), self._clean_up)
         patches.intercept(dict.fromkeys(_SESSION_WORK, self._work) | tidying)
         patches.for_transactions |= dict.fromkeys(_TRANSACTION_WORK, self._work) | tidying
         patches.for_connections |= dict.fromkeys(_CONNECTION_WORK, self._work)
@@ -69,7 +69,7 @@ class Lease:
                 self._idle.set_result(None)
             _calling.reset(token)
 
-    def _tidy(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def _clean_up(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """A straggler's `finally: session.close()` asks only for what is being done anyway."""
         try:
             return self._work(method, *args, **kwargs)
@@ -84,7 +84,7 @@ class Lease:
 
     def end(self) -> Awaitable[None] | None:
         """Close a sync session. Await the result, if there is one."""
-        closed = _promise()
+        closed = _uncancellable_future()
 
         def close(_: object = None) -> None:
             try:
@@ -139,7 +139,7 @@ def _refuse(*args: object, **kwargs: object) -> NoReturn:
     )
 
 
-def _promise() -> Future[None]:
+def _uncancellable_future() -> Future[None]:
     """A future that its waiter's cancellation does not reach."""
     future: Future[None] = Future()
     future.set_running_or_notify_cancel()

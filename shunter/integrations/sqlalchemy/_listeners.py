@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from ._onlookers import is_onlooker
+from ._listener_code import only_observes
 from ._writes import note_statement
 
 _DIALECT_EVENTS = (
@@ -61,7 +61,7 @@ def _is_harmless(listener: object, off_limits: tuple[int, ...]) -> bool:
         listener is note_statement
         # SQLAlchemy's own, which set up each new connection.
         or _module_of(listener) in ("sqlalchemy.engine.create", "sqlalchemy.engine.default")
-        or is_onlooker(listener, off_limits)
+        or only_observes(listener, off_limits)
     )
 
 

@@ -94,7 +94,7 @@ def test_settings_that_cannot_be_read_are_named_beside_the_app_that_is_found_wit
     inside.write({**DJANGO, "site1/asgi.py": "", "site1/settings/dev.py": "ASGI_APPLICATION = ("})
     found = search_app(None, None)
     assert found.app == "site1.asgi:application"
-    assert "Cannot read site1/settings/dev.py: '(' was never closed" in found.story
+    assert "Cannot read site1/settings/dev.py: '(' was never closed" in found.log_message
 
 
 async def plain(scope, receive, send): ...

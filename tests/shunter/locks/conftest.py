@@ -16,4 +16,4 @@ def stage(monkeypatch):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(explaining, "_PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(explaining, "_OVERDUE_SECONDS", 0.01)

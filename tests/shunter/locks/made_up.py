@@ -4,14 +4,14 @@ from hypothesis import strategies as st
 
 from shunter._locks import WorkerReport
 from shunter._locks._judging.diagnosis import Diagnosis
-from shunter._locks._report import Frame, Owner
+from shunter._locks._report import Frame, OwnerReport
 
 graphs = st.lists(st.sets(st.integers(0, 16), max_size=3), max_size=16)
 
 
 def owner(number, line=None, **state):
     stack = (Frame("main.py", line or number, "view", "work()", is_app=True),)
-    return Owner(number, "task", f"GET /{number}", stack=stack, **state)
+    return OwnerReport(number, "task", f"GET /{number}", stack=stack, **state)
 
 
 def owners_of(graph):

@@ -18,7 +18,7 @@ from tests.support import eventually
 def untested(monkeypatch):
     monkeypatch.setattr(hosting, "IS_TESTED", False)
     monkeypatch.setattr(slots, "_memory", slots._memory.__wrapped__)
-    monkeypatch.setattr(bytecode, "_outlines", {})
+    monkeypatch.setattr(bytecode, "_code_infos", {})
     # To use either of these would now be an error, which the report would log.
     monkeypatch.setattr(slots, "_Memory", None)
     monkeypatch.setattr(dis, "Bytecode", None)

@@ -44,9 +44,9 @@ def test_jitter_spreads_the_request_limit_upward_only():
 @pytest.fixture
 def shares():
     with contextlib.closing(Scoreboard.create()) as scoreboard:
-        made = [FairShare(scoreboard, seat) for seat in range(2)]
-        for seat, share in enumerate(made):
-            scoreboard.add_seat(seat)
+        made = [FairShare(scoreboard, slot) for slot in range(2)]
+        for slot, share in enumerate(made):
+            scoreboard.add_slot(slot)
             share.is_accepting = True
             share.publish()
         yield made

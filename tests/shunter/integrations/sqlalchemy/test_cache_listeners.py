@@ -10,7 +10,7 @@ from sqlalchemy import event, text
 
 from shunter import executor
 from shunter.integrations.sqlalchemy import local_session
-from shunter.integrations.sqlalchemy._onlookers import is_onlooker
+from shunter.integrations.sqlalchemy._listener_code import only_observes
 from tests.shunter.integrations.sqlalchemy.support import NAMES
 
 pytest_plugins = ["tests.postgres", "tests.shunter.integrations.sqlalchemy.support"]
@@ -178,7 +178,7 @@ def test_listeners_that_count_or_use_the_connection_openly_leave_the_cache_on(ya
 def verdict(parameters, body):
     namespace = {}
     exec(f"def listener({parameters}):\n    {body}", namespace)
-    return is_onlooker(namespace["listener"], off_limits=(0, 1, 3, 4))
+    return only_observes(namespace["listener"], off_limits=(0, 1, 3, 4))
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def verdict(parameters, body):
         ("a, b, sql, c, d, many, log=None", "log.info('%s', sql)"),
     ],
 )
-def test_code_that_counts_or_logs_is_an_onlooker(parameters, body):
+def test_code_that_counts_or_logs_only_observes(parameters, body):
     assert verdict(parameters, body)
 
 
@@ -216,11 +216,11 @@ def test_code_that_counts_or_logs_is_an_onlooker(parameters, body):
         ("*_", "if not allowed: raise PermissionError"),
     ],
 )
-def test_code_that_could_do_more_is_no_onlooker(parameters, body):
+def test_code_that_could_do_more_is_suspect(parameters, body):
     assert not verdict(parameters, body)
 
 
-def test_a_method_is_judged_by_its_code_and_any_other_callable_is_no_onlooker():
+def test_a_method_is_judged_by_its_code_and_any_other_callable_is_suspect():
     class Recorder:
         def count(self, connection, cursor, sql, *_):
             self.sent.append(sql)
@@ -229,5 +229,5 @@ def test_a_method_is_judged_by_its_code_and_any_other_callable_is_no_onlooker():
             self.kept = cursor
 
     count, keep = Recorder().count, Recorder().keep
-    verdicts = [is_onlooker(it, (0, 1, 3, 4)) for it in (count, keep, functools.partial(count))]
+    verdicts = [only_observes(it, (0, 1, 3, 4)) for it in (count, keep, functools.partial(count))]
     assert verdicts == [True, False, False]

@@ -11,7 +11,7 @@ from types import CodeType
 
 import pytest
 
-from shunter._locks._frames.bytecode import outline
+from shunter._locks._frames.bytecode import code_info
 
 SAMPLE = """
 class Shop(Base):
@@ -73,7 +73,7 @@ def actions_in_source(tree):
 
 def actions_in_bytecode(code):
     for function in functions(code):
-        for action in outline(function).actions.values():
+        for action in code_info(function).actions.values():
             if action.subject is not None:
                 yield action.subject.text, action.method
 
@@ -102,7 +102,7 @@ def test_no_call_is_given_another_calls_subject(module):
     compared = 0
     for function in functions(compile(source, "module", "exec")):
         for instruction in dis.get_instructions(function):
-            action = outline(function).action_at(instruction.offset)
+            action = code_info(function).action_at(instruction.offset)
             end = (instruction.positions.end_lineno, instruction.positions.end_col_offset)
             if action and action.method and instruction.opname.startswith("CALL") and end in calls:
                 read = f"{action.subject.text}.{action.method}".removesuffix(".__call__")

@@ -6,13 +6,13 @@ import threading
 import time
 
 from shunter._locks._frames import slots
-from shunter._locks._frames.bytecode import outline
+from shunter._locks._frames.bytecode import code_info
 from tests.shunter.locks.hangs import LIMIT
 
 
 def managers(frame):
     offset = frame.f_lasti
-    blocks = outline(frame.f_code).open_blocks(offset)
+    blocks = code_info(frame.f_code).open_blocks(offset)
     return [slots.manager(frame, offset, slot) for slot in blocks]
 
 

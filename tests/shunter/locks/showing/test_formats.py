@@ -5,7 +5,7 @@ import json
 import pytest
 
 from shunter._locks import ReloadRecord, WorkerReport, render_text
-from shunter._locks._report import AppRactor, Frame, Owner
+from shunter._locks._report import AppRactor, Frame, OwnerReport
 from shunter._locks._showing.as_html import render_html
 from shunter._locks._showing.as_json import render_json
 from tests.shunter.locks.made_up import owner
@@ -20,12 +20,13 @@ def test_owners_on_one_line_share_a_stack_and_are_all_listed():
 
 def report_full_of(text):
     stack = (Frame(text, 1, text, text, is_app=True), Frame(text, 2, text, text))
-    holder = Owner(1, text, holds=(f"lock {text}",), stack=stack)
+    holder = OwnerReport(1, text, holds=(f"lock {text}",), stack=stack)
     waiters = [
-        Owner(n, text, text, awaits=f"lock {text}", blocked_by=(1,), stack=stack) for n in (2, 3, 4)
+        OwnerReport(n, text, text, awaits=f"lock {text}", blocked_by=(1,), stack=stack)
+        for n in (2, 3, 4)
     ]
     reloads = (ReloadRecord(0, (text,), "replaced", 0.1, text),)
-    outside = Owner(5, text, waits_in=text, waits_on=text, waits_for=(1,), keeps=(text,))
+    outside = OwnerReport(5, text, waits_in=text, waits_on=text, waits_for=(1,), keeps=(text,))
     return WorkerReport(
         1,
         (holder, *waiters, outside),
@@ -57,5 +58,8 @@ def test_json_keeps_users_text_as_it_is():
 @pytest.mark.parametrize("render", [render_text, render_html])
 def test_a_report_without_workers_or_stacks_can_be_shown(render):
     assert "workers" in render([])
-    bare = (Owner(1, "first", holds=("running",)), Owner(2, "b", awaits="loading", blocked_by=(1,)))
+    bare = (
+        OwnerReport(1, "first", holds=("running",)),
+        OwnerReport(2, "b", awaits="loading", blocked_by=(1,)),
+    )
     assert "#1 first is at work while holding running" in render([WorkerReport(1, bare)])

@@ -4,15 +4,17 @@ import logging
 import threading
 
 from shunter._locks._gathering.capture import capture
-from shunter._locks._serving import lookout
+from shunter._locks._serving import deadlock_monitor
 from tests.shunter.locks.hangs import cross, directly, undo
 from tests.support import eventually
 
 
 def test_a_lasting_deadlock_is_logged_once(stage, monkeypatch, caplog):
-    monkeypatch.setattr(lookout, "LASTING_SECONDS", 0.05)
-    monkeypatch.setattr(lookout, "logger", logging.getLogger(__name__))
-    watcher = lookout.Lookout(stage.loop, lambda: capture(stage.loop), "http://here/locks")
+    monkeypatch.setattr(deadlock_monitor, "LASTING_SECONDS", 0.05)
+    monkeypatch.setattr(deadlock_monitor, "logger", logging.getLogger(__name__))
+    watcher = deadlock_monitor.DeadlockMonitor(
+        stage.loop, lambda: capture(stage.loop), "http://here/locks"
+    )
     left, right = threading.Lock(), threading.Lock()
     cross(stage, left, right)
     eventually(lambda: watcher.look() or caplog.messages)

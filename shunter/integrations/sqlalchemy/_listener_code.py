@@ -22,7 +22,7 @@ _USES_A_VARIABLE = frozenset({*dis.haslocal, *dis.hasfree})
 _analysed: weakref.WeakKeyDictionary[CodeType, frozenset[int] | None] = weakref.WeakKeyDictionary()
 
 
-def is_onlooker(listener: object, off_limits: Collection[int]) -> bool:
+def only_observes(listener: object, off_limits: Collection[int]) -> bool:
     """Whether it calls no helper, raises nothing, and uses no argument at these positions."""
     is_method = isinstance(listener, MethodType)
     function = listener.__func__ if isinstance(listener, MethodType) else listener

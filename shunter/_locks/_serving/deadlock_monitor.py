@@ -18,14 +18,14 @@ from .._waits.waits import wait_in
 
 logger = logging.getLogger("uvicorn.error")
 
-_LOOK_SECONDS = 0.5
+_CHECK_SECONDS = 0.5
 # With very many tasks, looks get rarer, so that they take this share of a core at most.
 _SHARE_OF_A_CORE = 0.005
 _LONGEST_PAUSE = 5.0
 LASTING_SECONDS = 10.0
 
 
-class Lookout:
+class DeadlockMonitor:
     """A look reads one attribute of each task and thread. A report is only made on suspicion."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Lookout:
         self._logged: set[frozenset[tuple[str, str | None]]] = set()
         self._has_failed = False
 
-    def look_if_due(self) -> float:
+    def check_if_due(self) -> float:
         """Returns the seconds until the next look."""
         if time.monotonic() >= self._due:
             started = time.thread_time()
@@ -58,7 +58,7 @@ class Lookout:
                     logger.exception("Could not look for deadlocks")
                 self._has_failed = True
             pause = (time.thread_time() - started) / _SHARE_OF_A_CORE
-            self._due = time.monotonic() + min(max(pause, _LOOK_SECONDS), _LONGEST_PAUSE)
+            self._due = time.monotonic() + min(max(pause, _CHECK_SECONDS), _LONGEST_PAUSE)
         return max(self._due - time.monotonic(), 0.001)
 
     def look(self) -> None:

@@ -7,7 +7,7 @@ from .._frames.slots import variable_names
 from .._frames.stacks import is_app_file
 
 
-class Landmarks(NamedTuple):
+class NotableFrames(NamedTuple):
     # Indexes of frames, outermost first: the application's, those with a variable `scope`, and
     # those in which Starlette notes whether the response has begun.
     app: list[int]
@@ -19,10 +19,10 @@ class Landmarks(NamedTuple):
     place: tuple[int, int] | None
 
 
-def landmarks_in(stack: list[CodeType], offsets: tuple[int, ...]) -> Landmarks:
+def notable_frames_in(stack: list[CodeType], offsets: tuple[int, ...]) -> NotableFrames:
     codes = list(enumerate(stack))
     app = [index for index, code in codes if is_app_file(code.co_filename)]
-    return Landmarks(
+    return NotableFrames(
         app,
         [index for index, code in codes if "scope" in variable_names(code)],
         [index for index, code in codes if "response_started" in code.co_cellvars],
