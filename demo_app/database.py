@@ -43,7 +43,10 @@ engine = create_engine(URL.create("sqlite", database=FILE))
 
 @contextlib.asynccontextmanager
 async def with_first_notes(app: object) -> AsyncIterator[None]:
-    """The lifespan. Connecting during the import would end the checkpoints, and slow reloads."""
+    """Create the table and the first notes. This is the app's lifespan.
+
+    Connecting during the import instead would end the checkpoints, and make reloads slow.
+    """
     with shunter.executor.wrap(), engine.begin() as connection:
         connection.exec_driver_sql("BEGIN IMMEDIATE")  # the workers start at the same moment
         if not inspect(connection).has_table(Note.__tablename__):

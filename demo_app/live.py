@@ -24,7 +24,7 @@ async def follow_board(socket: WebSocket) -> None:
     known = None
     with contextlib.suppress(WebSocketDisconnect):
         while True:
-            # A look has an execution, and so a session and a query cache, of its own.
+            # Each poll gets its own execution, and so its own session and query cache.
             async with shunter.executor.wrap(fresh=True, label="reading the board"):
                 board = await run_in_threadpool(read_board, known)
             if board is not None:

@@ -16,7 +16,7 @@ _LARGEST_ID = 2**63 - 1
 
 
 def read_board(known: list[int] | None) -> dict[str, Any] | None:
-    """The notes, newest first. None if they are still those with the `known` ids."""
+    """Return the notes, newest first, or None if they are still those with the `known` ids."""
     notes = session.get().scalars(select(Note).order_by(Note.id.desc())).all()
     if [note.id for note in notes] == known:
         return None

@@ -170,6 +170,6 @@ GENERATOR_MANAGER = "contextlib._GeneratorContextManagerBase"
 
 
 def rlock_owner(lock: Any) -> int | None:
-    """The ident of the thread that has this RLock, which only the lock's repr shows."""
+    """Return the ident of the thread that holds this RLock, which only its repr shows."""
     owner = re.search(r"owner=(\d+)", _thread.RLock.__repr__(lock))
     return int(owner[1]) or None if owner else None

@@ -6,4 +6,4 @@ class OptionError(ValueError):
 
 
 class StartupError(Exception):
-    """The message is the whole story: it is shown without a traceback of ours."""
+    """The server cannot start. The message is shown without a traceback, so it must say why."""

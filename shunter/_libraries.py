@@ -28,7 +28,10 @@ def _is_imported(name: str) -> bool:
 
 
 def _is_shadowing_ours(name: str) -> bool:
-    """A bare folder of this name is no rival: a real package anywhere on the path beats it."""
+    """Return whether our library is imported under a name that the project also has.
+
+    A folder without __init__.py does not count: a real package anywhere on the path wins over it.
+    """
     spec = importlib.machinery.PathFinder.find_spec(name)
     return _is_imported(name) and bool(spec and spec.origin and not _is_ours(name, spec.origin))
 
@@ -49,7 +52,7 @@ def _imported_by_uvicorn() -> set[str]:
 
 
 def _shadowed_modules(folder: str) -> set[str]:
-    """The imported modules whose names the folder has its own modules for."""
+    """Return the names of the imported modules for which the folder has modules of its own."""
     try:
         with hosting.Quiet():  # or the application would seem to depend on the folder's listing
             names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()

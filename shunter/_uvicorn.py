@@ -44,7 +44,10 @@ _missing: list[str] = []
 
 
 def _part(name: str, *attributes: str) -> Any:
-    """Importing shunter must not fail for a part that only its servers need."""
+    """Import a part of uvicorn, and record it as missing if it or an attribute is not there.
+
+    This raises nothing, because `import shunter` must not fail for what only the servers need.
+    """
     try:
         found = pkgutil.resolve_name(name)
     except (ImportError, AttributeError):
@@ -55,7 +58,10 @@ def _part(name: str, *attributes: str) -> Any:
 
 
 def _lacking(kind: Any, attributes: Iterable[str]) -> list[str]:
-    """An instance's attributes are told by the methods' code, which spares us making one."""
+    """Return the full names of the attributes that the class lacks.
+
+    An instance attribute counts as present if a method mentions it, so no instance has to be made.
+    """
     used = {
         name
         for base in getattr(kind, "__mro__", ())
@@ -110,7 +116,10 @@ def _refuse_without(missing: list[str]) -> None:
 
 
 def load(config: uvicorn.Config) -> None:
-    """The protocols cost time and memory to import, so they are checked only where they serve."""
+    """Load the config, and check that its protocol and lifespan have the parts that we use.
+
+    Protocols cost time and memory to import, so only a process that loads them checks them.
+    """
     config.load()
     http: Any = config.http_protocol_class
     missing = _lacking(config.lifespan_class, ("startup", "shutdown", "should_exit", "state"))
@@ -170,7 +179,7 @@ class ReloadFilter:
 
 
 def make_lifespan(config: uvicorn.Config, logger: Any) -> Any:
-    """It has startup(), shutdown() and state, and tells `logger` why a start has failed."""
+    """Return uvicorn's lifespan object, set up to log its errors to `logger`."""
     lifespan = config.lifespan_class(config)
     lifespan.logger = logger
     return lifespan
@@ -202,7 +211,10 @@ def wrap_transports(config: uvicorn.Config, wrap: Callable[[asyncio.Transport], 
 
 
 def connection_number(scope: Scope) -> int | None:
-    """It is in the lifespan's state, which is free in a server that runs no lifespan itself."""
+    """Return the number that `number_connections` gave to the request's connection.
+
+    The number travels in the lifespan's state, which is unused in a server that runs no lifespan.
+    """
     number: int | None = scope.get("state", {}).get(_NUMBER)
     return number
 
@@ -226,7 +238,10 @@ class SignalReceiver(uvicorn.Server):
 
 
 class ServerWithoutSignals(uvicorn.Server):
-    """uvicorn's own handlers would end the process before our workers have shut down."""
+    """A uvicorn server that sets no signal handlers.
+
+    uvicorn's own handlers would end the process before our workers have shut down.
+    """
 
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -245,7 +260,7 @@ class ServerWithoutSignals(uvicorn.Server):
         self.config.http_protocol_class = RefusingProtocol
 
     def number_connections(self) -> None:
-        """Call it last of all that changes the protocol. See `connection_number`."""
+        """Give each connection a number. Call this after all else that changes the protocol."""
         kind: Any = self.config.http_protocol_class
         numbers = itertools.count()
 
@@ -281,13 +296,16 @@ class Connections:
         return self._state.total_requests
 
     async def tick(self, count: int) -> None:
-        """Call it ten times a second, from 0 on. It keeps the default headers up to date."""
+        """Update the default headers. Call it ten times a second, counting from 0."""
         await self._server.on_tick(count)
 
     def protocol_factory(
         self, lifespan: Any, keep_alive_loop: Callable[[asyncio.AbstractEventLoop], Any]
     ) -> Callable[[], asyncio.Protocol]:
-        """A protocol whose only timer is its keep-alive gets `keep_alive_loop(loop)` for a loop."""
+        """Return a function that makes the protocol for a new connection.
+
+        A protocol whose only timer is its keep-alive gets `keep_alive_loop(loop)` as its loop.
+        """
         kind: Any = self._config.http_protocol_class
         is_known = kind.__module__ in (__name__, *_KNOWN_PROTOCOLS)
 
@@ -313,7 +331,10 @@ class Connections:
         return cycle is not None and not cycle.response_complete
 
     def is_open_websocket(self, connection: Any) -> bool:
-        """One that the app has yet to accept would be refused with 500, not closed with 1012."""
+        """Return whether this is a WebSocket that the app has accepted.
+
+        Shutting one before it is accepted would refuse it with 500, not close it with 1012.
+        """
         if type(connection) is not self._config.ws_protocol_class:
             return False
         if (handshake := getattr(connection, "handshake_completed_event", None)) is not None:

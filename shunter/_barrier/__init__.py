@@ -1,7 +1,8 @@
-"""Stop the world: run a block while no other execution runs in any worker.
+"""Runs a block while no other execution runs in any worker.
 
-Each process has a Participant, which can brake its executor. One Coordinator, in the main process,
-halts all of them for the oldest claim, and grants it once each has said that its process is quiet.
+Each process has a Participant, which can hold back new executions. One Coordinator, in the main
+process, halts all participants for the oldest claim, and grants the claim once each of them has
+reported that its process is idle.
 """
 
 from .block import barrier

@@ -37,7 +37,10 @@ class Barrier:
 
     @contextlib.contextmanager
     def _claim(self) -> Iterator[Caller | None]:
-        """Yields who has to wait, or None inside a barrier. A wait that fails gives up its turn."""
+        """Claim the barrier and yield the caller, or yield None if this is a nested barrier.
+
+        If the caller's wait fails, the claim is released.
+        """
         with contextlib.ExitStack() as release:
             outer = current_caller.get()
             if outer and outer.holds:
@@ -53,7 +56,8 @@ class Barrier:
                         f"other executions were still running after {self._timeout:g} s; SIGUSR1"
                         " or /debug/locks shows them"
                     ) from None
-                # Left set afterwards: `holds` is what counts, and the block may end elsewhere.
+                # The variable is never reset, because the block may end in another context. Readers
+                # check `holds` instead.
                 current_caller.set(caller)
             self._releases.append(release.pop_all())
 

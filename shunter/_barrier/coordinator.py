@@ -1,4 +1,4 @@
-"""Decides whose turn it is. It lives in the main process, so it outlives any caller."""
+"""Grants the barrier to one caller at a time, from the main process, which outlives them all."""
 
 import contextlib
 import threading
@@ -17,7 +17,7 @@ class Coordinator:
         self.port = Port() if port is None else port
         self._participants: dict[int, MessagePort] = {}
         self._claims: list[Ticket] = []
-        # The claim that all are halted for, and the processes that are not yet quiet for it.
+        # The claim that all are halted for, and the processes that are not yet idle for it.
         self._turn: Ticket | None = None
         self._busy: set[int] = set()
         self._granted = False
@@ -35,7 +35,7 @@ class Coordinator:
         self._thread.start()
 
     def forget(self, pid: int) -> None:
-        """The process has ended: it holds up no barrier, and its own barrier is over."""
+        """Drop a process that has ended, so that it neither delays a barrier nor holds one."""
         self.port.send(Leave(pid))
 
     def _serve(self) -> None:
@@ -47,7 +47,7 @@ class Coordinator:
     def _note(self, message: object) -> None:
         match message:
             case Join(pid, mailbox):
-                # A newcomer is quiet already: it runs nothing until it has this answer.
+                # A new participant is idle already: it runs nothing until it has this answer.
                 self._participants[pid] = mailbox
                 self._tell(pid, Halt(self._turn) if self._turn else Resume())
             case Leave(pid):

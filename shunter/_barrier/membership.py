@@ -16,9 +16,12 @@ _lock = threading.Lock()
 
 
 def belong_to(coordinator: MessagePort) -> None:
-    """Make this worker's barriers those of its pool. It takes part in the others' from the first
-    call of `take_part`, which must come before any request. That call starts a thread, so it is
-    put off until the import is over, unless the import itself has a barrier."""
+    """Make this worker's barriers span all the workers of this coordinator.
+
+    Other workers' barriers halt this one only after `take_part`, which must be called before any
+    request. That call starts a thread, so it is put off until the import is over, unless the import
+    itself uses a barrier.
+    """
     global _pool
     _pool = os.getpid(), coordinator
 
@@ -29,10 +32,13 @@ def is_standing_still() -> bool:
 
 
 def take_part() -> Participant:
-    """Outside a pool, as under another server, a process coordinates only itself."""
+    """Return this process's participant, and create it on the first call.
+
+    A process without a coordinator, as under another server, gets one of its own.
+    """
     global _participant
     with _lock:
-        # One that came through a fork has lost its thread.
+        # A participant that was inherited through a fork has lost its thread.
         if _participant is None or _participant.pid != os.getpid():
             if _pool is not None and _pool[0] == os.getpid():
                 _participant = Participant(executor, _pool[1], Port())

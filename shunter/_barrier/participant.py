@@ -47,9 +47,11 @@ def running_loop() -> asyncio.AbstractEventLoop | None:
 
 
 class Participant:
-    """It is the executor's brake only during a halt, and so costs nothing at other times.
+    """Holds back this process's new executions while a barrier is claimed.
 
-    The brake is set before the live executions are read: no execution can slip between the two.
+    It is installed as the executor's gate only during a halt, and so costs nothing at other times.
+    The gate is set before the live executions are read, so that none can start unnoticed between
+    the two.
     """
 
     def __init__(
@@ -100,7 +102,10 @@ class Participant:
     def _hold(
         self, execution: object, parent: object, blocks: asyncio.AbstractEventLoop | None
     ) -> Future[None] | None:
-        """What the execution must wait for, if anything. `blocks` is the loop that would stall."""
+        """Return the future that the execution must wait for, or None if it may start.
+
+        `blocks` is the event loop that the wait would block, if any.
+        """
         with self._lock:
             if self._halted_for is None or self._belongs_to_holder(parent):
                 return None
@@ -147,7 +152,7 @@ class Participant:
                         _resolve(self._held.pop(next(iter(self._held))))
 
     def _report_idle(self) -> bool:
-        """False while the coordinator is still owed the report."""
+        """Tell the coordinator if this process is idle. Return False while that is still to do."""
         with self._lock:
             if self._halted_for is None or self._is_idle:
                 return True

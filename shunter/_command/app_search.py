@@ -120,7 +120,7 @@ def _entrypoint(project: Path) -> str | None:
 
 
 def _in_file(file: Path) -> FoundApp:
-    """The module's name starts at the outermost of the packages around it."""
+    """Return the file's module, whose name starts at the outermost package around the file."""
     if file.suffix != ".py":
         raise OptionError(f"{file} is not a Python file. {_ADVICE}")
     real = file.resolve()
@@ -128,7 +128,7 @@ def _in_file(file: Path) -> FoundApp:
     while (root / "__init__.py").is_file() and root != root.parent:
         root, names = root.parent, [root.name, *names]
     if dotted := [name for name in names if "." in name]:
-        raise OptionError(f"{file} cannot be imported, for the dot in {dotted[0]!r}.")
+        raise OptionError(f"{file} cannot be imported, because of the dot in {dotted[0]!r}.")
     module = ".".join(names)
     return FoundApp(module, str(root), f"Found {file}, which is the module {module}")
 
@@ -145,7 +145,7 @@ def _through_manage(manage: Path) -> FoundApp:
     log_message = f"Found {app} through {manage} and {settings}"
     if search.faults:
         log_message += (
-            f".{search.faults} If that file names another app, start again once it is mended."
+            f".{search.faults} If that file names another app, start again once it is fixed."
         )
     # An asgi.py may default to other settings than manage.py does.
     return FoundApp(app, str(manage.parent), log_message, is_wsgi, {SETTINGS_VARIABLE: settings})

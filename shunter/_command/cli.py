@@ -11,7 +11,7 @@ from .._errors import OptionError
 from .app_search import search_app
 from .run import serve_or_exit
 
-# Where uvicorn's words would mislead.
+# Help texts for the flags whose help in uvicorn would be misleading here.
 _HELP = {
     "reload": "Serve each saved edit from the next request on.",
     "workers": "Number of worker processes. Defaults to $WEB_CONCURRENCY, or 1.",
@@ -160,7 +160,7 @@ def given_options(context: click.Context) -> dict[str, Any]:
 
 
 def _header(given: str | tuple[str, str]) -> tuple[str, str]:
-    """The flag of an older uvicorn leaves it as text."""
+    """Return a --header as a name and a value. An older uvicorn's flag leaves it as text."""
     if not isinstance(given, str):
         return given
     name, colon, value = given.partition(":")

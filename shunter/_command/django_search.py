@@ -40,7 +40,7 @@ class DjangoSearch:
         return None
 
     def entry_point_of(self, settings: str, root: Path) -> tuple[str, bool]:
-        """An import string, and whether it is that of a WSGI application. ASGI is preferred."""
+        """Return the app's import string, and whether the app is WSGI. ASGI is preferred."""
         names = settings.split(".")
         packages = [names[:length] for length in range(len(names) - 1, -1, -1)]
         for kind in ("asgi", "wsgi"):
@@ -56,7 +56,7 @@ class DjangoSearch:
         )
 
     def _setting(self, name: str, module: Path, seen: frozenset[Path] = frozenset()) -> str | None:
-        """Settings are often split into files that take each other in with `import *`."""
+        """Return a setting's value from the source, following `import *` into other files."""
         file = module / "__init__.py" if module.is_dir() else module.with_suffix(".py")
         found = None
         for node in () if file in seen else self._nodes(file):
@@ -72,7 +72,10 @@ class DjangoSearch:
         return found
 
     def _nodes(self, file: Path) -> Iterator[ast.AST]:
-        """A broken file is passed over: with --reload the server must start, to show the error."""
+        """Return the file's syntax nodes, or none if the file is broken.
+
+        A broken file raises nothing, because with --reload the server must start to show the error.
+        """
         try:
             source = file.read_bytes()
             if b"\0" in source:

@@ -54,7 +54,10 @@ _LAME_DUCK_WITH_READINESS = 5
 
 
 def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
-    """`options` holds only what the user gave, under the names of uvicorn.run()."""
+    """Check the options and return them as Settings.
+
+    `options` holds only what the user gave, under the names of uvicorn.run().
+    """
     if unknown := options.keys() - _OURS - _UVICORN_DEFAULTS.keys() - _uvicorn.UNAVAILABLE:
         raise TypeError(f"run() got an unexpected keyword argument {min(unknown)!r}")
     # Where None is not a value of its own, as it is for log_config, it stands for the default.
@@ -132,7 +135,7 @@ def _adopt(found: FoundApp, given: dict[str, Any]) -> str:
 
 def _check_installed_uvicorn(given: dict[str, Any]) -> None:
     lacking = set(_uvicorn.UNAVAILABLE)
-    # With --reload the connections are in the hands of uvicorn's server, and so is the lame duck.
+    # With --reload, uvicorn's server owns the connections, so it has to implement the lame duck.
     if given.get("reload") and "timeout_lame_duck" not in _uvicorn.CONFIG_DEFAULTS:
         lacking.add("timeout_lame_duck")
     for name in sorted(lacking & given.keys()):

@@ -33,7 +33,10 @@ def run(app: str, **options: Any) -> None:
 
 
 def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: bool) -> None:
-    """`is_own_process` says that no code of the user's has run in this one."""
+    """Serve until stopped, and raise SystemExit if the server fails.
+
+    `is_own_process` says that none of the user's code has run in this process.
+    """
     try:
         _uvicorn.check_parts()
         log_message = app.log_message if isinstance(app, FoundApp) else None

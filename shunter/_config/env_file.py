@@ -14,7 +14,7 @@ _loaded: dict[str, str] = {}
 
 
 def read_env_file(path: str | os.PathLike[str]) -> dict[str, str]:
-    """The variables that the file adds. As in uvicorn, the real environment wins."""
+    """Return the variables that the file adds. As in uvicorn, the real environment wins."""
     text = read_text_file(path, "--env-file")
     for statement in parse_stream(io.StringIO(text)):
         if statement.error:
@@ -34,7 +34,7 @@ def read_env_file(path: str | os.PathLike[str]) -> dict[str, str]:
 
 
 def load_env_file(path: str | os.PathLike[str]) -> None:
-    """Make this process's environment what a start with the file as it is now would make it."""
+    """Put the file's variables in os.environ, in place of those from the previous call."""
     while _loaded:
         name, value = _loaded.popitem()
         if os.environ.get(name) == value:

@@ -36,7 +36,7 @@ def parse_ini(text: str, name: str) -> configparser.ConfigParser:
 
 
 def fault_of_ini(parser: configparser.RawConfigParser) -> str | None:
-    """What logging has stumbled over, if it is the file's structure. Its own errors do not say."""
+    """Describe what is wrong with the INI file's structure, which logging's errors do not."""
     try:
         return next(_faults(parser), None)
     except configparser.Error as error:

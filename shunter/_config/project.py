@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 
 def project_folders(app_dir: str) -> list[str]:
-    """The working directory, the application's folder, and every editable install."""
+    """Return the working directory, the application's folder, and every editable install."""
     return list(dict.fromkeys([os.getcwd(), os.path.abspath(app_dir), *_editable_installs()]))
 
 

@@ -35,11 +35,11 @@ class Settings:
 
     @property
     def shutdown_seconds(self) -> float:
-        """What each lifespan shutdown gets, with --reload."""
+        """The time limit of each lifespan shutdown, with --reload."""
         return self.uvicorn_options["timeout_graceful_shutdown"] or 10.0
 
     def draw_request_limit(self) -> int | None:
-        """For one worker: --limit-max-requests, with its jitter."""
+        """Return one worker's request limit: --limit-max-requests plus a random jitter."""
         limit: int | None = self.uvicorn_options["limit_max_requests"]
         if limit is None:
             return None
@@ -48,7 +48,7 @@ class Settings:
         return limit + random.SystemRandom().randint(0, jitter)
 
     def uvicorn_config(self, app: Any, **overrides: Any) -> uvicorn.Config:
-        """Making a Config also sets up this process's logging, as uvicorn's options say."""
+        """Return a uvicorn Config. Making one also configures this process's logging."""
         # Watching files and loading the environment are our jobs, not uvicorn's.
         options = {
             name: value

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterable, Mapping
 
 
 def cycles_in(edges: Mapping[Hashable, Iterable[Hashable]]) -> list[list[Hashable]]:
-    """Each set of two or more nodes that can all reach one another."""
-    # Nothing leads to most of a crowd of waiters, which need not be searched.
+    """Return each set of two or more nodes that can all reach one another."""
+    # A node that no edge leads to is in no cycle. Most waiters are such nodes, so skip them.
     targets = set[Hashable]().union(*edges.values())
     reached = {node: others for node, others in edges.items() if node in targets}
     return [component for component in _components(reached) if len(component) > 1]

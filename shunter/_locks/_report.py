@@ -11,7 +11,7 @@ WaitKind = Literal[
 ]
 # Waits for something that has a holder.
 HELD_KINDS = ("lock", "semaphore", "pool", "sqlite")
-# Two values of `waits_in` that are nobody's call, and are judged apart.
+# Two values of `waits_in` that name no call. The diagnosis treats them specially.
 BLOCKED_LOOP = "a blocked loop"
 THREAD_POOL = "the thread pool's queue"
 # What a report says of itself if `sees_holders` is false.
@@ -40,7 +40,7 @@ Stack = tuple[Frame, ...]
 
 
 def most_relevant_frame(stack: Stack) -> Frame | None:
-    """The one line to show for a stack: the application's innermost, if it has any."""
+    """Return the application's innermost frame, or else the innermost frame of all."""
     return next((frame for frame in reversed(stack) if frame.is_app), stack[-1] if stack else None)
 
 
@@ -64,7 +64,7 @@ class OwnerReport:
     # The source's name for what it waits for, and for what it holds that others wait for.
     waits_on: str | None = None
     keeps: tuple[str, ...] = ()
-    # At least this long in the wait, and whether that is too long for what it is.
+    # A lower bound on the seconds spent in the wait, and whether that is worth reporting.
     waited: float | None = None
     overdue: bool = False
     # What it waits for can be held, and is held wholly or partly by someone who was not found.
@@ -73,7 +73,7 @@ class OwnerReport:
     passing: tuple[int, ...] = ()
 
     def replace(self, **changes: Any) -> "OwnerReport":
-        """As dataclasses.replace, which is too slow for thousands of owners."""
+        """Return a changed copy. dataclasses.replace is too slow for thousands of owners."""
         changed = object.__new__(OwnerReport)
         vars(changed).update(vars(self), **changes)
         return changed

@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def printable(text: str) -> str:
-    """Spell out what could start a line, steer a terminal or reverse the reading order."""
+    """Escape the characters that could start a line, control a terminal or reverse the text."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

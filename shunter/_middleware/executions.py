@@ -89,7 +89,7 @@ class ExecutorMiddleware:
 
 
 class _Messages:
-    """A message's execution lasts from its arrival until the app asks for the next."""
+    """Gives each WebSocket message an execution, which lasts until the app asks for the next."""
 
     def __init__(self, series: ExecutionSeries, receive: Receive) -> None:
         self._series = series

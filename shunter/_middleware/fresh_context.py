@@ -7,7 +7,10 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 
 class FreshContextMiddleware:
-    """As in uvicorn, the lifespan and WebSockets keep the context that they inherit."""
+    """Runs each HTTP request in an empty context.
+
+    As in uvicorn, the lifespan and WebSockets keep the context that they inherit.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self.app = app

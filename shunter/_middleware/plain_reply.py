@@ -1,4 +1,4 @@
-"""A whole answer from the server itself. Starlette's would load anyio into every worker."""
+"""Sends a complete text response. Starlette's responses would load anyio into every worker."""
 
 from starlette.types import Send
 

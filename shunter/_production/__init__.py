@@ -1,9 +1,13 @@
-"""The server without --reload: workers accept from shared sockets, and the main process tends them.
+"""The server without --reload: workers accept from shared sockets, under a supervisor.
 
-In the main process: `supervisor` (signals), `pool` (how many workers, of which `generation`),
-`worker_handle` and `watchdog`. In a worker: `worker`, `importing`, `startup`, `acceptor` with its
-`fair_share`, and `drain`. They talk through `messages` and the `scoreboard`, and pass the
-project's code on as a `snapshot`.
+In the main process, `supervisor` handles signals, `pool` keeps enough workers of the current
+`generation`, `worker_handle` stands for one worker, and `watchdog` finds those that are stuck.
+
+In a worker, `worker` runs the steps: `importing`, `startup`, accepting connections (`acceptor` and
+`fair_share`), and `drain`.
+
+The two sides talk through `messages` and the `scoreboard`. A `snapshot` passes the project's code
+on to later workers.
 """
 
 from .supervisor import serve

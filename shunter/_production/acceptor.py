@@ -14,7 +14,8 @@ logger = logging.getLogger("uvicorn.error")
 
 _BATCH = 16
 _RECHECK_SECONDS = 0.001
-# Counted in turns of our own loop, so a busy worker gives its equally busy peers longer.
+# How often to recheck before taking a connection that is another worker's turn. Each recheck takes
+# a turn of our own loop, so a busy worker gives its equally busy peers longer.
 _RECHECKS = 25
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -45,7 +46,11 @@ class Acceptor:
         self._resume()
 
     def close(self, *, empty_backlog: bool) -> None:
-        """Closing a socket's last copy resets the connections that wait in its backlog."""
+        """Stop accepting connections, and close this worker's copies of the sockets.
+
+        With `empty_backlog`, first accept the connections that are waiting, because closing the
+        last copy of a socket resets them.
+        """
         if self._share.is_accepting and empty_backlog:
             for listener in self._listeners.values():
                 while self._accept(listener):
@@ -112,7 +117,7 @@ class Acceptor:
     async def _connect(self, connection: socket.socket, protocol: asyncio.Protocol) -> None:
         try:
             await self._loop.connect_accepted_socket(lambda: protocol, connection, ssl=self._tls)
-        except OSError:  # A failed TLS handshake is the client's affair.
+        except OSError:  # A client's failed TLS handshake is not worth logging.
             self._share.discard(protocol)
         finally:
             self.handshakes.discard(asyncio.current_task())

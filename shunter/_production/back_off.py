@@ -6,7 +6,7 @@ import time
 from .worker_handle import WorkerProcess
 
 _FIRST_DELAY = 0.1
-# A worker that lasts this long shows that workers can live.
+# A worker that lived this long before it died resets the delay.
 _HEALTHY_SECONDS = 3
 
 
@@ -23,7 +23,7 @@ class BackOff:
         self._next_delay = self._until = 0
 
     def note_death(self, worker: WorkerProcess) -> float:
-        """Returns the seconds to wait. A single death is made good at once."""
+        """Count a worker's death, and return the seconds to wait. The first costs no wait."""
         if worker.ready_at is not None and time.monotonic() - worker.ready_at >= _HEALTHY_SECONDS:
             self.reset()
         return self.note_failure(_longest_delay(worker))
@@ -37,7 +37,11 @@ class BackOff:
 
 
 def _longest_delay(worker: WorkerProcess) -> float:
-    """Every wait may be an outage, so it grows long only if the code has failed all by itself."""
+    """Return the cap on the delay, which depends on how the worker died.
+
+    Every delay may be an outage, so the cap is high only if neither a SIGKILL nor a client's
+    request can have been the cause.
+    """
     if worker.returncode == -signal.SIGKILL:
         return 0.4
     return 1 if worker.died_with_clients else 5

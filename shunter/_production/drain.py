@@ -1,4 +1,4 @@
-"""How a worker takes leave of its clients."""
+"""Drains a worker: it stops accepting, finishes its requests and closes its connections."""
 
 import asyncio
 import logging
@@ -17,9 +17,11 @@ _POLL_SECONDS = 0.02
 
 
 class Drainer:
-    """uvicorn's own shutdown closes idle connections at once, which fails any request that is on
-    its way. Here a connection stays open until a reply has carried `Connection: close`, or it has
-    been idle for so long that no request is to be expected.
+    """Closes a worker's connections without failing a request.
+
+    uvicorn's own shutdown closes idle connections at once, which fails any request that is on its
+    way. Here a connection stays open until a reply has carried `Connection: close`, or it has been
+    idle for so long that no request is to be expected.
     """
 
     def __init__(self, connections: Connections, acceptor: Acceptor, app: DrainMiddleware) -> None:

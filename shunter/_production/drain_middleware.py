@@ -17,7 +17,10 @@ _SECONDS_TO_NOTICE = 1
 
 
 def _seen_as_async(function: F) -> F:
-    """Handing a coroutine on is cheaper than awaiting it, but asgiref checks what `send` is."""
+    """Mark a function that returns an awaitable as a coroutine function.
+
+    Returning a coroutine is cheaper than awaiting it, but asgiref checks that `send` is async.
+    """
     _cpython.mark_as_coroutine_function(function)
     return function
 
@@ -28,7 +31,7 @@ def _with_connection_close(start: Message) -> Message:
 
 
 class _Reply:
-    """Every request has one, so it only takes notes. They are read when the worker drains."""
+    """Records how far a response has got, for the drain. Each request pays for making one."""
 
     __slots__ = ("ending", "first", "latest", "owner", "scope", "send", "task")
 
@@ -82,7 +85,10 @@ class DrainMiddleware:
                 reply.ending = asyncio.create_task(reply.end())
 
     def abandon_websockets(self) -> None:
-        """All sockets are closed. A handler that only waits for something to send cannot know."""
+        """Cancel, after a pause, the WebSocket handlers that have not seen their disconnect.
+
+        Call this once all sockets are closed. A handler that never receives would wait for ever.
+        """
         if self._unaware and not self._abandoned:
             self._abandoned = True
             asyncio.get_running_loop().call_later(_SECONDS_TO_NOTICE, self._cancel_unaware)

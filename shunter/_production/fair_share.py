@@ -41,7 +41,7 @@ class FairShare(set[Any]):
     def discard(self, connection: object) -> None:
         super().discard(connection)
         if (opened_at := self._opened_at.pop(connection, None)) is not None:
-            # A crowd of brief connections balances itself, and taking turns would only slow it.
+            # Many brief connections spread evenly anyway, and taking turns would slow them.
             if (
                 len(self._opened_at) >= _MANY_CONNECTIONS
                 and time.monotonic() - opened_at < _BRIEF_SECONDS
@@ -67,7 +67,7 @@ class FairShare(set[Any]):
         return False
 
     def widen(self, more: int) -> None:
-        """Allow that many more, whatever the others hold, for as long as the room is used."""
+        """Let this worker take `more` connections beyond its share, while it keeps using that."""
         now = time.monotonic()
         granted = self._allowance if now < self._allowance_until else 0
         self._allowance = max(granted, len(self._opened_at) + more)

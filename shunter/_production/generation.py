@@ -45,7 +45,7 @@ class Generation:
             snapshot.file.close()
 
     async def recover(self, has_run: bool) -> None:
-        """Remove what may be the reason why a worker has failed to start.
+        """Remove the likely causes of a worker's failure to start.
 
         The template may have died, as it does when memory runs out. Or, if the worker `has_run`,
         the code may not work with the data files and libraries that have been deployed since.

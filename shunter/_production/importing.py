@@ -27,7 +27,7 @@ from .snapshot import Snapshot
 
 
 def report_to(events: Port, snapshot: Snapshot | None) -> tuple[Port, Snapshot | None]:
-    """The function of a worker that is started from a checkpoint."""
+    """Return a new worker's own arguments to the import that it resumes from a checkpoint."""
     return events, snapshot
 
 
@@ -88,7 +88,7 @@ class Import:
     def _share(self) -> Sharing:
         self._tell(None)  # this opens descriptors, which must not seem the application's
         entry = self._settings.app.partition(":")[0]
-        # An application that is installed is no library for all that.
+        # Count the app's package as the project's code, even if it is in site-packages.
         spec = importlib.util.find_spec(entry.partition(".")[0]) if entry[0] != "." else None
         home = spec and (spec.submodule_search_locations or [os.path.dirname(spec.origin or ".")])
         roots = hosting.Roots([*self._roots.folders, *(home or ())])

@@ -18,7 +18,10 @@ class KeepAliveTimers:
         self._idle: _Idle = {}
 
     def stand_in_for(self, loop: asyncio.AbstractEventLoop) -> "_LoopStandIn":
-        """Only for a protocol whose one use of call_later() is its keep-alive timeout."""
+        """Return a proxy of the loop whose call_later() uses these timers.
+
+        Give it only to a protocol whose one use of call_later() is its keep-alive timeout.
+        """
         return _LoopStandIn(loop, self._idle)
 
     def fire_those_due(self) -> None:

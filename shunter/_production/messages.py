@@ -13,7 +13,7 @@ class Hello(NamedTuple):
 
 
 class Imported(NamedTuple):
-    """Lifespan startup comes next, so from now on the worker has something to shut down."""
+    """The app is imported. Lifespan startup comes next, so the worker now needs a shutdown."""
 
     orders: Port
 
@@ -56,13 +56,13 @@ class Accept(NamedTuple):
 
 
 class Drain(NamedTuple):
-    """Leave, within these numbers of seconds. A later order can only shorten them."""
+    """Tells a worker to drain and exit. Times are seconds, and a later order can only cut them."""
 
-    # To go on accepting connections.
+    # How long to go on accepting connections.
     lame_duck: float
-    # For an idle connection to send a last request, whose reply tells it to reconnect.
+    # How long an idle connection may take to send a last request, whose reply closes it.
     idle: float
-    # After the lame duck, for requests to finish.
+    # How long requests may take to finish, after the lame duck.
     timeout: float = math.inf
     # Whether the whole server stops, so that no other worker takes over.
     last: bool = False
@@ -71,5 +71,5 @@ class Drain(NamedTuple):
 
     @property
     def unwind(self) -> float:
-        """After the timeout, for the cancelled requests to complete their executions."""
+        """How long cancelled requests may take to complete their executions, after the timeout."""
         return min(max(self.timeout, 0.3), 1)

@@ -25,8 +25,10 @@ _TICK_SECONDS = 0.05
 
 
 class ProductionPool:
-    """Crashes, recycling, restarts and resizing only change what is wanted. _adjust() alone starts
-    and dismisses workers to match, and it dismisses none but those that are one too many.
+    """Starts, replaces and stops the workers of the production server.
+
+    Crashes, recycling, restarts and resizing only change the desired state. _adjust() then starts
+    and drains workers to match it, and drains a serving worker only if there are too many.
     """
 
     def __init__(
@@ -50,7 +52,10 @@ class ProductionPool:
         self._changed = asyncio.Event()
 
     async def start_generation(self, template: Template, initial_workers: int) -> None:
-        """Adopt the code and libraries on disk, if `initial_workers` can start with them."""
+        """Switch to the code and libraries on disk, once some workers have started with them.
+
+        If one of those `initial_workers` fails, raise StartupError and keep the current generation.
+        """
         settings = self._resources.settings
         generation = Generation(settings, template)
         workers: list[WorkerProcess] = []
@@ -87,7 +92,7 @@ class ProductionPool:
         self._notify()
 
     async def keep(self) -> None:
-        """Tend the pool until cancelled."""
+        """Keep the right workers running, until cancelled."""
         while True:
             self._adjust()
             await self._next_change()
@@ -117,7 +122,7 @@ class ProductionPool:
         for worker in filter(self._is_current, self._at(Stage.READY)):
             worker.accept()
 
-        # The least wanted come first: the unfit, then the outdated, then the oldest.
+        # Drain first the workers that need replacement, then the outdated, then the oldest.
         serving = sorted(
             self._at(Stage.SERVING), key=lambda w: (not w.needs_replacement, self._is_current(w))
         )
@@ -133,7 +138,7 @@ class ProductionPool:
         missing = (
             self.size - len(starting) - sum(not worker.needs_replacement for worker in serving)
         )
-        # The outdated are replaced one at a time, to need little spare memory.
+        # Outdated workers are replaced one at a time, so that a restart needs little memory.
         if not missing and not starting and not all(map(self._is_current, serving)):
             missing = 1
         if self._generation.is_usable and not self._back_off.waiting:
@@ -171,7 +176,7 @@ class ProductionPool:
         watching.cancel()
         self._workers.remove(worker)
         self._barriers.forget(worker.pid)
-        # The failure of a scout is for start_generation() to tell.
+        # start_generation() reports the failure of a generation's initial workers.
         if worker.failure and (self._is_current(worker) or worker.has_served):
             delay = self._back_off.note_death(worker)
             logger.error("%s", worker.failure)
@@ -195,7 +200,7 @@ class ProductionPool:
         self._changed = asyncio.Event()
 
     async def _next_change(self) -> None:
-        """Returns on a tick too, for what changes by itself: deadlines pass, workers get stuck."""
+        """Wait for a worker's event, or for one tick, since deadlines pass without any event."""
         await is_set_within(self._changed, _TICK_SECONDS)
         for worker in self._workers:
             worker.kill_if_overdue()

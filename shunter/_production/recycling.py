@@ -1,4 +1,4 @@
-"""When a worker has served long enough."""
+"""Decides when a worker has reached --limit-max-requests or --limit-max-memory."""
 
 import logging
 import mmap

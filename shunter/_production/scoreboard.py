@@ -11,7 +11,7 @@ _NOT_ACCEPTING = 2**62
 
 
 class Scoreboard:
-    """Each worker has a seat, with its number of recent connections and its pulse."""
+    """Has a slot for each worker, with its number of recent connections and its heartbeat."""
 
     def __init__(self, file: io.FileIO) -> None:
         self._file = file
@@ -50,7 +50,10 @@ class Scoreboard:
         self._last_to_accept[0] = slot
 
     def is_next(self, slot: int, count: int) -> bool:
-        """Whether `count` is the fewest. Ties take turns: a count may include one just closed."""
+        """Return whether this worker, with `count` connections, has the fewest.
+
+        Workers with equal counts take turns, because a count may include a connection just closed.
+        """
         if not count:
             return True
         counts = self._connections[: self._slots_used[0]].tolist()
@@ -62,5 +65,5 @@ class Scoreboard:
         self._heartbeats[slot] = heartbeat
 
     def heartbeat(self, slot: int) -> int:
-        """A number that keeps changing for as long as the worker's event loop makes progress."""
+        """Return a number that keeps changing while the worker's event loop makes progress."""
         return self._heartbeats[slot]

@@ -16,7 +16,7 @@ _KILL_FACTOR = 3
 
 
 async def watch(worker: WorkerProcess, limit: float) -> None:
-    """Mark the worker unfit once it is stuck for `limit` seconds, and kill it if it stays so."""
+    """Have the worker replaced once it is stuck for `limit` seconds, and kill it if it stays so."""
     while limit:
         report = await _until_stuck(worker, limit)
         logger.error(
@@ -42,7 +42,7 @@ async def _until_stuck(worker: WorkerProcess, seconds: float) -> _locks.WorkerRe
 
 
 async def _confirm_stuck(worker: WorkerProcess, seconds: float) -> _locks.WorkerReport | None:
-    """The worker's report if it stands still for `seconds`, or None as soon as it moves."""
+    """Return the worker's report if it is stuck for `seconds`, or None as soon as it moves."""
     heartbeat = worker.heartbeat
     if not await _makes_no_progress(worker, heartbeat, seconds):
         return None
@@ -53,7 +53,7 @@ async def _confirm_stuck(worker: WorkerProcess, seconds: float) -> _locks.Worker
             if not (await worker.report()).in_debugger:
                 break
         return None
-    # The pulse lags, so a worker that shows no blocking line may have just come free.
+    # The heartbeat lags, so a worker that shows no blocking line may have just come free.
     if not report.blocking_stack and not await _makes_no_progress(
         worker, heartbeat, _RECHECK_SECONDS
     ):
@@ -62,7 +62,7 @@ async def _confirm_stuck(worker: WorkerProcess, seconds: float) -> _locks.Worker
 
 
 async def _makes_no_progress(worker: WorkerProcess, heartbeat: int, seconds: float) -> bool:
-    # Looks are counted, not clock time, so that suspending the whole server condemns nobody.
+    # Count checks, not clock time, so that suspending the whole server gets no worker killed.
     for _ in range(math.ceil(seconds / _CHECK_SECONDS)):
         await asyncio.sleep(_CHECK_SECONDS)
         if worker.heartbeat != heartbeat or worker.ready_at is None or worker.has_finished:

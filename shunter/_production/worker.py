@@ -73,13 +73,15 @@ def work(
     except BaseException as error:
         importing.events.send(Failed(startup.describe_failure(error, settings.app)))
         return
-    # Not before now: a checkpoint that had the sockets would keep them open when the workers leave.
+    # Receive the sockets only after the import. A checkpoint that had them would keep them open
+    # after the workers have exited.
     resources, slot = Ractor.receive()
     _barrier.take_part()
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         worker = _ProductionWorker(resources, slot, importing, config, runner.get_loop())
         runner.run(worker.run())
-    # A ractor ends with its function. An interpreter, which apps expect, waits for their threads.
+    # A ractor would exit as this function returns. Apps expect what an interpreter does, which is
+    # to wait for their threads.
     if worker.has_started:
         importing.signals.call_displaced_handler()
         _cpython.wait_for_threads()
@@ -187,10 +189,13 @@ class _ProductionWorker:
                 self._events.send(Signalled())
 
     def _send_heartbeats(self) -> None:
-        """Replies count as progress too: an overloaded loop can take seconds for one turn."""
+        """Publish a number that changes while the event loop makes progress.
+
+        Replies count as progress too, because an overloaded loop can take seconds for one turn.
+        """
         excused = 0
         while True:
-            # A schema change may well block the loop, and must not be killed halfway.
+            # A barrier's block, such as a schema change, may block the loop and must not be killed.
             excused += _barrier.is_standing_still()
             heartbeat = self._ticks + self._connections.total_requests + excused
             self._resources.scoreboard.set_heartbeat(self._slot, heartbeat)

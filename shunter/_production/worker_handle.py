@@ -55,7 +55,7 @@ class WorkerProcess:
         self.generation = generation
         self.slot = slot
         self.stage = Stage.STARTING
-        # An unfit worker serves only until a successor is ready.
+        # If this is true, the worker serves only until a successor is ready.
         self.needs_replacement = False
         self.ready_at: float | None = None
         # Why it ended, if it was not told to.
@@ -84,7 +84,7 @@ class WorkerProcess:
 
     @property
     def pid(self) -> int:
-        """0 if it has not been forked, or while there is no descriptor free to ask with."""
+        """The worker's pid, or 0 if it is not forked yet or no descriptor is free to ask with."""
         with contextlib.suppress(OSError):
             return self._ractor.pid or 0
         return 0
@@ -124,7 +124,10 @@ class WorkerProcess:
             self._ractor.kill()
 
     def kill_if_overdue(self) -> None:
-        """As in uvicorn, the time limit is for requests: lifespan shutdown is not cut short."""
+        """Kill the worker if its deadline has passed.
+
+        As in uvicorn, the time limit is for requests, so lifespan shutdown is not cut short.
+        """
         if time.monotonic() >= self._kill_at and not self._shutting_app_down:
             logger.warning("Worker %d has not stopped in time. Killing it.", self.pid)
             self.kill()

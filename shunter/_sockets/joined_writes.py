@@ -12,7 +12,7 @@ _LARGEST_JOINED = 32 * 1024
 
 
 def join_writes(config: uvicorn.Config) -> None:
-    """Call it with a loaded config, on the loop that will serve."""
+    """Make the HTTP protocol join its writes. Call it with a loaded config, on the serving loop."""
     flusher = _Flusher()
     wrap_transports(config, lambda transport: _JoiningTransport(transport, flusher))
 
@@ -35,7 +35,7 @@ class _Flusher:
 
 
 class _JoiningTransport:
-    """Only a head is ever held back, which ASGI allows until the body begins."""
+    """Holds a response's head back until the body begins, as ASGI allows, and sends both."""
 
     __slots__ = ("_flusher", "head", "inner", "is_closing")
 

@@ -131,7 +131,7 @@ def _bind_unix(path: str, stack: contextlib.ExitStack) -> socket.socket:
 
 
 def _unlink_if_ours(path: str, ours: os.stat_result) -> None:
-    """The next server may have taken the path over while this one drained."""
+    """Remove the socket's file, unless another server took the path while this one drained."""
     with contextlib.suppress(FileNotFoundError):
         now = os.stat(path)
         if (now.st_ino, now.st_mtime_ns) == (ours.st_ino, ours.st_mtime_ns):

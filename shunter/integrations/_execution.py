@@ -27,5 +27,5 @@ def _is_the_executors(frame: FrameType) -> bool:
 
 
 def is_request() -> bool:
-    """Whether it is an HTTP request's own execution, and not that of a request's child."""
+    """Return whether the active execution is an HTTP request's own, and not that of a child."""
     return executor_internals.is_requests_own(executor)

@@ -11,6 +11,8 @@ from .._libraries import enter_project
 
 
 class CommandLine(NamedTuple):
+    """The script or module that this process was started with, and its arguments."""
+
     # Empty unless it was started with `python -m`.
     module: str
     script: str
@@ -29,7 +31,7 @@ class CommandLine(NamedTuple):
         return importable_folders(self.project_folder)
 
     def enter(self) -> None:
-        """Let the project's modules have their names, though shunter was imported before them."""
+        """Set sys.path and sys.argv as Python would have for this command."""
         # Celery has the working directory on the path only while it imports the app.
         path = [self._first_on_path, *sys.path]
         enter_project(os.getcwd())
@@ -45,7 +47,7 @@ class CommandLine(NamedTuple):
 
 
 def importable_folders(app_dir: str) -> list[str]:
-    """Where the project lies. A command that has no --app-dir is told by PYTHONPATH."""
+    """Return the project's folders, with those on PYTHONPATH, which stands in for --app-dir."""
     on_path = [
         folder
         for folder in os.environ.get("PYTHONPATH", "").split(os.pathsep)
@@ -55,7 +57,7 @@ def importable_folders(app_dir: str) -> list[str]:
 
 
 def command_of_this_process(arguments: list[str]) -> CommandLine | None:
-    """None if it cannot be run again."""
+    """Return this process's command with these arguments, or None if it cannot be run again."""
     main = sys.modules["__main__"]
     script = getattr(main, "__file__", None)
     if os.name != "posix" or not script or not os.path.isfile(script):
@@ -72,14 +74,17 @@ def python_command(arguments: list[str]) -> list[str]:
 
 
 def exec_python(arguments: list[str], environment: dict[bytes, bytes]) -> NoReturn:
-    """The process keeps its id, so whatever started it can still stop it."""
+    """Replace this process with a new interpreter. The pid stays, so its parent can stop it."""
     sys.stdout.flush()
     sys.stderr.flush()
     os.execve(sys.executable, python_command(arguments), environment)
 
 
 def environment_at_start() -> dict[bytes, bytes]:
-    """Without what the application has set, which would win over the next save of its .env."""
+    """Return the environment that this process started with, where /proc shows it.
+
+    Variables that the application has set since would win over the next save of its .env file.
+    """
     try:
         with open("/proc/self/environ", "rb") as file:
             entries = [entry.partition(b"=") for entry in file.read().split(b"\0")]

@@ -54,6 +54,8 @@ class Action(NamedTuple):
 
 
 class CodeInfo:
+    """The open `with` blocks and the call in progress, for each offset in one code object."""
+
     def __init__(self, code: CodeType) -> None:
         instructions: list[dis.Instruction] = []
         self._handlers: list[Any] = []
@@ -75,7 +77,7 @@ class CodeInfo:
         return self.actions.get(self._index(offset))
 
     def open_blocks(self, offset: int) -> list[int]:
-        """The slots of the `with` blocks that an exception here would leave, innermost first."""
+        """Return the stack slots of the `with` blocks that are open here, innermost first."""
         if offset not in self._open:
             slots, place = [], offset
             for _ in self._handlers:
@@ -97,7 +99,7 @@ class CodeInfo:
         return inside[0] if len(inside) > len(self.open_blocks(offset)) else None
 
 
-# By identity, since hashing a code object reads all of its constants.
+# The keys are ids, because hashing a code object reads all of its constants.
 _code_infos: dict[int, tuple[weakref.ref[CodeType], CodeInfo]] = {}
 
 

@@ -19,10 +19,10 @@ _class_module = type.__dict__["__module__"].__get__
 
 
 class _Class:
-    """What is asked of a class for each of its instances, worked out once."""
+    """Facts about a class, cached because they are needed for each of its instances."""
 
     def __init__(self, cls: type) -> None:
-        self.cls = cls  # so that no other can get its id
+        self.cls = cls  # This reference stops another class from reusing the id.
         self.kinds = frozenset(map(_kind, _ancestry(cls)))
         self.namespaces = [_namespace(ancestor) for ancestor in _ancestry(cls)]
         found = self.inherited("__dict__")
@@ -40,7 +40,8 @@ _classes: dict[object, _Class] = {}
 
 
 def _class(cls: Any) -> _Class:
-    # id() calls the audit hooks, so it is only for a class whose metaclass could hash it.
+    # id() calls the audit hooks, which is slow. Use it only where a custom metaclass could run the
+    # application's code to hash the class.
     key = cls if type(cls) is type or type(cls) is ABCMeta else id(cls)
     if (known := _classes.get(key)) is None:
         known = _classes[key] = _Class(cls)
@@ -48,7 +49,10 @@ def _class(cls: Any) -> _Class:
 
 
 def kinds(thing: object) -> frozenset[str]:
-    """Its class and those above, as "package.Class", so that no library need be imported."""
+    """Return the names of the object's class and its bases, each as "package.Class".
+
+    Comparing names lets us recognise a library's objects without importing the library.
+    """
     return _class(type(thing)).kinds
 
 
@@ -61,7 +65,7 @@ def _kind(cls: type) -> str:
 
 
 def forget_classes() -> None:
-    """Between reports, nothing here may keep an unloaded module alive."""
+    """Empty the cache of classes, which would otherwise keep unloaded modules alive."""
     _classes.clear()
 
 
@@ -82,7 +86,7 @@ def attributes(thing: object) -> Mapping[str, object]:
 
 
 def peek(thing: object, *path: str) -> Any:
-    """A stored attribute, or None where one is missing or would have to be computed."""
+    """Return the attribute at `path`, or None if it is missing or would have to be computed."""
     for name in path:
         if thing is None:
             break
@@ -110,7 +114,7 @@ def _stored(thing: object, name: str) -> object:
 
 
 def evaluate(expression: Expression | None, frame: FrameType) -> object:
-    """The expression's value now, or None if only running code could tell."""
+    """Return the expression's current value, or None if finding it would run code."""
     match expression:
         case Expression("local", _, name):
             return variable(frame, name)

@@ -60,7 +60,7 @@ class _Memory:
         self._with_types = frozenset(map(id, _WITH_TYPES))
 
     def has_expected_layout(self) -> bool:
-        """Whether this very call's first variable, and its stack's end, are where they belong."""
+        """Check the assumed frame layout against the frame of this very call."""
         frame = sys._getframe()
         data, first, _ = self._locate(frame, 0)
         if self._layout.stack_end is not None:
@@ -71,7 +71,7 @@ class _Memory:
         return self._address_in(self._word(first).value) == id(self)
 
     def _locate(self, frame: FrameType, index: int) -> tuple[int, int, Check]:
-        """The addresses of the frame's data and of a slot, and a check that they still hold.
+        """Return the addresses of the frame's data and of a slot, and a check that both are valid.
 
         A frame that ends moves its data, and so fails the check.
         """
@@ -80,12 +80,12 @@ class _Memory:
         return data, data + (self._layout.slots + index) * _WORD, _holds(pointer, (data,))
 
     def _address_in(self, content: int) -> int:
-        """The address of the object that a slot with this content refers to, or 0."""
+        """Return the address of the object that a slot with this content refers to, or 0."""
         tag_bits = self._layout.tag_bits
         return 0 if tag_bits and content & tag_bits == tag_bits else content & ~tag_bits
 
     def variable(self, frame: FrameType, index: int) -> object:
-        """Only for the versions that need it, whose slots have no tags."""
+        """Read a variable's slot. Only Pythons before 3.13 need this, and they tag no slots."""
         # A variable's slot is either empty or owns its value, at every moment.
         _, slot, in_place = self._locate(frame, index)
         return _read_if(self._object(slot), in_place, _holds(self._word(slot), range(1, 2**64)))
@@ -130,13 +130,13 @@ def can_read_with_blocks() -> bool:
 
 
 def variable_names(code: CodeType) -> tuple[str, ...]:
-    """In the order of their slots."""
+    """Return the names of the local, cell and free variables, in the order of their slots."""
     names = code.co_varnames
     return names + tuple(name for name in code.co_cellvars if name not in names) + code.co_freevars
 
 
 def variable(frame: FrameType, name: str) -> object:
-    """The value of a function's local or closure variable, or None."""
+    """Return the value of a function's local or closure variable, or None."""
     code = frame.f_code
     # A class body's namespace may be a mapping of the application's.
     if not code.co_flags & inspect.CO_OPTIMIZED:
@@ -156,6 +156,6 @@ def variable(frame: FrameType, name: str) -> object:
 
 
 def manager(frame: FrameType, offset: int, slot: int) -> object:
-    """The manager of the `with` that owns this slot, if the frame is still at `offset`."""
+    """Return the context manager in this slot, if the frame is still at `offset`."""
     memory = _memory()
     return memory.manager(frame, offset, slot) if memory else None

@@ -13,7 +13,7 @@ from types import FrameType
 from ..._libraries import HOME, hosting, interlock_internals
 from .._report import Frame, Stack
 
-# A task, or the ident of a thread.
+# A strand is anything that has a stack of its own: a task, or the ident of a thread.
 Strand = interlock_internals.Strand
 StackCache = interlock_internals.StackCache
 key_of = interlock_internals.key_of
@@ -45,7 +45,7 @@ def is_app_file(file: str) -> bool:
 
 
 def _project_name(file: str) -> str:
-    """The file's name relative to the project, or else to where it was imported from."""
+    """Return the file's path relative to the first entry of sys.path that contains it."""
     for entry in sys.path:
         with contextlib.suppress(OSError, TypeError):  # The working folder is gone, or no path.
             folder = os.path.join(os.path.abspath(entry), "")
@@ -78,7 +78,7 @@ class StackReader:
         )
 
     def saved_at(self, raw: Iterable[RawFrame]) -> float:
-        """When the newest of the application's files was saved, in a stack that has been read."""
+        """Return when the application's newest file in this stack was saved. Call `read` first."""
         return max((self._saved_at.get(file, 0) for file, _, _ in raw), default=0)
 
     def _frame(self, file: str, line: int, function: str) -> Frame:

@@ -1,7 +1,7 @@
-"""How long each thread and task has stood still, found by looking now and then.
+"""Measures how long each thread and task has been waiting, by sampling them now and then.
 
-Requests pay nothing for it. An age counts from the first look that saw the wait, so it is never
-too high, and only weak references are kept.
+Sampling costs requests nothing. An age counts from the first sample that saw the wait, so it is
+never too high. Only weak references are kept.
 """
 
 import asyncio

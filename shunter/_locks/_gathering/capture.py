@@ -29,6 +29,7 @@ _RACTOR_TIMEOUT = 0.1
 def capture(
     loop: asyncio.AbstractEventLoop, blocking_stack: Stack = (), loop_thread: int | None = None
 ) -> WorkerReport:
+    """Return the report of this process: its owners, their stacks and their waits."""
     # A collection would be slow, and would run the application's finalizers in this thread.
     with interlock_internals.collector_paused():
         walks = StackCache()
@@ -65,7 +66,7 @@ def with_ractors(report: WorkerReport) -> WorkerReport:
 
 
 class _SharedStack(NamedTuple):
-    """A stack, which all the owners that are at the same places share as one object."""
+    """A stack that has been read once, for all the owners that are on the same lines."""
 
     # The cache's key is the id of this object, so the object has to stay alive.
     frames: Summaries
@@ -76,6 +77,8 @@ class _SharedStack(NamedTuple):
 
 
 class _OwnerCollector:
+    """Collects the owners of a report: the interlock's, and the requests that it does not know."""
+
     def __init__(self, walks: StackCache) -> None:
         self.owners: dict[int, OwnerReport] = {}
         # For each owner, the keys of its own thread or task, and of the one that it is shown at.

@@ -13,7 +13,8 @@ from .requests import owes_a_response, scope_in
 from .survey import Survey
 
 _OVERDUE_SECONDS = 2.0
-# Above the numbers of tasks and of the interlock's owners, for as long as those allow.
+# Threads and tasks outside any request get ids from here on, well above the usual numbers of tasks
+# and of the interlock's owners.
 _FIRST_EXTRA_OWNER_ID = 1_000_001
 
 
@@ -27,7 +28,11 @@ def explain(
 
 
 class _Explanation:
-    """Waits and cycles are found among threads and tasks, and an owner may have several."""
+    """Works out what each owner waits for, and which owners hold that.
+
+    The survey finds waits and cycles among threads and tasks. One owner may have several of those,
+    so this class maps them back to owners.
+    """
 
     def __init__(
         self,
@@ -37,7 +42,7 @@ class _Explanation:
         reader: StackReader,
     ) -> None:
         self._owners = dict(owners)
-        # It grows while it is gone through, as holders are found.
+        # This list grows during the iteration over it, as holders are found and become owners.
         self._pending = list(owners)
         self._survey = survey
         self._reader = reader
@@ -74,7 +79,7 @@ class _Explanation:
         return is_new
 
     def _owner_for(self, strand: Strand) -> int:
-        """A thread or task outside any request is listed once it has a part in a wait."""
+        """Return the id of the strand's owner. Add an owner for a strand outside any request."""
         if strand not in self._owner_of:
             while self._next_number in self._owners:
                 self._next_number += 1
@@ -116,7 +121,7 @@ class _Explanation:
         )
 
     def _interlock_queues(self) -> dict[Strand, tuple[Strand, ...]]:
-        """So that a cycle can run through both one of our locks and an ordinary one."""
+        """Return the interlock's edges, for cycles through both its locks and ordinary ones."""
         if not any(wait.kind in HELD_KINDS for wait in self._survey.waits.values()):
             return {}
         shared: dict[int, tuple[Strand, ...]] = {}
@@ -131,7 +136,11 @@ class _Explanation:
         return queues
 
     def _waited(self, strand: Strand) -> float:
-        """A pool's thread may be on the same line for one request after another."""
+        """Return how long the strand has waited, in seconds.
+
+        A pool's thread may be on the same line for one request after another, so its wait counts as
+        no older than that of the task that awaits it.
+        """
         age = self._survey.age(strand)
         if isinstance(strand, int) and strand in self._parent:
             return min(age, self._survey.age(self._parent[strand]))
@@ -193,7 +202,11 @@ class _Explanation:
         return any((frame.f_code.co_name, frame.f_lineno) not in lines for frame in frames)
 
     def _keeps_a_client_waiting(self, number: int, changes: dict[str, Any]) -> bool:
-        """Only a client is kept waiting. Streams and sockets idle in all waits but for a holder."""
+        """Return whether a long wait of this owner is worth reporting.
+
+        Streams and WebSockets idle as a matter of course, so their waits count only if they are for
+        a pool or a known holder.
+        """
         home = self._homes.get(number)
         if home is None or changes["waits_in"] in (BLOCKED_LOOP, THREAD_POOL):
             return False

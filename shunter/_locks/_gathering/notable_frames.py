@@ -1,4 +1,7 @@
-"""Which frames of a stack are worth a look. Its code alone tells, so a crowd is searched once."""
+"""Finds the frames of a stack that the report needs to inspect.
+
+The result depends only on the code and the offsets, so equal stacks are searched once.
+"""
 
 from types import CodeType
 from typing import NamedTuple

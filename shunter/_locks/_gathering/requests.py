@@ -41,7 +41,10 @@ def _is_asking_for_report(stack: Summaries) -> bool:
 
 
 def _label(task: asyncio.Task[Any]) -> str | None:
-    """uvicorn runs each request as a task of `run_asgi`, a method of what holds its scope."""
+    """Return "METHOD /path" if the task is an HTTP request, and otherwise None.
+
+    uvicorn runs each request as a task of `run_asgi`, whose `self` has the scope.
+    """
     coroutine = task.get_coro()
     frame = coroutine.cr_frame if type(coroutine) is CoroutineType else None
     if frame is None or frame.f_code.co_name != "run_asgi":
@@ -51,7 +54,7 @@ def _label(task: asyncio.Task[Any]) -> str | None:
 
 
 def scope_in(frames: list[FrameType], notable_frames: NotableFrames) -> dict[str, Any]:
-    """The ASGI scope that a task serves, or an empty one."""
+    """Return the ASGI scope that a task serves, or an empty dict."""
     for index in notable_frames.scopes:
         if type(scope := variable(frames[index], "scope")) is dict:
             return scope

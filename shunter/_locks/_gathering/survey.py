@@ -31,13 +31,17 @@ _DRIVER_DEPTH = 10
 
 
 class Survey:
-    """Threads run on while it is made, so only `deadlocks`, which looks again, is proof."""
+    """A snapshot of what every thread and task waits for and holds.
+
+    Threads keep running while the snapshot is taken, so it may be inconsistent. `deadlocks`
+    therefore confirms each cycle with further snapshots.
+    """
 
     def __init__(
         self, loop: asyncio.AbstractEventLoop, walks: StackCache, among: Collection[Strand] = ()
     ) -> None:
         self._loop = loop
-        # A second look is among a cycle and all that it waits for, and so spares the crowd.
+        # A recheck passes `among`, a cycle and all that it waits for, to skip the other tasks.
         tasks = (
             {it for it in among if not isinstance(it, int)} if among else asyncio.all_tasks(loop)
         )
@@ -89,14 +93,17 @@ class Survey:
         return self.strands.get(thread) if isinstance(thread, int) else None
 
     def waits_for_its_loop(self, strand: Strand) -> bool:
-        """Whether it is a task whose loop is kept by another's blocking wait."""
+        """Return whether the strand is a task whose loop another task blocks with a wait."""
         return self._thread_of(strand) is None and self._running in self.waits
 
     def age(self, strand: Strand) -> float:
         return ages.of(self._thread_of(strand) or strand)
 
     def _find_locked_file(self) -> sqlite_files.LockedFile | None:
-        """Also makes those SQLite calls that wait for it share one resource, and drops the rest."""
+        """Return the locked SQLite file, if any, and reclassify the SQLite calls.
+
+        Calls that wait for the file get it as their common resource. Other calls are merely slow.
+        """
         calls = {strand: wait for strand, wait in self.waits.items() if wait.kind == "sqlite"}
         self._blocked_connections: set[int] = set()
         lasting = [strand for strand in calls if self.age(strand) >= _LOCKED_FILE_SECONDS]
@@ -117,7 +124,8 @@ class Survey:
     def _holds(self) -> dict[int, list[tuple[Strand, HeldResource]]]:
         holds: dict[int, list[tuple[Strand, HeldResource]]] = {}
         wanted = {id(it.resource): it for it in self.waits.values() if it.kind in HELD_KINDS}
-        # Holders are seldom in a crowd, which is only searched if some are still missing.
+        # A holder is seldom among many that wait on the same line, so such long queues are searched
+        # only if some holders are still missing.
         for strands in self._split_by_queue_length():
             inert: set[int] = set()
             for strand in strands:
@@ -148,7 +156,7 @@ class Survey:
         return self.locked_file if is_writer else None
 
     def holders(self, wait: ResourceWait) -> tuple[tuple[Strand, ...], bool]:
-        """Those known to hold what is waited for, and whether nobody else can."""
+        """Return the known holders of what is waited for, and whether they are all the holders."""
         if wait.kind not in HELD_KINDS:
             return (), False
         if (key := id(wait.resource)) not in self._holders:
@@ -209,7 +217,7 @@ class Survey:
         return ThreadFrames()
 
     def joined(self, strand: Strand) -> list[Strand]:
-        """The threads and tasks whose end it is waiting for."""
+        """Return the threads and tasks whose end the strand is waiting for."""
         thread = self._thread_of(strand)
         if thread is None:
             return [it for it in self.stacks.joined_directly_by(strand) if it in self.frames]
@@ -225,7 +233,7 @@ class Survey:
     def deadlocks(
         self, queues: Mapping[Strand, tuple[Strand, ...]]
     ) -> list[dict[Strand, list[Strand]]]:
-        """Each cycle that lasts, as its members' edges. `queues` are the interlock's edges."""
+        """Return each cycle that lasts, as its members' edges. `queues` are the interlock's."""
         cycles = self._cycles(queues)
         for pause in _RECHECK_DELAYS:
             if not cycles:
@@ -314,7 +322,7 @@ def _is_accounted_for(wait: ResourceWait, claims: list[tuple[Strand, HeldResourc
 def _stuck(
     needs: Mapping[Hashable, list[Hashable]], resources: Mapping[Hashable, list[Hashable]]
 ) -> dict[Hashable, list[Hashable]]:
-    """The graph that is left when all that can finish has, and has let go of what it held."""
+    """Return the graph without the nodes that can finish, at once or after others have."""
     edges = {**needs, **resources}
     missing = {node: 1 if node in resources else len(others) for node, others in edges.items()}
     dependants: dict[Hashable, list[Hashable]] = {}
@@ -331,7 +339,10 @@ def _stuck(
 
 
 def with_greenlets(frames: list[FrameType]) -> list[FrameType]:
-    """SQLAlchemy's async calls run their sync half in a greenlet, which no await chain shows."""
+    """Return the frames, with those of SQLAlchemy's greenlet inserted.
+
+    SQLAlchemy's async calls run their sync half in a greenlet, which no await chain shows.
+    """
     for index in range(max(len(frames) - _DRIVER_DEPTH, 0), len(frames)):
         frame = frames[index]
         if "greenlet_spawn" in frame.f_globals and frame.f_code.co_name == "greenlet_spawn":

@@ -43,7 +43,7 @@ class LoopThread:
         self._callers = set(itertools.takewhile(lambda frame: not _is_coroutine(frame), callers))
 
     def blocking_stack(self) -> Stack:
-        """The stack of the callback that keeps the loop from turning, if one does."""
+        """Return the stack of the callback that blocks the loop, or () if none does."""
         turned = threading.Event()
         before = self._callback()
         try:
@@ -107,7 +107,7 @@ class ThreadFrames:
         return (code.co_filename, code.co_name) == (place[0], place[2])
 
     def awaited_by(self, thread: int | None, ends: Container[int | None]) -> list[int | None]:
-        """Those among `ends` that this thread waits for, also by way of other threads."""
+        """Return the threads among `ends` that this one waits for, directly or through others."""
         reached = [thread]
         for waiter in reached:
             if waiter == thread or waiter not in ends:

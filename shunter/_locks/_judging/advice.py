@@ -33,7 +33,7 @@ def advise_on_wait(group: Group, sees_holders: bool) -> str:
     if not group.blockers:
         return f"The holder is unknown: {_UNKNOWN.get(owner.wait_kind, _NO_BLOCK)}."
     if any(blocker.cycle is not None for blocker in group.blockers):
-        remedy = "Mend the deadlock, and this wait ends too."
+        remedy = "Fix the deadlock, and this wait ends too."
     others = " Any other holders are unknown." if owner.holder_unknown else ""
     return f"Held by {some(group.blockers, 3, _describe_holder)}.{others} {remedy}"
 
@@ -45,7 +45,7 @@ def _describe_holder(group: Group) -> str:
 
 
 def advise_on_cycle(members: list[Group]) -> str | None:
-    """None for a cycle that passes through no ordinary lock or pool."""
+    """Return advice on a deadlock, or None if it involves no ordinary lock or pool."""
     waiters = [group for group in members if group.first.wait_kind in HELD_KINDS]
     if not waiters:
         return None

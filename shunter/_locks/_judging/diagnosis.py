@@ -108,7 +108,7 @@ def _about_cycles(groups: list[Group]) -> list[Finding]:
             frame = next(group.frame for group in members if group.first.wait_kind in HELD_KINDS)
             findings.append(Finding("deadlock", headline, advice, frame))
             continue
-        # The interlock's own waits are as they should be. The one to change is outside it.
+        # Waiting for the interlock is normal. The wait to change is one outside the interlock.
         culprits = [group for group in members if not group.awaits and _held_up(group)]
         for group in culprits:
             findings.append(Finding("deadlock", headline, _advice(group), group.frame))
@@ -136,7 +136,7 @@ def _about_waits(groups: list[Group]) -> list[Finding]:
 
 def _about_long_waits(groups: list[Group], sees_holders: bool) -> list[Finding]:
     late = [g for g in groups if g.cycle is None and any(owner.overdue for owner in g.owners)]
-    # One that holds others up is described in their finding.
+    # A group that blocks other groups is described in their finding, and needs none itself.
     described = {blocker for group in late for blocker in group.blockers if blocker is not group}
     findings = []
     for group in sorted(late, key=lambda group: not group.blockers):
@@ -155,13 +155,13 @@ def _titles(groups: list[Group]) -> str:
 
 
 def _held_up(group: Group) -> list[Group]:
-    """Those who await something that the group holds; if it is in a cycle, those in the cycle."""
+    """Return the groups that await what this one holds. For a cycle, only those in a cycle."""
     waiters = [waiter for waiter in group.waiters if waiter.awaits]
     return [waiter for waiter in waiters if group.cycle is None or waiter.cycle is not None]
 
 
 def _advice(group: Group) -> str:
-    """What to change in an owner that others wait for, and that awaits nothing in the interlock."""
+    """Return advice for an owner that blocks others, and awaits nothing in the interlock."""
     wait = group.first.waits_in
     wanted = {owner.awaits for waiter in _held_up(group) for owner in waiter.owners}
     if locks := [held for held in group.holds if held.startswith("lock ") and held in wanted]:

@@ -48,7 +48,7 @@ class Group:
 
     @property
     def subject(self) -> str:
-        """To begin a sentence whose verb is singular."""
+        """The title, in a form that can begin a sentence whose verb is singular."""
         return self.title if len(self.owners) == 1 else f"Each of {self.title}"
 
     @cached_property
@@ -74,7 +74,7 @@ class Group:
 
 
 def find_cycles(owners: Sequence[OwnerReport]) -> list[list[int]]:
-    """The ids of each set of owners that wait for one another."""
+    """Return the ids of each set of owners that wait for one another."""
     edges: dict[Hashable, Iterable[Hashable]] = {}
     for owner in owners:
         # A thousand waiters often have the same thousand blockers. With that set as a node
@@ -88,7 +88,7 @@ def find_cycles(owners: Sequence[OwnerReport]) -> list[list[int]]:
 
 
 def fold(owners: Sequence[OwnerReport], cycles: list[list[int]]) -> list[Group]:
-    """Groups with their edges, the most telling first: cycles, then blockers, then waiters."""
+    """Group the owners that are alike, and sort the groups: cycles, blockers, then waiters."""
     cycle_of = {member: index for index, cycle in enumerate(cycles) for member in cycle}
     # Stacks are numbered, since hashing one for each of many owners is slow.
     stacks: dict[Stack, int] = {}

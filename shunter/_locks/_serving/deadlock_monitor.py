@@ -19,14 +19,18 @@ from .._waits.waits import wait_in
 logger = logging.getLogger("uvicorn.error")
 
 _CHECK_SECONDS = 0.5
-# With very many tasks, looks get rarer, so that they take this share of a core at most.
+# With very many tasks, checks get rarer, so that they take at most this share of a core.
 _SHARE_OF_A_CORE = 0.005
 _LONGEST_PAUSE = 5.0
 LASTING_SECONDS = 10.0
 
 
 class DeadlockMonitor:
-    """A look reads one attribute of each task and thread. A report is only made on suspicion."""
+    """Samples the tasks and threads periodically, and logs each lasting deadlock once.
+
+    A sample reads only one attribute of each task and thread. A full report is made only when one
+    of them has waited for long in a way that could be part of a cycle.
+    """
 
     def __init__(
         self,
@@ -48,7 +52,7 @@ class DeadlockMonitor:
         self._has_failed = False
 
     def check_if_due(self) -> float:
-        """Returns the seconds until the next look."""
+        """Run a check if one is due, and return the seconds until the next."""
         if time.monotonic() >= self._due:
             started = time.thread_time()
             try:
@@ -82,7 +86,7 @@ class DeadlockMonitor:
         if not any(self._lasting.values()):
             self._logged.clear()
         elif new:
-            # A cycle comes of age when the last of its members does, whatever that one waits in.
+            # A cycle has lasted long enough once its newest member has, whatever that waits in.
             self._log_new_cycles()
 
     def _log_new_cycles(self) -> None:

@@ -84,7 +84,7 @@ class LocksEndpoint:
 
 
 def _accepted_format(scope: Scope) -> str:
-    """The format that the client names with the most weight, the first among equals, or text."""
+    """Return the format that the Accept header prefers. The default is text."""
     names = {media_type: name for name, (media_type, _) in _FORMATS.items()}
     best, best_weight = "text", 0.0
     for choice in ",".join(header_values(scope, b"accept")).lower().replace(" ", "").split(","):

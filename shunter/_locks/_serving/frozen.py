@@ -33,7 +33,7 @@ def allow_inspection() -> None:
 
 
 async def busiest_stack(pid: int) -> Stack:
-    """The stack of the thread that uses the most CPU, or nothing if it cannot be had promptly."""
+    """Return the stack of the thread that uses the most CPU, or () if none comes promptly."""
     # The file also proves that the process handles the signal, which would otherwise end it.
     with contextlib.suppress(OSError), open(_find_file(pid), encoding="latin-1") as file:
         before = _cpu_ticks(pid)

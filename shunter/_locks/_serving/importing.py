@@ -1,6 +1,6 @@
-"""Reports from a worker that is still importing its application.
+"""Gets a report from a worker that is still importing its application.
 
-It must have no thread of ours then, or it could leave no checkpoints. So it is asked by a signal.
+A reporter thread would prevent checkpoints during the import, so a signal handler answers instead.
 """
 
 import asyncio
@@ -15,7 +15,7 @@ from .._frames.stacks import StackReader
 from .._gathering.threads import is_stopped_in_debugger
 from .._report import WorkerReport
 
-# A process that has no handler for it ignores it.
+# SIGURG is ignored by default, so it cannot kill a process that has no handler yet.
 _SIGNAL = signal.SIGURG
 _TIMEOUT_SECONDS = 0.5
 
@@ -37,7 +37,7 @@ def reporting_while_importing(send: Callable[[WorkerReport], None]) -> Iterator[
 
 
 class ImportReports:
-    """The main ractor's end."""
+    """Asks an importing worker for its report, from the main process."""
 
     def __init__(self) -> None:
         self._waiters: set[asyncio.Future[WorkerReport]] = set()

@@ -19,7 +19,8 @@ from .deadlock_monitor import DeadlockMonitor
 
 # A worker with very many tasks gets longer to report, since late is better than never.
 _TIME_PER_TASK = 0.003
-# How many each had when it last said. Its thread may be as long over a look for deadlocks.
+# The number of tasks that each worker last reported. Its reporter thread may be busy with a check
+# for deadlocks, which also takes time for each task.
 _tasks: weakref.WeakKeyDictionary[Port, int] = weakref.WeakKeyDictionary()
 
 
@@ -53,7 +54,7 @@ def _serve(port: Port, thread: LoopThread, page: str | None) -> None:
 
 def _answer(reply: Port, thread: LoopThread) -> None:
     try:
-        # The size of the job goes first, so that a long one is not taken for a frozen process.
+        # Send the number of tasks first, so that a slow report is not taken for a frozen process.
         with _frequent_thread_switches():
             reply.send(len(asyncio.all_tasks(thread.loop)))
             reply.send(with_ractors(capture(thread.loop, thread.blocking_stack(), thread.ident)))
@@ -65,7 +66,10 @@ def _answer(reply: Port, thread: LoopThread) -> None:
 
 @contextlib.contextmanager
 def _frequent_thread_switches() -> Iterator[None]:
-    """Reading a source file gives the GIL up, and each busy thread would then keep it for 5 ms."""
+    """Shorten the interpreter's switch interval while a report is made.
+
+    Reading a source file releases the GIL, and each busy thread would then keep it for 5 ms.
+    """
     usual = sys.getswitchinterval()
     sys.setswitchinterval(min(usual, 0.0005))
     try:
@@ -75,9 +79,9 @@ def _frequent_thread_switches() -> Iterator[None]:
 
 
 async def ask(port: Port, pid: int, timeout: float = 0.7) -> WorkerReport:
-    """The report of the worker that `port` came from.
+    """Return the report of the worker that `port` came from.
 
-    Silence is a report too, never an error.
+    If the worker does not answer in time, the result is a report with `answered=False`.
     """
     timeout += _tasks.get(port, 0) * _TIME_PER_TASK
     deadline = time.monotonic() + timeout

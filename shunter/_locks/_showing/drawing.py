@@ -70,7 +70,7 @@ def draw(groups: list[Group]) -> Drawing | None:
 
 
 def _choose(linked: list[Group]) -> list[Group]:
-    """The most urgent groups, each with a neighbour so that no box stands alone."""
+    """Return the most urgent groups, each with a neighbour so that no box stands alone."""
     chosen: dict[Group, None] = {}
     for group in linked:
         if len(chosen) >= _MOST_NODES:

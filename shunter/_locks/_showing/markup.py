@@ -11,11 +11,11 @@ from .._words import printable
 
 
 class Markup(str):
-    """Any change to it gives a plain str, which would be escaped."""
+    """Text that is HTML already. String methods return a plain str, which would be escaped."""
 
 
 def fill(template: str, *values: object, **named: object) -> Markup:
-    """As str.format. The template must be a literal, never made of a value."""
+    """Format the template with escaped values. The template itself must be a literal."""
     escaped = {name: _escape(value) for name, value in named.items()}
     return Markup(template.format(*map(_escape, values), **escaped))
 

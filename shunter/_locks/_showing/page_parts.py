@@ -86,7 +86,7 @@ def _frame(frame: Frame) -> Markup:
 
 
 def _stack(stack: Stack, key: str) -> Markup:
-    """Each run of a library's frames is folded away, unless it is all there is."""
+    """Render a stack. Runs of library frames are collapsed, unless there are no others."""
     runs = [tuple(run) for _, run in itertools.groupby(stack, lambda frame: frame.is_app)]
     parts = []
     for number, run in enumerate(runs, 1):

@@ -39,7 +39,7 @@ _CALLS = {
     ("asyncio/streams.py", _cpython.STREAM_READER_WAITS): "a socket read",
 }
 _RACTOR_WAITS = ("receive", "join", "value", "take", "select", "yield_")
-# These are built on events, which would tell their caller nothing.
+# These waits are built on events. Naming the event would tell the user nothing.
 MADE_OF_SIGNALS = frozenset(
     {
         *(THREAD_POOL, "a socket read", "a PostgreSQL query"),
@@ -63,7 +63,7 @@ _LINES = (
 
 
 def name_wait(stack: Stack) -> str | None:
-    """The outermost waiting call made since the application's last line, as its author knows it."""
+    """Return the name of the outermost waiting call below the application's last line."""
     start = max((index + 1 for index, frame in enumerate(stack) if frame.is_app), default=0)
     calls = [(frame.file, frame.function) for frame in stack[start:]]
     for index, (file, function) in enumerate(calls):

@@ -20,7 +20,7 @@ _FRAMEWORK_PACKAGES = frozenset(
     {"starlette", "uvicorn", "shunter", "executor", "interlock", "reloader", "asyncio", "anyio"}
 )
 _FASTAPIS_STACKS = ("fastapi.routing", "fastapi.middleware.asyncexitstack")
-# The way from what an application has in hand to the connection inside it.
+# The attributes that lead from each of these objects to the connection inside it.
 _WRAPPERS = {
     "sqlalchemy.AsyncConnection": ("sync_connection",),
     "sqlalchemy.AsyncSession": ("sync_session",),
@@ -42,12 +42,15 @@ class HeldResource(NamedTuple):
     resource: object
     # The connection, where the resource is a pool: two frames that show the same one hold one.
     unit: object = None
-    # Only a variable refers to it, so it may just as well have been lent by its real holder.
+    # True if only a variable refers to it. The frame may then have borrowed it from its holder.
     is_by_variable: bool = False
 
 
 def holds_in(frames: list[FrameType], inert: set[int]) -> list[HeldResource]:
-    """`inert` gathers the ids of code that can hold nothing, to be skipped in the next stack."""
+    """Return the locks and connections that a stack holds.
+
+    This adds to `inert` the ids of code objects that can hold nothing, and skips those in it.
+    """
     holds: list[HeldResource] = []
     if not slots.can_read_with_blocks():
         # Variables alone would show some holders and not others, or only those who borrow.
@@ -110,7 +113,7 @@ def _of_frame(frame: FrameType, module: str, depth: int) -> Iterator[HeldResourc
 
 
 def _is_entering(frame: FrameType) -> bool:
-    """Then the generator's frame is on a thread's stack, and is counted there."""
+    """Return whether a thread is running the dependency's generator, and so counts its holds."""
     generator = peek(slots.variable(frame, "cm"), "gen")
     return type(generator) is GeneratorType and generator.gi_running
 
@@ -142,7 +145,7 @@ def _of_manager(manager: object, depth: int) -> Iterator[HeldResource]:
 
 
 def unwrapped(lock: object) -> object:
-    """One of anyio's that was made outside a loop only stands in for the real one."""
+    """Return the real lock behind an anyio lock or semaphore that was made outside a loop."""
     if kinds(lock).isdisjoint(("anyio.Lock", "anyio.Semaphore")):
         return lock
     inner = peek(lock, "_internal_lock") or peek(lock, "_internal_semaphore")

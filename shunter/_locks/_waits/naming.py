@@ -22,7 +22,7 @@ _INNER_PATHS = (
 
 
 class Names:
-    """`own` are the application's frames of one stack, outermost first."""
+    """Finds names for locks and pools. `own` is a stack's application frames, outermost first."""
 
     def __init__(self) -> None:
         self._globals: dict[int, dict[int, str]] = {}
@@ -30,7 +30,7 @@ class Names:
         self._first: dict[int, str] = {}
 
     def for_hold(self, resource: object, own: list[FrameType]) -> str | None:
-        """In the holder's words: a waiter's `target.lock` is its holder's `source.lock`."""
+        """Return the holder's name for a resource, which may differ from the waiter's name."""
         name = self._global_name(resource, own) or _local_name(resource, own)
         return name or self._first.get(id(resource))
 
@@ -57,7 +57,7 @@ class Names:
         return name if spelled in (None, name) else f"{name} (here {spelled})"
 
     def _global_name(self, resource: object, frames: list[FrameType]) -> str | None:
-        """One name for everybody, where each function may have its own: `self.guard`, `lock`."""
+        """Return the resource's name at module level, which is the same for every function."""
         for frame in frames:
             key = id(frame.f_globals)
             if key not in self._globals:
@@ -102,7 +102,7 @@ def _index(variables: list[tuple[str, object]]) -> dict[int, str]:
 
 
 def _nameable(variables: list[tuple[str, object]]) -> list[tuple[object, tuple[str, ...]]]:
-    """What the variables can name, best first: their own values, and then their attributes."""
+    """Return the objects that the variables can name: their values, then their attributes."""
     direct: list[tuple[object, tuple[str, ...]]] = []
     dotted: list[tuple[object, tuple[str, ...]]] = []
     for name, value in variables:

@@ -27,7 +27,10 @@ class LockedFile(NamedTuple):
 
 
 def only_locked_file() -> LockedFile | None:
-    """The open database that has a writer. With several, nobody can say which a call waits for."""
+    """Return the open database file that has a writer, if there is exactly one.
+
+    With several, there is no way to tell which of them a call waits for.
+    """
     locked: dict[str, int] = {}
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
@@ -51,7 +54,10 @@ def _writer(descriptor: int, path: str) -> int | None:
 
 
 def is_asleep(native_id: int | None) -> bool:
-    """SQLite sleeps between its tries at a locked file. A query runs, or waits for the disk."""
+    """Return whether the thread sleeps, as SQLite does between its tries at a locked file.
+
+    A thread with a slow query is running or waiting for the disk instead.
+    """
     with contextlib.suppress(OSError), open(f"/proc/self/task/{native_id}/stat", "rb") as file:
         return file.read().rpartition(b")")[2].split()[0] == b"S"
     return False

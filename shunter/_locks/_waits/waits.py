@@ -16,10 +16,10 @@ from .holds import SEMAPHORES, THREAD_LOCKS, connections_in, unwrapped
 
 class ResourceWait(NamedTuple):
     kind: WaitKind
-    # As its author knows it: "Lock.acquire".
+    # The name of the call that the application made, such as "Lock.acquire".
     call: str
     resource: object
-    # It ends by itself in time, so a cycle through it may be a retry that is about to back off.
+    # Whether the wait has a timeout. A cycle through it may then be a retry that will back off.
     is_timed: bool = False
 
 
@@ -70,7 +70,7 @@ _DEADLINES = frozenset({"timeout", "timeout_at", "wait_for", "fail_after", "move
 
 
 def wait_in(frames: list[FrameType], is_on_thread: bool) -> ResourceWait | None:
-    """The outermost wait since the application's last line."""
+    """Return the outermost wait below the application's last line, if there is one."""
     start = len(frames)
     while start and not is_app_file(frames[start - 1].f_code.co_filename):
         start -= 1
@@ -121,17 +121,17 @@ def _is_asleep(frames: list[FrameType]) -> bool:
 
 
 def _is_passing(frames: list[FrameType]) -> bool:
-    """anyio lets other tasks run even when the lock was free."""
+    """Return whether anyio is only yielding to other tasks, as it does even for a free lock."""
     return any("checkpoint" in frame.f_code.co_name for frame in frames)
 
 
 def _has_deadline(frames: list[FrameType]) -> bool:
-    """Whether a function close to the wait uses one. Erring only delays the verdict a little."""
+    """Guess whether the wait has a timeout. A wrong yes only delays a deadlock's report."""
     return any(not _DEADLINES.isdisjoint(frame.f_code.co_names) for frame in frames[-4:])
 
 
 def _call_into_c(frame: FrameType) -> ResourceWait | None:
-    """Such a call leaves no frame, so the instruction that makes it has to tell."""
+    """Return the wait of a call into C, which has no frame, from the calling instruction."""
     offset = frame.f_lasti
     code = code_info(frame.f_code)
     action = code.action_at(offset)
@@ -170,7 +170,7 @@ def _sqlite_call(thing: object) -> ResourceWait | None:
 
 
 def recorded_holder(lock: Any) -> object:
-    """The thread's ident or the task, for a lock that keeps a note of who has it."""
+    """Return the holder's thread ident or task, for a kind of lock that records it."""
     names = kinds(lock)
     if "_thread.RLock" in names:
         return _cpython.rlock_owner(lock)
@@ -182,7 +182,7 @@ def recorded_holder(lock: Any) -> object:
 
 
 def is_free(lock: Any) -> bool:
-    """Whether a wait for it is about to end, whatever the `with` blocks around it say."""
+    """Return whether the lock can be taken now, so that a wait for it is about to end."""
     names = kinds(lock)
     if "_thread.lock" in names:
         return not lock.locked()
@@ -193,7 +193,7 @@ def is_free(lock: Any) -> bool:
 
 
 def capacity(resource: object) -> int | None:
-    """How many can hold a pool or a semaphore at once, if it says."""
+    """Return how many can hold a pool or a semaphore at once, or None if that is unknown."""
     if "sqlalchemy.QueuePool" in kinds(resource):
         parts = [peek(resource, "_pool", "maxsize"), peek(resource, "_max_overflow")]
     else:

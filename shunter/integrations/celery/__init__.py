@@ -68,7 +68,7 @@ def _warn_of_no_reloading(**_: object) -> None:
 
 
 class _Prepare(bootsteps.Step):  # type: ignore[misc]
-    """A step rather than a signal's receiver, so that an exception stops the worker."""
+    """Calls the `to_prepare` callbacks. It is a boot step so that an exception stops the worker."""
 
     name = "shunter.prepare"
 

@@ -41,7 +41,7 @@ class JobAdmission:
         signals.task_received.connect(self._guard, weak=False)
 
     def has_closed(self) -> bool:
-        """Whether a change is known, without looking for one."""
+        """Return whether the code is already known to be outdated. This checks no files."""
         with self._lock:
             self._journal.read()
             return self._journal.outdated is not None
@@ -51,7 +51,7 @@ class JobAdmission:
             return sum(request in state.reserved_requests for request in self._started)
 
     def take_unstarted(self) -> list[Any]:
-        """The messages of the jobs that will not run here. Call this once it has closed."""
+        """Return the messages of the jobs that will not run here. Call it after `has_closed`."""
         with self._lock:
             requests = [request for request in self._unstarted if not request.acknowledged]
             messages = [request.message for request in requests] + self._unopened
@@ -61,7 +61,10 @@ class JobAdmission:
             return messages
 
     def _receive(self, handle: Callable[[Any], object], message: Any) -> None:
-        """Old code must not even open a message: it would discard one for a task that is new."""
+        """Pass a message to Celery, unless the code is outdated.
+
+        Old code must not even decode a message, because it would discard one for a new task.
+        """
         with self._lock:
             if self._journal.check():
                 self._unopened.append(message)
@@ -69,7 +72,10 @@ class JobAdmission:
         handle(message)
 
     def _guard(self, request: Any, **_: object) -> None:
-        """A job may wait long after it has arrived: for a free slot, its ETA or a rate limit."""
+        """Make the job check again, as it starts, that the code is up to date.
+
+        A job may wait long after it has arrived: for a free slot, its ETA or a rate limit.
+        """
         execute, accept = request.execute_using_pool, request.on_accepted
 
         def execute_if_admitted(*arguments: Any, **keywords: Any) -> Any:

@@ -17,7 +17,7 @@ def shorten_waits(task_consumer: Any) -> None:
 
 
 def stop_consuming(task_consumer: Any) -> None:
-    """The message that a wait in progress may bring still goes to the consumer's callback."""
+    """Cancel the consumer. A message from a poll in progress still goes to its callback."""
     channel = task_consumer.channel
     callbacks = channel.connection._callbacks if isinstance(channel, virtual.Channel) else {}
     # Without its callback, kombu would send that message to the back of the queue.
@@ -31,7 +31,7 @@ def is_waiting(task_consumer: Any) -> bool:
 
 
 def give_back(messages: list[Any]) -> None:
-    """Put them at the front of their queues."""
+    """Put the messages back at the front of their queues."""
     for message in reversed(messages):
         qos = getattr(message.channel, "qos", None)
         if qos is not None and hasattr(qos, "restore_by_tag"):

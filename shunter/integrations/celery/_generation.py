@@ -22,7 +22,7 @@ current: "CeleryGeneration | None" = None
 
 
 def begin(journal: Journal, command: CommandLine, is_reload: bool) -> "CeleryGeneration":
-    """Call this in a new worker, before it imports anything of the project."""
+    """Start recording what a new worker loads. Call it before the project is imported."""
     global current
     os.environ[_JOURNAL_VARIABLE] = journal.path
     current = CeleryGeneration(journal, command.project_folders())
@@ -33,7 +33,7 @@ def begin(journal: Journal, command: CommandLine, is_reload: bool) -> "CeleryGen
 
 
 def join() -> None:
-    """Call this in a pool process that has inherited no memory."""
+    """Start recording what a spawned pool process loads. A forked one inherits the record."""
     global current
     if current is None and (path := os.environ.get(_JOURNAL_VARIABLE)):
         current = CeleryGeneration(Journal(path), importable_folders(os.getcwd()))
@@ -56,7 +56,7 @@ class CeleryGeneration:
                 self.journal.write(sighting)
 
     def end_startup(self) -> None:
-        """From now on a file that is read counts as data, as one read by a request does."""
+        """Count the files that are read from now on as data, like those that a request reads."""
         self._host.project.inputs.end_startup()
 
     @contextlib.contextmanager

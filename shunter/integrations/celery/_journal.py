@@ -57,7 +57,7 @@ class Journal:
                 os.close(descriptor)
 
     def read(self) -> None:
-        """Take in what is new. One thread at a time."""
+        """Read the entries that were added since the last call. This is not thread-safe."""
         try:
             with open(self.path, "rb", buffering=0) as file:
                 file.seek(self._offset)

@@ -18,7 +18,10 @@ main()"""
 
 
 def supervise_if_worker(**_: object) -> None:
-    """Replace this process, which has loaded code unwatched and can never be rid of it."""
+    """Replace this process with the supervisor, if it is starting a Celery worker.
+
+    The process has already imported code that nobody watched, so it cannot be reused.
+    """
     command = command_of_this_process(list(_without_workdir(sys.argv[1:])))
     if command is None or not _is_starting_worker():
         return
@@ -29,7 +32,7 @@ def supervise_if_worker(**_: object) -> None:
 
 
 def _is_starting_worker() -> bool:
-    """A worker in a thread or a child, as in a test suite, is not what the process is for."""
+    """Return whether this process exists to run a worker, unlike a test suite that starts one."""
     context = click.get_current_context(silent=True)
     return (
         context is not None
@@ -41,7 +44,7 @@ def _is_starting_worker() -> bool:
 
 
 def _without_workdir(arguments: list[str]) -> Iterator[str]:
-    """We are there already, and a relative path would lead further."""
+    """Drop --workdir. Celery has changed to it, and would apply a relative path a second time."""
     remaining = iter(arguments)
     for argument in remaining:
         if argument == "--workdir":

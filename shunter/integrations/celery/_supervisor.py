@@ -126,7 +126,7 @@ class _CelerySupervisor:
         return pid
 
     def _watch(self) -> None:
-        """Until the current worker is outdated, or all is to stop."""
+        """Watch the current worker until its code is outdated, or the supervisor is to stop."""
         worker, journal = self._current, self._current.journal
         beside = len(self._finishing)
         has_reported_end = False
@@ -149,7 +149,7 @@ class _CelerySupervisor:
             self._pause(pause if journal.is_ready or has_ended else _BUSY_SECONDS * 5)
 
     def _retire(self) -> None:
-        """Until the next worker may start."""
+        """Tell the current worker to retire, and wait until the next one may start."""
         worker, journal = self._current, self._current.journal
         self._changed_at = self._changed_at or time.monotonic()
         next_signal = 0.0

@@ -11,7 +11,7 @@ from . import _generation
 
 
 class _WrappingRegistry(dict[str, Any]):
-    """Every way to define a task, whatever its base class, ends in the app's registry."""
+    """Wraps each task as it is registered, which every way of defining a task leads to."""
 
     def __setitem__(self, name: str, task: Any) -> None:
         _wrap(task)

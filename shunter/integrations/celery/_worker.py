@@ -72,7 +72,7 @@ class SupervisedWorker:
         signals.worker_process_shutdown.connect(self._on_process_shutdown, weak=False)
 
     def _on_process_shutdown(self, exitcode: int, **_: object) -> None:
-        """All that a pool process has left to do is sleep for a second, in which no job runs."""
+        """Exit an outdated pool process at once. It would otherwise sleep for a second first."""
         self._journal.read()
         if self._journal.outdated is not None:
             os._exit(exitcode)
@@ -99,7 +99,10 @@ class SupervisedWorker:
                 self._retire()
 
     def _retire(self) -> None:
-        """Called at each tick. The loop runs on, for acknowledgements and time limits need it."""
+        """Take the next step towards retiring. This is called at each tick.
+
+        It must not block, because acknowledgements and time limits need the loop to keep running.
+        """
         if self._retiring_since is None:
             self._retiring_since = time.monotonic()
         waited = time.monotonic() - self._retiring_since
@@ -117,7 +120,10 @@ class SupervisedWorker:
             self._make_way()
 
     def _can_overlap(self, running: int) -> bool:
-        """With no slot free, the next job would have had to wait without a reload too."""
+        """Return whether the next worker may start while this one finishes its jobs.
+
+        If no slot is free, the next job would have had to wait even without a reload.
+        """
         worker = self._worker
         has_exclusive_file = worker.pidfile or worker.statedb or worker.beat
         slots = worker.max_concurrency or worker.pool.num_processes
@@ -141,6 +147,6 @@ class SupervisedWorker:
 
 
 def _shut_down() -> None:
-    """A warm shutdown, which lets running jobs finish."""
+    """Begin Celery's warm shutdown, which lets running jobs finish."""
     if state.should_stop is None:
         state.should_stop = 0

@@ -42,7 +42,10 @@ def import_views() -> None:
 
 
 def warm_up_urls_and_templates() -> None:
-    """So that the last checkpoint has it done. A request meets the same error, and shows it."""
+    """Load the URL tables and template engines now, so that the last checkpoint has them.
+
+    Errors are ignored here, because a request meets the same error and shows it.
+    """
     with contextlib.suppress(Exception):
         import_string("django.urls.get_resolver")().reverse_dict  # noqa: B018
     with contextlib.suppress(Exception):
@@ -50,8 +53,11 @@ def warm_up_urls_and_templates() -> None:
 
 
 def keep_browser_reload_informed() -> None:
-    """django-browser-reload refreshes the page when the random id that it drew at its import
-    changes. Workers that resume from one checkpoint would all have the same id."""
+    """Make django-browser-reload refresh the page after each reload.
+
+    It refreshes when the random id that it drew at its import changes. Workers that resume from one
+    checkpoint would all have the same id.
+    """
     if _BROWSER_RELOAD in sys.modules:
         _renew_id_after_each_reload()
 

@@ -34,7 +34,7 @@ def check(command: Any, options: dict[str, Any], methods: Collection[str]) -> No
 
 
 class ChecksMiddleware:
-    """Checks once, in the background: after the first answer, or at once if this is no reload."""
+    """Runs the checks once, in a thread: at the first start, or after a reload's first answer."""
 
     def __init__(
         self, app: ASGIApp, command: Any, options: dict[str, Any], methods: Collection[str]

@@ -111,14 +111,21 @@ def _address(command: Any) -> str:
 
 
 def _return_to_the_first_folder(command: CommandLine) -> None:
-    """The project may have moved to another. Python joined the first to the script's name."""
+    """Change back to the folder that the command was started in, if the project has left it.
+
+    Python joined that folder to the script's name to make `__file__`.
+    """
     name = sys.argv[0]
     if not os.path.isabs(name) and command.script.endswith(os.sep + name):
         os.chdir(command.script.removesuffix(name))
 
 
 def _folders_to_name(app_dir: str) -> list[str]:
-    """None, unless there is code that Shunter would not find: naming any narrows what counts."""
+    """Return the folders to pass as --reload-dir.
+
+    Naming any folder narrows what is watched, so the list is empty unless sys.path has code that
+    Shunter would not find by itself.
+    """
     usual = project_folders(app_dir)
     roots = hosting.Roots(usual)
     others = [

@@ -32,7 +32,7 @@ def load() -> ASGIApp:
 
 
 def _has_static_files() -> bool:
-    """WhiteNoise's app turns runserver's handler off, so that its middleware serves them."""
+    """Return whether runserver would serve static files. WhiteNoise's app turns that off."""
     is_installed = apps.is_installed
     return bool(is_installed("django.contrib.staticfiles")) and not is_installed(
         "whitenoise.runserver_nostatic"

@@ -52,7 +52,7 @@ def serve(command: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
 
 
 def _settings(flags: list[str]) -> Settings:
-    """The command's parser adds the options that are given by variable."""
+    """Parse the flags as the shunter command would, so that its variables apply too."""
     given = given_options(shunter_command.make_context("shunter", flags))
     return make_settings("django:runserver", given)
 

@@ -36,7 +36,11 @@ _waiting: list["_Site"] = []
 
 
 def load() -> ASGIApp:
-    """A factory, since checkpoints would excuse what is done during a library's import."""
+    """Run manage.py, and return the project's application.
+
+    This is a factory, and not top-level code, because checkpoints overlook side effects that happen
+    during the import of a library such as this one.
+    """
     # Django refuses queries where a loop runs, and under its own server none does during setup.
     with as_if_no_loop_ran():
         return _Site().load()
@@ -68,7 +72,7 @@ class _Site:
         return self
 
     async def call_inner_run(self) -> None:
-        """Call it in a thread, as Django does, and wait until it has got as far as serving."""
+        """Call `inner_run` in a thread, as Django does, and wait until it is ready to serve."""
         self._thread = threading.Thread(target=self._run, name="django-main-thread", daemon=True)
         self._thread.start()
         await asyncio.wrap_future(self._is_ready)
@@ -130,7 +134,7 @@ def _run_manage_py() -> ReadyToServe:
 
 @functools.cache
 def _leave_the_app_dir() -> None:
-    """The server has put it first on the path, unless PYTHONPATH had."""
+    """Remove the entry that the server put first on sys.path, unless PYTHONPATH had it there."""
     given = os.environ.get("PYTHONPATH")
     folder = _command.project_folder
     if sys.path[0] == folder and not (given and os.path.abspath(given.split(":")[0]) == folder):

@@ -53,7 +53,7 @@ class QueryCache:
         return flush(*args, **kwargs)
 
     def _autoflush(self, autoflush: Callable[[], None], /) -> None:
-        """One comes before every query, so it clears the cache only by what it writes."""
+        """Autoflush without clearing the cache, unless it writes. One comes before every query."""
         self._is_autoflushing = True
         try:
             autoflush()
@@ -92,7 +92,7 @@ class QueryCache:
         results = self._results
 
         def post_exec() -> None:
-            """The statement and its listeners have run, and no row has been read."""
+            """Record the rows, after the statement and its listeners but before any is read."""
             del context.post_exec
             context.post_exec()
             if _is_all_in_the_cursor(context):
@@ -121,7 +121,10 @@ def _warn_once(when: str) -> None:
 
 
 def _needs_the_database(context: Any) -> bool:
-    """What these read may be newer than what is kept, so they clear the cache as writes do."""
+    """Return whether the statement must bypass the cache.
+
+    Such a statement may read newer data than the cache has, so it clears the cache as a write does.
+    """
     options = context.execution_options
     statement = getattr(context.compiled, "statement", None)
     return (
@@ -145,7 +148,10 @@ def _key(context: Any) -> Hashable | None:
 
 
 def _is_all_in_the_cursor(context: Any) -> bool:
-    """Some dialects move the rows or their count elsewhere, in a step that a hit leaves out."""
+    """Return whether the cursor alone has the whole result, so that it can be replayed.
+
+    Some dialects move the rows or their count elsewhere, in a step that a cache hit leaves out.
+    """
     return (
         context.cursor.description is not None
         and "cursor_fetch_strategy" not in vars(context)

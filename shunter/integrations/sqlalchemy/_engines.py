@@ -11,7 +11,7 @@ from ..._process import reloader
 
 
 def _engines_of(maker: Any) -> list[Any]:
-    """The sync or async engines that a sessionmaker is bound to."""
+    """Return the sync or async engines that a sessionmaker is bound to."""
     binds = [maker.kw.get("bind"), *(maker.kw.get("binds") or {}).values()]
     return [bind for bind in dict.fromkeys(binds) if hasattr(bind, "dispose")]
 

@@ -70,14 +70,14 @@ class Lease:
             _calling.reset(token)
 
     def _clean_up(self, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        """A straggler's `finally: session.close()` asks only for what is being done anyway."""
+        """Call rollback() or close(), or do nothing if the lease has ended, which does both."""
         try:
             return self._work(method, *args, **kwargs)
         except _Ended:
             return None
 
     def _stop_calls(self) -> bool:
-        """Return whether the session is idle already."""
+        """Refuse further calls, and return whether the session is idle already."""
         with self._mutex:
             self._has_ended = True
             return not self._calls
@@ -108,7 +108,10 @@ class Lease:
         return asyncio.wrap_future(closed)
 
     def _would_block_the_loop(self) -> bool:
-        """A session that was used on the loop's own thread is closed there, as SQLite may need."""
+        """Return whether the session has to be closed in a thread, to keep the loop free.
+
+        A session that was used on the loop's own thread is closed there, as SQLite may require.
+        """
         is_elsewhere = self._last_thread != threading.get_ident()
         return is_elsewhere and self._patches.session.in_transaction() and can_await()
 
@@ -140,7 +143,7 @@ def _refuse(*args: object, **kwargs: object) -> NoReturn:
 
 
 def _uncancellable_future() -> Future[None]:
-    """A future that its waiter's cancellation does not reach."""
+    """Return a future that is not cancelled when its waiter is."""
     future: Future[None] = Future()
     future.set_running_or_notify_cancel()
     return future

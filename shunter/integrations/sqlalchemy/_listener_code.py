@@ -37,7 +37,10 @@ def only_observes(listener: object, off_limits: Collection[int]) -> bool:
 
 
 def _calls_are_harmless(steps: list[dis.Instruction]) -> bool:
-    """Every call must be matched by the loading of a harmless name in order to call it."""
+    """Return whether the code has no `raise` or `import`, and calls only harmless names.
+
+    It compares the number of calls with the number of harmless names that are loaded to be called.
+    """
     calls = harmless = 0
     for step in steps:
         if step.opname in ("RAISE_VARARGS", "IMPORT_NAME"):
@@ -55,7 +58,10 @@ def _calls_are_harmless(steps: list[dis.Instruction]) -> bool:
 
 
 def _arguments_used(code: CodeType, steps: list[dis.Instruction]) -> frozenset[int] | None:
-    """Their positions, or None if those are not clear, as they are in `args[2]`."""
+    """Return the positions of the arguments that the code uses, or None if that is unclear.
+
+    A constant index into `*args`, as in `args[2]`, is clear.
+    """
     named = code.co_varnames[: code.co_argcount]
     parameters = inspect.getargs(code)
     star = parameters.varargs
@@ -77,7 +83,7 @@ def _arguments_used(code: CodeType, steps: list[dis.Instruction]) -> frozenset[i
 
 
 def _constant_index(*steps: dis.Instruction) -> int | None:
-    """The 2 of the instructions for `[2]`."""
+    """Return the index if the instructions are a constant subscript, such as `[2]`."""
     match [(step.opname, step.argval, step.argrepr) for step in steps]:
         case [
             ("LOAD_CONST" | "LOAD_SMALL_INT", int(index), _),

@@ -66,7 +66,7 @@ def _is_harmless(listener: object, off_limits: tuple[int, ...]) -> bool:
 
 
 def _unwrap(listener: Any, variable: str) -> object:
-    """The function that a wrapper of SQLAlchemy's has in this variable, or else the listener."""
+    """Return the function in this variable of a SQLAlchemy wrapper, or else the listener itself."""
     if _module_of(listener).startswith("sqlalchemy."):
         names = listener.__code__.co_freevars
         if variable in names:

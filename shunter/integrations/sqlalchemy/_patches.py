@@ -1,4 +1,4 @@
-"""Standing in the way of single objects' methods, where SQLAlchemy has no event that could."""
+"""Intercepts the methods of single objects, where SQLAlchemy has no suitable event."""
 
 from __future__ import annotations
 
@@ -42,7 +42,10 @@ class Patches:
         self._attributes.update(arounds)
 
     def remove(self, leaving: dict[str, Callable[..., Any]]) -> None:
-        """Each patch makes a cycle with the session, which only the collector could free."""
+        """Remove the patches, and set the methods in `leaving` on the session instead.
+
+        Each patch forms a reference cycle with the session, which only the collector could free.
+        """
         vars(self.session).update(leaving)
         _restore(self.session, self._attributes - leaving.keys())
         self.for_transactions, self.for_connections = {}, {}

@@ -46,7 +46,7 @@ IMMUTABLE = frozenset(
 
 @functools.lru_cache(maxsize=500)
 def is_plain_read(sql: str) -> bool:
-    """Whether running it again would change nothing and, but for others' writes, give the same."""
+    """Return whether the SQL changes nothing, and gives the same rows until someone writes."""
     return (
         _SELECT.match(sql) is not None
         and _NOT_PLAIN.search(sql) is None
@@ -56,9 +56,9 @@ def is_plain_read(sql: str) -> bool:
 
 
 def fingerprint(parameter: object) -> Hashable:
-    """Equal only for values that a database cannot tell apart, as it can 1, 1.0 and True.
+    """Return a cache key for a parameter. Values such as 1, 1.0 and True get different keys.
 
-    Raises TypeError for a value of which that is not known, or whose meaning changes with time.
+    Raises TypeError for a type that is not known, or a value whose meaning changes with time.
     """
     kind: type = type(parameter)
     if isinstance(parameter, str) and _RELATIVE_TIME.search(parameter):

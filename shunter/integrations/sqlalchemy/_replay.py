@@ -25,7 +25,7 @@ class Answer(NamedTuple):
         return cls(rows, facts | {"description": description})
 
     def copy(self) -> Answer:
-        """Drivers give lists and dicts for arrays and JSON, which the application may change."""
+        """Return a deep copy, since the application may change the lists and dicts in a row."""
         rows = [
             tuple([value if type(value) in IMMUTABLE else copy.deepcopy(value) for value in row])
             for row in self.rows

@@ -34,7 +34,7 @@ took_the_driver = executor.local(threading.Event)
 
 
 def last_write() -> object:
-    """A token that stays the same object until the next write."""
+    """Return a token that stays the same object until the next write."""
     return _last_write
 
 
@@ -68,7 +68,10 @@ def note_statement(connection: Connection, cursor: object, sql: str, *_: object)
 
 
 def _note_rollback(connection: Connection, *_: object) -> None:
-    """Most requests end with a rollback that undoes nothing, which must not clear other caches."""
+    """Count a rollback as a write if it may have undone one.
+
+    Most requests end with a rollback that undoes nothing, which must not clear other caches.
+    """
     if connection.closed or connection.invalidated or connection.info.pop(_HAS_WRITTEN, False):
         _note_write()
 
@@ -105,7 +108,10 @@ def _lending_out(method: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _keeps_it_to_itself(caller: FrameType | None) -> bool:
-    """The async methods that hand one out ask from a greenlet of their own, so have no caller."""
+    """Return whether the caller is SQLAlchemy itself, and not the application.
+
+    The async methods that hand a connection out run in a greenlet of their own, so have no caller.
+    """
     while caller is not None and caller.f_code.co_name == "raw_connection":
         caller = caller.f_back
     module = caller.f_globals.get("__name__", "") if caller else ""

@@ -74,7 +74,7 @@ def test_the_files_tell_where_the_app_is(inside, files, path, app, folder):
         ),
         ({}, "main", "There is no file main. Give the app as module:attribute"),
         ({"main.txt": ""}, "main.txt", "main.txt is not a Python file"),
-        ({"main.v2.py": ""}, "main.v2.py", "for the dot in 'main.v2'"),
+        ({"main.v2.py": ""}, "main.v2.py", "because of the dot in 'main.v2'"),
         ({"pyproject.toml": "[tool"}, None, "Cannot read pyproject.toml"),
         ({"pyproject.toml": "tool.fastapi.entrypoint = 'main'"}, None, "unlike 'main'"),
         ({"manage.py": ""}, None, "Set DJANGO_SETTINGS_MODULE"),
