@@ -1,4 +1,4 @@
-"""The same three stages twice: first each pushes to the next, then each pulls from the last."""
+"""A pipeline of three stages, built twice: by sending messages, then by yielding and taking."""
 
 from ractor_core import Ractor
 

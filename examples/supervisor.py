@@ -9,7 +9,11 @@ LENGTH = 5
 
 
 def stage(number):
-    """Each message brings the rest of its route, so no stage needs to know of a replacement."""
+    """Add this stage's number to each message, and pass the message on.
+
+    Each message carries the rest of its route, so no stage needs to know when another stage has
+    been replaced.
+    """
     while True:
         text, (following, *route) = Ractor.receive()
         if number == 2 and text.startswith("bad"):

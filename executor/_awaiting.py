@@ -1,4 +1,4 @@
-"""The two ways to see an async callback through: from a task, and from blocking code."""
+"""Awaits the result of an async callback, either from a task or from blocking code."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ._cpython import current_task_context, running_loop
 
 
 class PendingResult:
-    """What an async callback returned. Whoever drives the execution fills in the outcome."""
+    """The awaitable that an async callback returned and, once awaited, its value or error."""
 
     __slots__ = ("awaitable", "error", "value")
 
@@ -37,10 +37,11 @@ class PendingResult:
             self.awaitable.close()
 
     async def finish(self) -> asyncio.CancelledError | None:
-        """Await it to its end, and return the cancellation that came meanwhile, if any.
+        """Await the result to its end. Return the CancelledError that arrived meanwhile, if any.
 
-        It gets a task of its own, which the caller's cancellation does not reach while its own
-        timeouts do. That task has the caller's very context, so the variables it sets last.
+        The callback runs in a task of its own, so cancelling the caller does not cancel it, while
+        its own timeouts still work. That task uses the caller's context, not a copy, so the context
+        variables that the callback sets stay set.
         """
         task = asyncio.Task(self._settle(), context=current_task_context())
         cancelled = None
@@ -54,6 +55,7 @@ class PendingResult:
         return cancelled
 
     def block(self, runner: asyncio.Runner) -> None:
+        """Run the awaitable on `runner`, or record an error if this thread is running a loop."""
         if running_loop() is not None:
             self._fail(refusal(name_of(self.awaitable)))
             return
@@ -64,7 +66,7 @@ class PendingResult:
 
 
 def awaiting(result: object) -> Generator[PendingResult, None, BaseException | None]:
-    """See a callback's result through, and return what it raised."""
+    """Yield a callback's result if it must be awaited, and return the exception that it raised."""
     if not inspect.isawaitable(result):
         return None
     pending = PendingResult(result)
@@ -73,7 +75,7 @@ def awaiting(result: object) -> Generator[PendingResult, None, BaseException | N
 
 
 async def await_all(steps: Iterator[PendingResult]) -> None:
-    """A cancellation is kept until the last step is done."""
+    """Await every step. If the task is cancelled meanwhile, raise that after the last step."""
     cancelled = None
     try:
         for pending in steps:

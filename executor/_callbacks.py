@@ -26,7 +26,11 @@ class Registration:
 
 
 class CallbackPlan:
-    """Never changed, so that an execution completes just what was registered when it began."""
+    """The registered callbacks, sorted into the order in which an execution calls them.
+
+    A plan is immutable, so an execution completes exactly the callbacks that were registered when
+    it began.
+    """
 
     __slots__ = ("completes", "first_async", "is_empty", "on_error", "runs")
 
@@ -51,7 +55,7 @@ class CallbackPlan:
 
 
 def is_async(function: object) -> bool:
-    """Whether it is known beforehand to return a coroutine. A lambda may do so unannounced."""
+    """Whether the callable is declared `async`. A lambda may still return a coroutine."""
     return any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
 
 

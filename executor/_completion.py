@@ -1,4 +1,4 @@
-"""The end of an execution when there is more to do than to call some sync callbacks."""
+"""Ends an execution in the general case: with async callbacks, errors or locals to close."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ logger = logging.getLogger("executor")
 
 
 class Completion:
-    """Calls everything that is owed, whatever is raised. Its driver awaits what it yields."""
+    """Calls all remaining complete callbacks and closes all locals, whatever any of them raises.
+
+    The caller iterates over `steps()` and awaits each result that it yields.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class Completion:
 
     @contextlib.contextmanager
     def _in_context(self) -> Iterator[None]:
-        """The callbacks must find the execution active, whichever thread or task ends it."""
+        """Make the execution the active one, even if another thread or task is completing it."""
         execution = self._execution
         variable = execution._executor._context
         if variable.get() is execution:
@@ -72,7 +75,11 @@ class Completion:
             variable.reset(token)
 
     def _handle_failure(self, failure: BaseException) -> Iterator[PendingResult]:
-        """The first exception is the one raised, unless a later one means "stop"."""
+        """Record and report an exception from a callback.
+
+        The first exception is the one that is raised in the end, unless a later one is a
+        cancellation, a KeyboardInterrupt or the like.
+        """
         if self._failure is None or not isinstance(failure, Exception):
             self._failure = failure
         else:
@@ -99,7 +106,10 @@ class Completion:
                 self._failure = failure
 
     def _mark_reported(self, error: BaseException) -> bool:
-        """Whether the error is new. It may pass through a child's execution, then its parent's."""
+        """Mark the error as reported to `on_error`. Return False if it already was.
+
+        One error may pass through a child's execution and then through its parent's.
+        """
         # Built-in exceptions take no weak references, so the mark goes on the exception. It is
         # plain data, which does not keep the exception from being pickled or dumped as JSON.
         marks = vars(error).setdefault("_executor_reports", [])

@@ -136,7 +136,7 @@ class Execution(ExecutionState):
         return self._hold
 
     def _prepare(self) -> bool:
-        """Say whether there is anything to do, which there is not inside another execution."""
+        """Register the execution. Return False if it joins an active one and has nothing to do."""
         if self._used:
             raise RuntimeError("each block needs its own call of executor.wrap()")
         self._used = True
@@ -152,7 +152,7 @@ class Execution(ExecutionState):
         return True
 
     def _activate(self) -> Iterator[PendingResult] | None:
-        """Call the run callbacks, and return what remains of that if one is async."""
+        """Call the run callbacks. If one may need awaiting, return the remaining steps."""
         executor = self._executor
         self._plan = plan = executor._plan
         self._live = True
@@ -180,7 +180,7 @@ class Execution(ExecutionState):
                 values_of(self)[step] = result
 
     def _finish(self, error: BaseException | None) -> Iterator[PendingResult] | None:
-        """Call the complete callbacks, and return what remains of that if it is not simple."""
+        """Call the complete callbacks. If one fails or needs awaiting, return the steps left."""
         plan, self._plan = self._plan, None
         if plan is None:
             return None
@@ -218,7 +218,7 @@ def new_execution(
     timeout: float | None,
     request: object,
 ) -> Execution:
-    """A function, because it takes half the time of an `__init__`."""
+    """Create an Execution. This function takes half the time that an `__init__` would."""
     new = Execution()
     new._executor = executor
     new._relation = relation

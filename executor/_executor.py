@@ -1,3 +1,5 @@
+"""The Executor class: registering callbacks, and starting executions."""
+
 from __future__ import annotations
 
 import asyncio
@@ -33,17 +35,20 @@ class Executor(ExecutorState):
         self._registrations: tuple[Registration, ...] = ()
 
     def to_run(self, callback: F) -> F:
-        """Call it as each execution begins, after those registered earlier."""
+        """Register a callback for the start of each execution, to run after earlier ones."""
         self._register(Registration("to_run", callback))
         return callback
 
     def to_complete(self, callback: F) -> F:
-        """Call it as each execution ends, whatever was raised, before those registered earlier."""
+        """Register a callback for the end of each execution, to run before earlier ones.
+
+        It is called whatever the execution raised.
+        """
         self._register(Registration("to_complete", callback))
         return callback
 
     def on_error(self, callback: F) -> F:
-        """Call it, once, with each Exception that ends an execution or its callbacks."""
+        """Register a callback that gets, once, each Exception of an execution or its callbacks."""
         self._register(Registration("on_error", callback))
         return callback
 
@@ -60,7 +65,7 @@ class Executor(ExecutorState):
     def wrap(
         self, fresh: bool = False, label: str | None = None, timeout: float | None = None
     ) -> Execution:
-        """An execution for a block or a decorated function. Does nothing inside another.
+        """Return an execution for a block or a decorated function. Inside another it does nothing.
 
         With `fresh` it is an execution of its own even so, as work that may outlive its parent
         needs. The interlock's reports show `label`, and `timeout` limits the wait for it.
@@ -80,6 +85,7 @@ class Executor(ExecutorState):
     async def arun(
         self, fresh: bool = False, label: str | None = None, timeout: float | None = None
     ) -> Execution:
+        """Like `run`, for async code. The caller must await the execution's `acomplete()`."""
         execution = new_execution(self, "child" if fresh else "member", label, timeout, None)
         await execution.__aenter__()
         return execution
@@ -92,7 +98,7 @@ class Executor(ExecutorState):
     def local(
         self, factory: Callable[[], T], close: Callable[[Any], object] | None = None
     ) -> Local[T]:
-        """A value that each execution makes on first use, and gives to `close` when it ends."""
+        """Return a Local, whose value each execution creates on first use and closes at its end."""
         _check_callable(factory)
         if close is not None:
             _check_callable(close)

@@ -40,7 +40,7 @@ nearest_request = ExecutionState._nearest_request
 
 
 def inherited_getter(executor: Executor) -> Callable[[], ExecutionState | None]:
-    """It gives the execution that its caller's context holds, which may have ended."""
+    """Return a function that gives the execution in its caller's context, even an ended one."""
     return executor._context.get
 
 
@@ -61,12 +61,16 @@ def is_requests_own(executor: Executor) -> bool:
 
 
 def set_gate(executor: Executor, gate: Gate | None) -> None:
-    """Each execution either meets the gate, or is among `live_executions` from now on."""
+    """Install a gate that can hold new executions back, or remove it with None.
+
+    After this call, every execution either passes through the gate or is listed by
+    `live_executions`.
+    """
     executor._gate = gate
 
 
 def live_executions(executor: Executor) -> set[object]:
-    """Those that have not ended, with those that the gate holds back."""
+    """Return the executions that have not ended, including those that wait at the gate."""
     return set(executor._live)
 
 

@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 
 
 class ExecutionSeries:
-    """At most one of its executions is active, in the context of the task that began it.
+    """Runs one execution at a time, each in the context of the task that began it.
 
-    But a handler may leave the waiting to a helper task, as `wait_for` does, and a task cannot
-    change the context of another. So when a task that only inherited one of our executions begins
-    the next, the inherited one is made to stand for the new one until that ends.
+    A handler may receive its messages in a helper task, as `asyncio.wait_for` does, and one task
+    cannot change the context of another. So when a helper task begins the next execution, the
+    execution that it inherited from the handler points to the new one until the new one ends.
     """
 
     def __init__(self, executor: ExecutorState, label: str | None) -> None:
@@ -68,7 +68,8 @@ class ExecutionSeries:
         try:
             await execution.acomplete(error)
         finally:
-            # The handler's own locks were chained to the hold that has ended. Lead them back.
+            # Locks that the handler took meanwhile are chained to the hold that has just ended.
+            # Link that hold back to the handler's.
             if stand_in is not None and execution._hold is not None:
                 execution._hold.outer = stand_in._hold
 

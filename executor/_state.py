@@ -22,7 +22,7 @@ _values_lock = threading.RLock()
 
 
 class Gate(Protocol):
-    """Can hold new executions back. `parent` is the one that is active around the new one."""
+    """Can make new executions wait. `parent` is the execution that is active around the new one."""
 
     def hold_back(self, execution: object, parent: object) -> None: ...
 
@@ -76,11 +76,12 @@ class ExecutionState:
     _timeout: float | None
     _used: bool
     _live: bool
-    # What it has yet to complete: None before it begins, and once its completion has begun.
+    # The callbacks to call at the end. None before the execution begins, and from the moment that
+    # it starts to complete.
     _plan: CallbackPlan | None
     _hold: Block | None
-    # The nearest execution that was running around it when it began; and, if there was one,
-    # what the context held.
+    # `_parent` is the nearest execution that was running around this one when it began. If there
+    # was one, `_outside` is the context variable's earlier value, which is restored at the end.
     _parent: ExecutionState | None
     _outside: ExecutionState | None
     # Once it has ended: the execution that its context belongs to instead. See ExecutionSeries.
@@ -131,7 +132,7 @@ class ExecutionState:
 
 
 def values_of(execution: ExecutionState) -> dict[object, Any]:
-    """Made on first use, for most executions keep nothing."""
+    """Return the execution's dict of values, created on first use since most need none."""
     values = execution._values
     if values is None:
         with _values_lock:

@@ -30,11 +30,13 @@ class _Slot:
         self._value = _MISSING
         self._thread_lock = threading.RLock()
         self._is_awaited = False
-        # The turn of the task that is making the value, in a dict for the atomic `setdefault`.
-        # An asyncio.Lock would not do, for the threads of one execution may each run a loop.
+        # Holds a future while some task is making the value. It is a dict because `setdefault` is
+        # atomic. An asyncio.Lock would not do, since the threads of one execution may each run a
+        # loop.
         self._making: dict[None, Future[None]] = {}
 
     def get(self, make: Callable[[], Any]) -> Any:
+        """Return the value, calling `make` for it the first time."""
         with self._thread_lock:
             if self._is_awaited:
                 return self.aget(make)
@@ -73,7 +75,7 @@ class _Slot:
             return await self.aget(lambda: coroutine)
 
     def _keep(self, value: Any) -> Callable[[], object] | None:
-        """Returns the value's closer if the execution has ended, and so will never call it."""
+        """Store the value. If the execution has already ended, return a function that closes it."""
         self._value = value
         closers = self._execution._closers
         if self._close is None or closers is None:

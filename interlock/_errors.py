@@ -1,6 +1,6 @@
 class DeadlockError(RuntimeError):
-    """The wait could never end, so it was not made."""
+    """Raised in place of a wait that could never end."""
 
 
 class LockOrderError(RuntimeError):
-    """A lock was asked for by the holder of one whose rank is not lower."""
+    """Raised when the holder of a ranked lock asks for a lock whose rank is not higher."""

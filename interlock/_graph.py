@@ -31,7 +31,8 @@ class Wait:
     ) -> None:
         self.resource = resource
         self.hold = hold
-        # A rejoining wait asks for nothing new: its owner gave way, and wants to run again.
+        # A rejoining wait asks for no new hold. Its owner stepped aside for a load or unload, and
+        # now waits to run again.
         self.rejoining = rejoining
         self.blocking = blocking
         self.loop = running_loop()
@@ -50,7 +51,7 @@ class Wait:
         self._future: asyncio.Future[None] | None = None
 
     def _surrounding_holds(self) -> Iterator[Hold]:
-        """The holds of this very thread or task, and those that its execution shares with it."""
+        """Yield the holds that cannot end during this wait: the caller's and its execution's."""
         mine: dict[Holdable, Hold | Owner] = {self.resource: self.hold.owner or self.hold}
         for hold in chain(self.hold.outer):
             owner = hold.owner or hold
@@ -60,7 +61,7 @@ class Wait:
 
     @property
     def is_orphaned(self) -> bool:
-        """Whether its task can never run again, so that whatever it was given would be lost."""
+        """Whether the waiting task's loop is closed, so that a hold granted to it would be lost."""
         return not self.blocking and self.loop is not None and self.loop.is_closed()
 
     def sleep(self, seconds: float | None) -> None:
@@ -97,7 +98,10 @@ Queue = OrderedDict[Wait, None]
 
 
 class Resource(Holdable):
-    """What can be waited for. A subclass decides who gets it; the waiting is the same for all."""
+    """The base class of an interlock's or a lock's state, with the queueing that they share.
+
+    A subclass decides who is granted the resource.
+    """
 
     def __init__(self) -> None:
         self.waiting = 0
@@ -106,7 +110,7 @@ class Resource(Holdable):
 
     @abstractmethod
     def try_take(self, hold: Hold) -> bool:
-        """Take it if that needs no wait. Otherwise change nothing."""
+        """Grant the hold and return True if that needs no wait. Otherwise change nothing."""
 
     @abstractmethod
     def queue_for(self, wait: Wait) -> Queue: ...
@@ -120,7 +124,7 @@ class Resource(Holdable):
 
     @abstractmethod
     def blockers(self, wait: Wait) -> Iterable[Hold | Wait]:
-        """What must end before this wait can. The same for every wait in one queue."""
+        """Return the holds and waits that must end first. All waits in a queue have the same."""
 
     @abstractmethod
     def take(self, hold: Hold) -> None: ...
@@ -133,7 +137,8 @@ class Resource(Holdable):
         wait.queue = self.queue_for(wait)
         wait.queue[wait] = None
         if wait.freezes_loop:
-            # Tasks of its own loop may be ahead of it, and could do nothing with their turn.
+            # This wait blocks an event loop, so it goes first: tasks of that loop that are ahead of
+            # it in the queue could not run when their turn came.
             wait.queue.move_to_end(wait, last=False)
             _frozen[wait.thread] = wait
         self.waiting += 1
@@ -170,7 +175,7 @@ def frozen_waits() -> list[Wait]:
 
 
 def find_cycle(start: Wait) -> list[tuple[Wait, Hold | Wait]] | None:
-    """A path from a wait back to itself, as pairs of a wait and what is in its way."""
+    """Return the deadlock that `start` is part of, as (wait, blocker) pairs, or None."""
     if not _could_close_cycle(start):
         return None
     reached_by: dict[Wait, tuple[Wait, Hold | Wait]] = {}
@@ -195,7 +200,10 @@ def find_cycle(start: Wait) -> list[tuple[Wait, Hold | Wait]] | None:
 
 
 def _could_close_cycle(wait: Wait) -> bool:
-    """Spares a search, which would make a queue of n owners cost n squared."""
+    """Whether the wait could be part of a cycle.
+
+    This cheap test avoids most searches, which would cost n squared for a queue of n owners.
+    """
     resource = wait.resource
     if _frozen:
         return True

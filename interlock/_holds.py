@@ -41,17 +41,19 @@ numbers = itertools.count(1)
 
 
 class Holdable(ABC):
-    """An interlock or a lock, as far as a hold knows it. Resource adds the waiting."""
+    """The part of an interlock or lock that a Hold refers to. Its subclass Resource adds queues."""
 
     # Whether tasks and threads that inherit a hold's context share the hold.
     is_inherited: bool
 
     @abstractmethod
     def holds(self) -> list[Hold]:
-        """A copy, which can be made without the mutex."""
+        """Return a copy of the current holds. The caller does not need the mutex."""
 
 
 class Hold:
+    """One block's claim on an interlock or a lock. It is `live` from the grant to the release."""
+
     __slots__ = (
         "kind",
         "label",
@@ -88,7 +90,8 @@ class Hold:
 
     def end(self) -> None:
         self.live = False
-        # Contexts keep ended holds: let those keep neither a task nor an ever longer chain.
+        # Contexts still refer to an ended hold, so it must not keep a task or a growing chain of
+        # other ended holds alive.
         self.task = None
         while self.outer is not None and not self.outer.live:
             self.outer = self.outer.outer
@@ -108,7 +111,7 @@ class Hold:
 
 
 class Owner:
-    """An execution that has done more than take one running hold."""
+    """The interlock's record of an execution that has done more than take one running hold."""
 
     def __init__(self, first: Hold) -> None:
         self.number = first.number

@@ -1,3 +1,5 @@
+"""The Interlock class, and the blocks that its methods return."""
+
 from __future__ import annotations
 
 from asyncio import current_task
@@ -12,8 +14,9 @@ from ._reports.stack_cache import StackCache
 from ._rules import State
 from ._waiting import Sleeps, acquiring, block, releasing, settle, suspend
 
-# How a hold stands to those whose context it inherits: part of their execution, a child with an
-# execution of its own, or a unrelated.
+# How a new hold relates to the holds in the context that it inherits. A "member" is part of their
+# execution, a "child" has an execution of its own under theirs, and an "unrelated" hold ignores
+# them.
 Relation = Literal["member", "child", "unrelated"]
 
 
@@ -43,7 +46,7 @@ class Block(Hold):
             await suspend(self._releasing(blocking=False))
 
     def _run_alone(self) -> bool:
-        """The usual case, without the mutex: an outermost running block with nobody in its way.
+        """Try the fast path, without the mutex, for an outermost running block that need not wait.
 
         We join `lone_runners` and then read `is_calm`; a loader or unloader clears `is_calm` and
         then reads `lone_runners`. So at least one of us sees the other.
@@ -72,7 +75,11 @@ class Block(Hold):
         return False
 
     def _leave_alone(self) -> bool:
-        """Races with a task that would share this hold: whoever pops it from the table wins."""
+        """Try to release the hold without the mutex, and return whether that worked.
+
+        This races with a task that wants to share the hold. Whichever pops the hold from
+        `lone_runners` first wins.
+        """
         state = self.resource
         if not state.lone_runners.pop(self, False):
             return False
@@ -103,7 +110,7 @@ class Block(Hold):
 
 
 def _block(state: State, kind: str, label: str | None, timeout: float | None) -> Block:
-    """A function, because it takes half the time of an `__init__`."""
+    """Create a Block. This function takes half the time that an `__init__` would."""
     made = Block()
     made.resource = state
     made.kind = kind
@@ -146,7 +153,7 @@ class Interlock:
         return _block(self._state, PERMIT, None, timeout)
 
     def snapshot(self) -> list[OwnerSnapshot]:
-        """Every owner that holds or awaits this interlock or any Lock, oldest first.
+        """Return every owner that holds or awaits this interlock or any Lock, oldest first.
 
         Safe to call from any thread or signal handler, whatever is stuck.
         """

@@ -38,17 +38,17 @@ __all__ = [
 
 
 def snapshot_of(interlock: Interlock, cache: StackCache) -> list[OwnerSnapshot]:
-    """Its `snapshot()`, for a report that will read the same stacks again."""
+    """Like `interlock.snapshot()`, but keep the stacks in `cache` for the rest of a report."""
     return snapshot([interlock._state], cache)
 
 
 def joins_of(owner: OwnerSnapshot) -> tuple[int, ...]:
-    """For an owner that blocks others: the ids of the waiting owners whose work it awaits."""
+    """Return the ids of the waiting owners that this owner awaits, if it blocks any others."""
     return owner._joins
 
 
 def strands_of(owner: OwnerSnapshot) -> tuple[int, ...]:
-    """The keys of its own thread or task, and of the one whose locks and wait it shows."""
+    """Return the keys of the owner's own thread or task, and of the one whose wait it shows."""
     return owner._strands
 
 

@@ -1,3 +1,5 @@
+"""A named mutex for threads and tasks, which shares the interlock's deadlock detection."""
+
 from __future__ import annotations
 
 from ._errors import LockOrderError
@@ -97,7 +99,9 @@ class Lock:
             # A task that has ended took it for its awaiter, as `wait_for(lock.aacquire())` may.
             task = holder.task
             if task is None or not (task.done() or task is current_task()):
-                raise RuntimeError(f"cannot release lock {self.name}: it is held by another")
+                raise RuntimeError(
+                    f"cannot release lock {self.name}: it is held by another thread or task"
+                )
         self._release()
 
     def __enter__(self) -> None:

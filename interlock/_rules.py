@@ -20,12 +20,15 @@ from ._reports.messages import describe_refused_unload
 
 
 class State(Resource):
+    """The holds and queues of one interlock."""
+
     is_inherited = True
 
     def __init__(self) -> None:
         super().__init__()
-        # Nearly every execution only ever runs, and needs no Owner. While the state is
-        # calm (nobody waits, loads or unloads) those come and go without the mutex.
+        # Nearly every execution only ever runs, and needs no Owner. While the interlock is
+        # uncontended (nobody waits, loads or unloads), those holds are added and removed without
+        # the mutex.
         self.lone_runners: dict[Hold, bool] = {}
         self.is_uncontended = True
         # The owners that are running; those of them that keep loads out, or unloads; and those
@@ -45,7 +48,8 @@ class State(Resource):
 
     def assign_owner(self, hold: Hold, fresh: bool) -> None:
         enclosing = self._enclosing_hold(hold)
-        # A fresh hold beside its parent's would only ever wait for it, so it shares it.
+        # A fresh hold in the same thread or task as its parent's shares the parent's owner. As a
+        # separate owner it could wait for the parent, which cannot go on until it ends.
         if enclosing is not None and (not fresh or enclosing.has_same_caller(hold)):
             if self.lone_runners.pop(enclosing, False):
                 enclosing.owner = Owner(enclosing)
@@ -217,7 +221,7 @@ class State(Resource):
         return [*self.lone_runners, *shared, *self.exclusive]
 
     def _enclosing_hold(self, hold: Hold) -> Hold | None:
-        """The nearest hold around this one that makes it part of an execution, or its child."""
+        """Return the nearest hold on this interlock, other than a permit, around this one."""
         for outer in chain(hold.outer):
             if outer.resource is self and outer.kind != PERMIT:
                 return outer

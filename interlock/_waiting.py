@@ -25,6 +25,7 @@ logger = logging.getLogger("interlock")
 
 
 def block(sleeps: Sleeps) -> None:
+    """Drive `acquiring` or `releasing` by blocking the calling thread."""
     with contextlib.closing(sleeps):
         step = next(sleeps, None)
         while step is not None:
@@ -37,6 +38,7 @@ def block(sleeps: Sleeps) -> None:
 
 
 async def suspend(sleeps: Sleeps) -> None:
+    """Drive `acquiring` or `releasing` by suspending the calling task."""
     with contextlib.closing(sleeps):
         step = next(sleeps, None)
         while step is not None:
@@ -100,9 +102,13 @@ def releasing(
 
 
 def settle(resource: Resource) -> None:
-    """Follows every change of state, under the mutex, so that no wake-up can be lost."""
+    """Grant the waits that can now go on, and fail those that have become deadlocked.
+
+    Call it under the mutex after every change of state, so that no wake-up is lost.
+    """
     resource.admit_waiters()
-    # A grant makes no cycle, for its receiver is awake: unless the receiver's loop is frozen.
+    # A grant normally creates no cycle, because its receiver goes on running. The exception is a
+    # receiver whose event loop is stuck in a blocking wait, so those waits are checked again.
     for wait in _graph.frozen_waits():
         try:
             if wait.queue is not None:
@@ -164,7 +170,7 @@ def _until_granted(wait: Wait, timeout: float | None) -> Sleeps:
 
 
 def _report_long_wait(wait: Wait) -> None:
-    """One report tells of a whole jam, however many are caught in it."""
+    """Log the owners and their stacks, once for all who are waiting for this resource."""
     resource = wait.resource
     with mutex:
         if resource.reported or wait.queue is None:

@@ -1,4 +1,4 @@
-"""The words of errors and of the long-wait report."""
+"""The text of the interlock's errors, and of the report that is logged after a long wait."""
 
 from __future__ import annotations
 
@@ -49,7 +49,8 @@ def describe_long_wait(wait: Wait, owners: Sequence[OwnerSnapshot]) -> str:
     now = time.monotonic()
     lines = [f"{_who(wait)} has waited {now - wait.since:.1f} s for {awaited(wait)} at {wait.line}"]
     names = {owner.id: _title(owner.name, owner.label) for owner in owners}
-    # The cause of a jam is among those who hold something and wait for none of our locks.
+    # Owners that hold something and wait for none of our locks come first, because the cause of the
+    # long wait is among them.
     ranked = sorted(owners, key=lambda owner: (not owner.holds, owner.awaits is not None))
     for owner in ranked[:_MOST_STACKS]:
         facts = [f"holds {', '.join(map(_printable, owner.holds)) or 'nothing'}"]
@@ -77,7 +78,7 @@ def _title(name: str, label: str | None) -> str:
 
 
 def _printable(text: object) -> str:
-    """A label may come from a request, and must not forge a line of the log."""
+    """Escape control characters, so that a label from a request cannot forge a log line."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
 
 

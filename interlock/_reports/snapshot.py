@@ -1,4 +1,4 @@
-"""A picture of who holds and awaits what."""
+"""Builds a snapshot of who holds and who awaits each interlock and lock."""
 
 from __future__ import annotations
 
@@ -42,6 +42,8 @@ class OwnerSnapshot:
 
 @dataclass(eq=False)
 class _Row:
+    """The data that is collected for one OwnerSnapshot. `home` is the owner's thread or task."""
+
     id: int
     label: str | None
     home: Strand
@@ -56,7 +58,10 @@ class _Row:
     branches: list[_Row] = field(default_factory=list)
 
     def thread_of(self, task: Strand) -> int:
-        """A task that another awaits is on the same loop, and so in the same thread."""
+        """Return the id of the thread that runs a task of this row.
+
+        A task that the owner only awaits is on the same loop, and so in the same thread.
+        """
         parties: list[Hold | Wait] = [*self.holds, *([self.wait] if self.wait else [])]
         return next((party for party in parties if party.task is task), parties[0]).thread
 
@@ -120,6 +125,8 @@ def _snapshot_row(row: _Row, stacks: Stacks) -> OwnerSnapshot:
 
 
 class _Table:
+    """Groups the current holds and waits into rows, and works out which rows block which."""
+
     def __init__(self, states: Sequence[Holdable]) -> None:
         self.rows: list[_Row] = []
         self._states = states
@@ -165,7 +172,7 @@ class _Table:
         return row
 
     def _strand_row(self, party: Hold | Wait) -> _Row:
-        """Where a wait or a lock shows: on its execution's row, unless another task's does."""
+        """Return the row for a wait or lock: its execution's, unless another task has that."""
         hold = party.hold if isinstance(party, Wait) else party
         strand = party.task or party.thread
         execution = None

@@ -29,7 +29,11 @@ class Shape:
 
 
 class StackCache:
-    """It keeps frames alive, so it must not outlast the report. Nobody may change their lists."""
+    """Caches the frames and summaries of stacks for one report.
+
+    It keeps frames alive, so it must not outlast the report. Callers must not change the lists that
+    it returns.
+    """
 
     def __init__(self) -> None:
         self._chains: dict[asyncio.Task[Any], tuple[object, list[FrameType]]] = {}
@@ -40,7 +44,7 @@ class StackCache:
         self._checked_files: set[str] = set()
 
     def chain(self, task: asyncio.Task[Any]) -> list[FrameType]:
-        """A task that still waits for the same future has not moved, and is not walked again."""
+        """Return a task's frames, from the cache if the task still waits for the same future."""
         future = _cpython.awaited_future(task)
         known = self._chains.get(task)
         if known is None or future is None or known[0] is not future:
@@ -70,7 +74,11 @@ class StackCache:
         return shape.summaries
 
     def _summary(self, code: CodeType, offset: int) -> FrameSummary:
-        """Not from the frame, whose thread may have moved on and must not speak for the others."""
+        """Return the FrameSummary for a position in a code object.
+
+        It is not read from a frame: that frame's thread may have moved on, and the summary is
+        shared by every stack of the same shape.
+        """
         key = (id(code), offset)
         if (known := self._summaries.get(key)) is None:
             if code.co_filename not in self._checked_files:

@@ -21,14 +21,14 @@ from typing import Any
 from .. import _cpython
 from .stack_cache import StackCache
 
-# A task, or the ident of a thread.
+# A strand is anything that has a stack: an asyncio task, or a thread, given by its ident.
 Strand = asyncio.Task[Any] | int
 
 _POOL_MODULES = ("concurrent.futures.thread", "anyio._backends._asyncio")
 
 
 def key_of(strand: Strand) -> int:
-    """Stands for it without keeping a task alive."""
+    """Return a number that identifies the thread or task without keeping a task alive."""
     return strand if isinstance(strand, int) else id(strand)
 
 
@@ -41,7 +41,8 @@ def name_of(strand: Strand) -> str:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    # Only whoever finds it on may switch it off, or two threads could leave it off for good.
+    # Only a caller that finds the collector enabled disables it. Otherwise two threads could leave
+    # it disabled for good.
     if not gc.isenabled():
         yield
         return
@@ -62,9 +63,11 @@ def current_frames() -> dict[int, FrameType]:
 
 
 class Stacks:
-    """Reads many stacks at one moment. It never follows one of the `homes` into another.
+    """Reads the stacks of many threads and tasks at one moment, and finds what each awaits.
 
-    It looks for what they await among `tasks`, or else among all the tasks of their loops.
+    `homes` are the threads and tasks that the report lists separately, so no stack is continued
+    into one of them. Awaited tasks are sought in `tasks`, or by default among all tasks of the
+    homes' loops.
     """
 
     def __init__(
@@ -104,7 +107,7 @@ class Stacks:
     def follow(
         self, home: Strand, focus: Strand | None, stop_at_focus: bool
     ) -> tuple[tuple[FrameSummary, ...], Strand]:
-        """The frames from `home` to where its work now is, by way of `focus`; and their end."""
+        """Return the stack from `home`, through `focus`, and the thread or task where it ends."""
         path = [home]
         if focus is not None and focus != home:
             paths = (path for path in self._paths(home) if path[-1] == focus)
@@ -174,7 +177,7 @@ def _is_executing(strand: Strand) -> bool:
 
 
 def _awaits_first_completed(frames: list[FrameType]) -> bool:
-    """Whether they end in an `asyncio.wait` that any one of its tasks can end."""
+    """Whether the stack ends in an `asyncio.wait` that returns when any one task is done."""
     if not frames or frames[-1].f_globals.get("__name__") != "asyncio.tasks":
         return False
     return frames[-1].f_locals.get("return_when") == asyncio.FIRST_COMPLETED
@@ -204,7 +207,11 @@ def _waiters(callbacks: Iterable[object]) -> list[object]:
 
 
 def _captured_by(callback: Any) -> Iterable[object]:
-    """Only types of the interpreter's are looked into: an application's may compute attributes."""
+    """Return the objects that a callback is bound to or closes over.
+
+    Only the interpreter's own callable types are inspected, because reading an attribute of an
+    application's object could run its code.
+    """
     if type(callback) is functools.partial:
         return callback.args
     if type(callback) is MethodType or type(callback) is BuiltinMethodType:

@@ -17,7 +17,7 @@ class Locks:
             request.answer()
 
     def on_release(self, request: KeeperRequest, lock: int, ticket: int) -> None:
-        """Give the lock up, or the wait for it: the same thing, so the two cannot race."""
+        """Release the lock or cancel the wait for it. One request does both, to avoid a race."""
         self._remove(lock, ticket)
 
     def on_locked(self, request: KeeperRequest, lock: int) -> None:

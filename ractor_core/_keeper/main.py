@@ -33,6 +33,8 @@ from .timers import Timers
 
 
 class Keeper:
+    """Serves requests. A request named "x" goes to the method `on_x` of one of its parts."""
+
     def __init__(self) -> None:
         self._incoming = Channel(INCOMING_FD, CONTROL_TYPE)
         self._poller = select.poll()
@@ -114,7 +116,7 @@ class Keeper:
                 os.waitpid(pid, 0)
 
     def _serve(self, most: int) -> None:
-        """Bounded, so that no flood of requests keeps the keeper from seeing a process end."""
+        """Handle up to `most` requests, so that a flood of them cannot hide a process's exit."""
         for _ in range(most):
             try:
                 (name, sender, wants_answer, arguments), sent = self._incoming.get(wait=False)
@@ -131,7 +133,10 @@ class Keeper:
         self._poller.register(receipt.fd, select.POLLIN)
 
     def _serve_final_requests(self) -> None:
-        """Those of a process that has ended are on the hotline, which holds fewer than this."""
+        """Handle the requests that a process sent just before it ended.
+
+        They are already queued on the control socket, which holds fewer than 1,000.
+        """
         self._serve(1000)
 
     def _reap(self) -> None:

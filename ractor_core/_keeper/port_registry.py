@@ -12,6 +12,8 @@ from .request import KeeperRequest
 
 
 class PortRegistry:
+    """The mailbox of every known port, and the parcels of descriptors sent with messages."""
+
     def __init__(self) -> None:
         # By owner. A closed port stays as None, since its queued messages may have parcels.
         self._mailboxes: defaultdict[int, dict[int, Mailbox | None]] = defaultdict(dict)
@@ -43,7 +45,7 @@ class PortRegistry:
         self._mailboxes[request.sender][port] = None
 
     def on_forget_port(self, request: KeeperRequest, port: int, abandoned: bool) -> None:
-        """Its creator no longer refers to it. It is `abandoned` if it was never closed."""
+        """Drop a port that its creator no longer refers to. `abandoned` means never closed."""
         if mailbox := self._mailboxes.get(request.sender, {}).pop(port, None):
             mailbox.discard()
         self.drop_parcels(port)

@@ -6,7 +6,7 @@ from .request import KeeperRequest
 
 
 class ProcessTree:
-    """The children of one that ends pass to its parent, so only the living take up room."""
+    """The parent of each living ractor and template. An ended one's children pass to its parent."""
 
     def __init__(self) -> None:
         self._parents: dict[int, int] = {}
@@ -28,7 +28,7 @@ class ProcessTree:
         return found
 
     def remove(self, ended: int) -> list[int]:
-        """Returns those that must end with it."""
+        """Remove a process that has ended, and return the descendants that must end with it."""
         to_kill = self.descendants(ended) if ended in self._kills_descendants else []
         self._kills_descendants.discard(ended)
         # One of them may have asked for a ractor that we have yet to hear of.

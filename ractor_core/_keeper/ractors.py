@@ -1,4 +1,4 @@
-"""Every ractor's life, from being asked for until nobody can ask about it any more."""
+"""The keeper's record of each ractor, from its start until no process has a handle on it."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ from .timers import Timers
 _MOST_UNHELD = 4096
 _MOST_UNHELD_BYTES = 64 * 1024 * 1024
 _SECONDS_TO_NOTICE_A_FAILURE = 1.0
-# So that an interrupt that was waiting for a ractor to start finds it inside its `try`, as a rule.
+# A ractor is not signalled for this long after its start, so that an interrupt that was already
+# queued usually finds the ractor's function inside its `try` block.
 _INTERRUPT_DELAY_SECONDS = 0.02
 
 
@@ -137,7 +138,7 @@ class Ractors:
         self.kill(ractor)
 
     def on_watch(self, request: KeeperRequest, ractor: int, for_offers: bool) -> None:
-        """Answered when it has ended or, if `for_offers`, when it has something to take."""
+        """Answer when the ractor has ended or, with `for_offers`, when it has yielded a value."""
         record = self._records.get(ractor)
         if record is None:
             request.answer("unknown")
@@ -203,7 +204,10 @@ class Ractors:
         request.answer(record.interrupts.popleft() if record and record.interrupts else None)
 
     def _signal_interrupt(self, ractor: int, pause: float) -> None:
-        """Signal until it has fetched its interrupts: it lets a signal pass at a bad moment."""
+        """Signal the ractor repeatedly until it has fetched its interrupts.
+
+        One signal is not enough, because the ractor ignores it inside uninterruptible code.
+        """
         record = self.living.get(ractor)
         if record and record.interrupts:
             if (

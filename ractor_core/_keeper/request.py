@@ -1,4 +1,4 @@
-"""One packet from the hotline."""
+"""One request that the keeper has read from the control socket."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ class KeeperRequest:
         self.descriptors = descriptors
 
     def answer(self, value: object = None, fds: Sequence[int] = ()) -> None:
-        """Never waits: each question brings a line of its own, which has room for one answer."""
+        """Send the answer, if one is wanted and none has been sent.
+
+        This never blocks: each request brings a channel of its own, which has room for one answer.
+        """
         if self._answer_channel is not None:
             channel, self._answer_channel = self._answer_channel, None
             with contextlib.suppress(ConnectionError):

@@ -1,4 +1,4 @@
-"""Asking a ractor's descendants where they are, and passing on what they say."""
+"""Asks a ractor's descendants for their stacks, and passes their answers on to that ractor."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class StackDumps:
         self._unanswered: dict[Mailbox, set[int]] = {}
 
     def on_dump_stacks(self, request: KeeperRequest, number: int, seconds: float) -> None:
-        """The mailbox gets a list of the ractors, and then a record for each that answers."""
+        """Send the caller a list of its descendants, and then the stack of each that answers."""
         answers = Mailbox(number, *request.descriptors)
         everyone = self._tree.descendants(request.sender)
         records = [self._living[each] for each in everyone if each in self._living]
@@ -46,7 +46,7 @@ class StackDumps:
                 answers.append(marshal.dumps((ractor, answer)))
 
     def _ask(self, answers: Mailbox, deadline: float, pause: float) -> None:
-        """More than once, since a ractor that is only starting has no handler yet."""
+        """Signal the ractors that have not answered, and repeat: a starting one has no handler."""
         if not self._unanswered[answers] or time.monotonic() > deadline:
             del self._unanswered[answers]
             return

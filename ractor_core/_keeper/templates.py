@@ -1,4 +1,4 @@
-"""Starting templates, passing orders to them, and picking up after them."""
+"""Starts templates, passes orders to them, and cleans up when they end."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class Templates:
         self._orphans: dict[int, int] = {}  # Ractors by pid.
 
     def pids(self) -> list[int]:
-        """Of all that are not ractors."""
+        """Return the pids of the templates and of the spare fork, which are not ractors."""
         spare = self._default and self._default.spare and self._default.spare.pid
         return [it.pid for it in self._living.values() if it.pid] + ([spare] if spare else [])
 
@@ -91,7 +91,10 @@ class Templates:
         self._start(request.sender, request.descriptors, *marshal.loads(recipe))
 
     def on_expect_template(self, request: KeeperRequest, template: int) -> None:
-        """The sender is about to fork it, and may send a pipe that the fork will hold open."""
+        """Register a template that the sender is about to fork.
+
+        The request may carry a pipe that the fork holds open, so that its early death is seen.
+        """
         expected = TemplateRecord(template, request.sender, Mailbox.create(template), None)
         self._living[template] = expected
         self._tree.adopt(request.sender, template)
@@ -122,7 +125,10 @@ class Templates:
         task: bytes,
         recipe: bytes | None,
     ) -> None:
-        """`recipe` starts the default template: at first use, and again if it has been killed."""
+        """Register a new ractor, and have its template fork a process for it.
+
+        `recipe` starts the default template: at first use, and again if it has been killed.
+        """
         mailbox = Mailbox(ractor, *request.descriptors[:2])
         if recipe and self._default is None:
             self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
@@ -144,7 +150,7 @@ class Templates:
                 parent.spare = self._order_fork(parent)
 
     def on_forked(self, request: KeeperRequest, number: int, pid: int) -> None:
-        """A new process runs none of the user's code until the keeper knows its pid."""
+        """Record a new process's pid. It runs none of the user's code until it gets the answer."""
         if fork := self._forks.get(number):
             fork.waiting, fork.pid = request, pid
             self._launch(fork)
@@ -247,7 +253,7 @@ class Templates:
         return fork.ractor if fork else None
 
     def _find(self, template: int) -> TemplateRecord | str:
-        """The template, or what became of it."""
+        """Return the template or, if it is gone, a phrase that says what became of it."""
         found = self._default if template == DEFAULT_TEMPLATE else self._living.get(template)
         return found if found and not found.closed else self._endings.get(template, "was closed")
 
@@ -256,7 +262,10 @@ class Templates:
         self._stop_if_done(template)
 
     def _stop_if_done(self, template: TemplateRecord) -> None:
-        """A closed template still starts the ractors it owes, but no call may keep it alive."""
+        """Stop a closed template once it has started the ractors that were already requested.
+
+        If the template is in the middle of a call, it is killed.
+        """
         if template.closed and not template.unstarted and template.id in self._living:
             if template.pid is None:
                 self._on_template_exit(template, "was closed")
@@ -291,7 +300,7 @@ class Templates:
         self._when_ended(template.id)
 
     def _poll_expected(self, template: TemplateRecord, pipe: Descriptor) -> None:
-        """Until a template has said its pid, only the closing of its pipe tells of its end."""
+        """Watch the pipe of a template whose pid is not yet known. It closes if the fork dies."""
         try:
             os.read(pipe.fd, 1)
         except BlockingIOError:
@@ -304,7 +313,7 @@ class Templates:
                 self._on_template_exit(template, "ended as it was forked")
 
     def _poll_template(self, template: TemplateRecord) -> None:
-        """For one that is not our child, so that no signal tells of its end."""
+        """Check regularly that a template exists. It is not our child, so no SIGCHLD tells us."""
         if template.pid and exists(template.pid):
             self._timers.after(_POLL_SECONDS, lambda: self._poll_template(template))
         else:

@@ -17,7 +17,7 @@ class Timers:
         heapq.heappush(self._heap, (time.monotonic() + seconds, next(self._order), action))
 
     def run_due(self) -> float | None:
-        """Returns the seconds until the next is due."""
+        """Run the actions that are due, and return the seconds until the next one, or None."""
         while self._heap:
             if (left := self._heap[0][0] - time.monotonic()) > 0:
                 return left

@@ -16,8 +16,11 @@ class Forwarder(logging.Handler):
         self.port = port
 
     def install(self) -> None:
-        """On the root logger. basicConfig() does nothing if that has a handler, but a ractor that
-        calls it means to have its own."""
+        """Add this handler to the root logger, and keep `logging.basicConfig` working.
+
+        basicConfig() does nothing if the root logger has a handler, but a ractor that calls it
+        wants a handler of its own.
+        """
         plain = logging.basicConfig
 
         @functools.wraps(plain)
@@ -37,7 +40,10 @@ class Forwarder(logging.Handler):
         self.forward(record, [])
 
     def forward(self, record: logging.LogRecord, served: list[str]) -> None:
-        """`served` describes the handlers that have had it, in the ractors that it came through."""
+        """Send the record to the ractor's creator.
+
+        `served` describes the handlers that have had it, in the ractors that it came through.
+        """
         try:
             # A module that adds a handler when it is imported has done so on both sides.
             handlers = records.handlers_for(logging.getLogger(record.name))

@@ -14,7 +14,7 @@ from .._waiting.waits import NotYet, wait
 from . import records
 from .forwarding import Forwarder, last_resort
 
-# Whoever catches up may hold a lock that a handler wants, so it does not wait for ever.
+# A caller of catch_up() may hold a lock that a handler needs, so it waits only this long.
 _SECONDS_FOR_A_HANDLER = 1.0
 _receiver: _Receiver | None = None
 _starting = threading.RLock()
@@ -68,7 +68,7 @@ class _Receiver:
 
 
 def _handle(record: logging.LogRecord, served: list[str]) -> None:
-    """As Logger.handle, but past the handlers whose twins have had the record."""
+    """Like Logger.handle, but skip handlers whose equivalent in a ractor has had the record."""
     logger = logging.getLogger(record.name)
     if not logger.isEnabledFor(record.levelno) or not (kept := logger.filter(record)):
         return

@@ -1,4 +1,4 @@
-"""A log record as a message. One that is odd in part still arrives, with that part as text."""
+"""Packs a log record into a message. A field that cannot be copied is sent as its repr."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def unpack(
 
 
 def handlers_for(logger: logging.Logger | None) -> Iterator[tuple[logging.Handler, str]]:
-    """Each with a description that its twin in another ractor has too."""
+    """Yield each handler of a logger, with a description that is the same in every ractor."""
     while logger:
         for handler in list(logger.handlers):
             stream = getattr(getattr(handler, "stream", None), "name", None)

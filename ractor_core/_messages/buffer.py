@@ -24,11 +24,14 @@ _LARGE = 4 * 1024 * 1024
 
 
 class StillInUseError(TypeError, BufferError):
-    """A TypeError like every refused move, and the BufferError that Python raises for this."""
+    """Raised on moving a Buffer whose view is in use. Every refused move is a TypeError."""
 
 
 class Buffer:
-    """`size` zero bytes, or a copy of the given bytes. One ractor at a time has it."""
+    """Shared memory that belongs to one ractor at a time, and moves without being copied.
+
+    `Buffer(size)` holds that many zero bytes, and `Buffer(data)` holds a copy of the data.
+    """
 
     __slots__ = ("__weakref__", "_file", "_memory", "_size", "_view")
 
@@ -109,7 +112,7 @@ class Buffer:
         self._free()
 
     def _free(self) -> None:
-        """Unmapping and freeing take the kernel a while for each page, so nobody waits for it."""
+        """Release the memory. A large buffer is released in a thread, as unmapping it is slow."""
         last_references = [self._view, self._memory, self._file]
         self._view = self._memory = self._file = None
         if self._size >= _LARGE and last_references[2]:

@@ -1,4 +1,4 @@
-"""How code travels that the receiver cannot import: cloudpickle's ways, corrected."""
+"""Pickles functions and classes that the receiver cannot import, with fixes to cloudpickle."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ _FUNCTION_ATTRIBUTES = (
 
 
 def reduce_code(code: CodeType) -> tuple[Any, ...]:
-    """cloudpickle's way drops the file name, which tracebacks and debuggers need."""
+    """Pickle code with marshal. cloudpickle drops the file name, which tracebacks need."""
     return marshal.loads, (marshal.dumps(code),)
 
 
 def prepared(function: FunctionType) -> FunctionType:
-    """The function, or a copy to pickle in its place, with nothing left that Python has put off."""
+    """Return the function, or a copy of it, with lazy imports and annotations resolved."""
     resolve_lazy_imports(function)
     if (annotations := _cpython.lazy_annotations(function)) is None:
         return function
@@ -51,7 +51,10 @@ def adjust_function(function: FunctionType, reduced: tuple[Any, ...]) -> tuple[A
 
 
 def _needs_home(function: FunctionType, home: str) -> bool:
-    """Not if it only uses what the module has itself imported, which spares the import."""
+    """Whether the receiver must import the function's module to run the function.
+
+    It need not if the function only uses names that its module imported from elsewhere.
+    """
     for name in global_names(function.__code__):
         if name not in function.__globals__:
             if name == "globals" or name not in vars(builtins):
@@ -81,7 +84,11 @@ def import_attribute(module_name: str, name: str) -> Any:
 
 
 def adjust_class(cls: type, reduced: tuple[Any, ...]) -> tuple[Any, ...]:
-    """cloudpickle would drop its slots and lazy annotations, and refill it from each copy."""
+    """Correct cloudpickle's reduction of a class.
+
+    cloudpickle would drop the class's slots and lazy annotations, and would set its attributes
+    again each time that a copy arrives.
+    """
     if len(reduced) < 6:
         return reduced
     _complete_classes.add(cls)

@@ -39,7 +39,7 @@ _NOT_COPIED = (io.BufferedReader, io.BufferedWriter, io.BufferedRandom, io.TextI
 
 
 class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
-    """A class can say how it travels with a `_reduce_in_message(encoder)` method."""
+    """The pickler for messages. A class can customize it with `_reduce_in_message(encoder)`."""
 
     # cloudpickle chains this and its own table, and a miss in a ChainMap is slow.
     dispatch_table = copyreg.dispatch_table
@@ -56,7 +56,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         self.attached: list[Any] = []
 
     def attach(self, holder: Descriptor | socket.socket | io.FileIO) -> object:
-        """Something to pickle that the receiver gets as a `Descriptor` for the same file."""
+        """Attach a file to the message. Return a placeholder that unpickles as its `Descriptor`."""
         self.attached.append(holder)
         return _Attachment(len(self.attached) - 1)
 
@@ -78,7 +78,7 @@ class Encoder(cloudpickle.Pickler):  # type: ignore[misc]
         return data
 
     def pack(self, address: int | None, data: bytes, largest: int = LARGEST_VIA_KEEPER) -> bytes:
-        """The payload for pickled `data`. What is attached is now the keeper's to hold."""
+        """Return the payload for pickled `data`, and hand the attached files to the keeper."""
         if len(data) > largest and address is not None:
             self.attach(new_file(data))
             data = b""
@@ -158,7 +158,10 @@ _idle_encoders: list[Encoder] = []
 
 
 def encode_for(address: int | None, message: object, largest: int = LARGEST_VIA_KEEPER) -> bytes:
-    """With None for an address, the payload can be decoded many times but holds no descriptor."""
+    """Return the payload that carries `message` to the port or ractor at `address`.
+
+    With None for an address, the payload can be decoded many times but holds no descriptor.
+    """
     try:
         encoder = _idle_encoders.pop()
     except IndexError:
@@ -171,7 +174,7 @@ def encode_for(address: int | None, message: object, largest: int = LARGEST_VIA_
 
 
 def encode_call(address: int, function: object, arguments: tuple[Any, ...]) -> bytes:
-    """An error speaks of the function or of one argument, as the caller never made a pair."""
+    """Encode a function and its arguments. A TypeError names the one that cannot be copied."""
     try:
         return encode_for(address, (function, arguments))
     except TypeError as error:
@@ -221,7 +224,7 @@ class ReusableMessage(NamedTuple):
 
 
 def discard(payload: bytes) -> None:
-    """For a payload that will never be decoded."""
+    """Free the descriptors that the keeper holds for a payload that will never be decoded."""
     if payload[0] != PLAIN:
         _collect(payload)
 
@@ -241,7 +244,7 @@ _unpacked_classes: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDic
 
 
 def forget_packed_classes() -> None:
-    """So that a new ractor gets classes, and the globals that they use, as they are now."""
+    """Clear the cache of pickled classes, so that a new ractor gets their current state."""
     _packed_classes.clear()
 
 
@@ -323,7 +326,7 @@ def _explain(message: object, error: Exception) -> str:
 
 
 def _can_copy(thing: object, without: set[int]) -> bool:
-    """`without` are its ancestors: a reference back to one of them is not its fault."""
+    """Whether `thing` can be pickled, ignoring references to its containers in `without`."""
     if type(thing) in (int, float, str, bytes):
         return True
 

@@ -20,7 +20,7 @@ _FIRST_LINE_NO_COLUMNS = b"\xef\x00" * 4  # In the format of `co_linetable`.
 
 
 def reduce_exception(error: BaseException) -> Any:
-    """Its class, arguments and attributes, but not its history."""
+    """Reduce an exception to its class, arguments and attributes, without its history."""
     if registered := copyreg.dispatch_table.get(type(error)):
         return registered(error)
     if not _needs_rebuilding(type(error)):
@@ -30,7 +30,10 @@ def reduce_exception(error: BaseException) -> Any:
 
 
 def _needs_rebuilding(kind: type[BaseException]) -> bool:
-    """Pickle calls the class with `args`, which is wrong for most that define `__init__`."""
+    """Whether the class defines `__init__` but not how to pickle it.
+
+    Pickle would call such a class with the exception's `args`, which is wrong for most of them.
+    """
     return isinstance(kind.__init__, FunctionType) and not any(
         isinstance(getattr(kind, name), FunctionType) for name in ("__reduce__", "__reduce_ex__")
     )
@@ -72,7 +75,11 @@ def last_line(error: BaseException) -> str:
 def describe(
     error: BaseException | None, pickled: _Pickle, before: tuple[int, ...] = ()
 ) -> Description | None:
-    """Each exception is pickled apart, so that one that cannot travel spoils no other."""
+    """Return a picklable description of an exception and its history.
+
+    Each exception in the chain is pickled separately, so one that cannot be pickled does not lose
+    the others.
+    """
     if error is None or id(error) in before or len(before) > _LONGEST_CHAIN:
         return None
     try:
@@ -133,7 +140,7 @@ def _suspended() -> Iterator[None]:
 
 
 def _traceback_through(places: list[_Place]) -> TracebackType | None:
-    """A real traceback, so that whatever prints or reports tracebacks shows the remote lines."""
+    """Build a real traceback, so that any tool that prints one shows the remote lines."""
     entry = None
     for file, function, line in reversed(places):
         code = _suspended.__code__.replace(

@@ -26,7 +26,7 @@ def without_our_frames(error: BaseException) -> BaseException:
 
 
 def pack_error(error: BaseException) -> bytes:
-    """Unlike a message, it arrives even if it cannot be copied: as a stand-in with its text."""
+    """Encode an exception. One that cannot be copied arrives as a RactorError with its text."""
     return encode_for(None, describe(error, pickle_bare_exception))
 
 

@@ -67,7 +67,7 @@ _moved = SwitchableSubclasses("moved", _refusals)
 
 
 class Move:
-    """Gives the payload on entry. The move takes effect only if the block raises nothing."""
+    """A context manager that returns the payload, and undoes the move if its block raises."""
 
     def __init__(self, message: object, address: int) -> None:
         self._message = message
@@ -104,11 +104,12 @@ def _finish_or_undo(thing: object, original: type, failure: object, *details: ob
 
 
 def _is_singleton(thing: object) -> bool:
-    """It travels as a name, so the receiver uses its own and ours stays."""
+    """Whether the object is pickled by name. The receiver then uses its own, and ours stays."""
     return type(thing).__reduce__ is not object.__reduce__ and isinstance(thing.__reduce__(), str)
 
 
 def _objects_to_move(message: object, pickled: dict[int, object]) -> list[Any]:
+    """Return the objects that the sender loses. Raise TypeError if one cannot be moved."""
     moving = []
     seen = set()
     # `exposed`: the sender could still reach it, through nothing that the move invalidates.

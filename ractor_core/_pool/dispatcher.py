@@ -40,7 +40,7 @@ SHUT_DOWN = "cannot give a task to a pool that has been shut down"
 
 
 class WorkerDied(RemoteError, BrokenProcessPool):
-    """Code that was written for ProcessPoolExecutor catches a crash by the second name."""
+    """A task's worker died. Code for ProcessPoolExecutor catches this as BrokenProcessPool."""
 
 
 class WorkerOptions(NamedTuple):
@@ -83,12 +83,18 @@ class _PoolWorker:
         return os.pread(self._progress.fd, 8, 0) == INITIALIZING
 
     def may_have_started(self, task: _Task) -> bool:
-        """Not if it died while idle. One that never started is, or the task would never end."""
+        """Whether the task should fail with this dead worker, and not be given to another.
+
+        A worker that died while idle had not started the task. A worker that never came up counts
+        as having started it, or else the task would be retried for ever.
+        """
         begun = os.pread(self._progress.fd, 8, 0)
         return not begun or int.from_bytes(begun) == task.number
 
 
 class Dispatcher:
+    """Gives a pool's tasks to its workers, replaces dead workers, and completes the futures."""
+
     def __init__(self, size: int, options: WorkerOptions) -> None:
         self.owner = link.me
         self._size = size
@@ -130,6 +136,7 @@ class Dispatcher:
 
     @uninterruptible
     def collect_if_alone(self, number: int) -> None:
+        """If this is the pool's only task, wait briefly for its result in the calling thread."""
         is_alone = len(self._busy) == 1 and number in self._busy and not self._waiting
         if is_alone and self.owner == link.me:
             self._results.read_directly(number)
@@ -137,7 +144,7 @@ class Dispatcher:
                 self._wake()  # That may have been all that the thread was waiting for.
 
     def close(self) -> None:
-        """It takes no lock, so a finalizer can call it."""
+        """Stop taking tasks. This takes no lock, so a finalizer can call it."""
         self._closing = True
         self._wake()
 
@@ -187,7 +194,11 @@ class Dispatcher:
             self._results.wake()
 
     def _assign(self) -> None:
-        """With the lock held, so it completes no future: callbacks may do anything."""
+        """Give waiting tasks to idle or new workers.
+
+        The caller holds the lock, so this completes no future: a future's callbacks could do
+        anything.
+        """
         while self._waiting and (self._idle or len(self._workers) < self._size):
             task = self._waiting.popleft()
             if not (task.future.running() or task.future.set_running_or_notify_cancel()):
@@ -264,6 +275,7 @@ class Dispatcher:
             return not (self._begun or self._waiting or self._unstartable)
 
     def _settle(self, number: int, succeeded: bool, payload: bytes) -> None:
+        """Mark a task's worker as idle, and complete the task's future."""
         with self._lock:
             if worker := self._busy.get(number):
                 del self._busy[number]  # No call, and so no KeyboardInterrupt, until it is idle.

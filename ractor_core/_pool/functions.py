@@ -1,4 +1,4 @@
-"""Checking and pickling a task's function once, where that gives what doing it each time would.
+"""Caches the isolation check and the pickle of a task's function while its inputs are unchanged.
 
 A lambda or a script's function travels by value, which takes longer than all the rest of a task.
 """
@@ -22,7 +22,7 @@ class FunctionCache:
         self._pickled: dict[CodeType, tuple[list[object], bytes]] = {}
 
     def prepare(self, function: Any) -> object:
-        """The function or its pickle. Raises IsolationError as `Ractor(function)` does."""
+        """Return the function or its pickle. Raise IsolationError as `Ractor(function)` does."""
         if type(function) is not FunctionType:
             check_isolated(function)
             return function
@@ -46,7 +46,7 @@ class FunctionCache:
 
 
 def _pickle_inputs(root: FunctionType) -> list[object]:
-    """All that its pickle is made from, through the other functions that travel with it."""
+    """Return every value that goes into the function's pickle, including those of its helpers."""
     found: list[object] = []
     functions = [root]
     for function in functions:

@@ -30,7 +30,10 @@ class Initializer:
             raise TypeError(f"in initializer or initargs: {error}") from error.__cause__
 
     def values(self) -> list[object]:
-        """What its globals hold in this process. A task that names them uses the worker's own."""
+        """Return this process's values of the globals that the initializer uses.
+
+        A task that names one of those globals uses the worker's own value.
+        """
         return [
             namespace[name]
             for namespace, names in self._globals.values()
@@ -51,7 +54,10 @@ class Initializer:
 
 
 class _ScriptEncoder(Encoder):
-    """`choose` gets a function's namespace and the names that it uses, and gives those to send."""
+    """Pickles a script's functions so that they share one namespace in the worker.
+
+    `choose` gets a function's namespace and the names that it uses, and gives those to send.
+    """
 
     def __init__(self, choose: Callable[[dict[str, Any], frozenset[str]], frozenset[str]]) -> None:
         # The methods of a script's class use its globals too, so they must come through here.
@@ -78,7 +84,7 @@ class _WorkersGlobals:
 
 
 def _namespace(key: int, basics: dict[str, Any]) -> dict[str, Any]:
-    """`basics` are `__name__` and the like."""
+    """Return this worker's namespace for a script. `basics` are `__name__` and the like."""
     return _script_globals.setdefault(key, basics)
 
 
@@ -91,8 +97,11 @@ def encode_result(address: int, value: object) -> bytes:
 
 
 class _ResultEncoder(Encoder):
-    """An instance of a script's class takes the class along, and so its methods' globals. The
-    pool's owner has that class already, and would only throw them away."""
+    """Pickles a task's result without the globals of the script's methods.
+
+    An instance of a script's class is pickled with its class, and so with its methods' globals. The
+    pool's owner already has that class, and would only throw them away.
+    """
 
     def reducer_override(self, thing: Any) -> Any:
         reduced = super().reducer_override(thing)

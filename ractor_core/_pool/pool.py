@@ -1,4 +1,4 @@
-"""The executor's interface."""
+"""Pool, the public interface. The dispatcher does the work behind it."""
 
 from __future__ import annotations
 
@@ -144,12 +144,12 @@ class Pool(Executor):
                 future.cancel()
 
     def _own_dispatcher(self) -> Dispatcher | None:
-        """A fork has neither the thread nor the workers of the original."""
+        """Return the dispatcher, or None in a fork, which lacks its thread and workers."""
         return self._dispatcher if self._dispatcher and self._dispatcher.owner == link.me else None
 
     @functools.cached_property
     def _initializer(self) -> Initializer | None:
-        """Copied for the first task, by when a script has defined all that the initializer uses."""
+        """The pickled initializer. It is made at the first task, when its globals are defined."""
         return self._initializer_call and Initializer(*self._initializer_call)
 
     def _submitter(self, fn: object) -> Callable[[Any, dict[str, Any] | None], Future[Any]]:

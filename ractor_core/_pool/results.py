@@ -1,7 +1,8 @@
-"""The port that a pool's results come to, and who reads it.
+"""Reads the port that a pool's results arrive at.
 
-As a rule the pool's thread does. But waking it, only for it to wake the thread that wants the
-result, is much of a short task's time. So that thread can stand in for it for a moment.
+Normally the pool's thread reads it. But much of a short task's time would go on waking that thread,
+only for it to wake the thread that wants the result. So the thread that wants the result may read
+the port directly for a moment.
 """
 
 from __future__ import annotations
@@ -16,13 +17,17 @@ from .._ports.port import ClosedError, Port, own_inbox
 from .._transport.descriptors import notify, reset_notifier
 from .._waiting.waits import Pollable
 
-# A stand-in does not hear of a worker's death, so it soon leaves the wait to the pool's thread.
+# A thread that reads directly does not notice a worker's death, so it soon leaves the wait to the
+# pool's thread.
 _DIRECT_READ_MILLISECONDS = 2
 
 
 class ResultReader:
-    """`settle` gets each task's number, whether it succeeded, and its value or error. It gets the
-    same again if a KeyboardInterrupt has cut it short in a stand-in."""
+    """Calls `settle` with each task's number, whether it succeeded, and its value or error.
+
+    If a KeyboardInterrupt cuts `settle` short in `read_directly`, it is called again with the same
+    result.
+    """
 
     def __init__(self, settle: Callable[[int, bool, bytes], None]) -> None:
         self.port = Port()
@@ -34,7 +39,8 @@ class ResultReader:
         self._listener.register(self._notifier.fd, select.POLLIN)
         self._reading = threading.Lock()
         self._fetched = reader.queue  # Results, and None for a mere waking.
-        # The pool's thread hears the bell through this, which can be muted without waking it.
+        # The pool's thread watches the notifier through this epoll object, so that `read_directly`
+        # can switch its notifications off without waking it.
         self._relay = select.epoll() if hasattr(select, "epoll") else None
         if self._relay:
             self._relay.register(self._notifier.fd, select.POLLIN)
@@ -54,7 +60,7 @@ class ResultReader:
             self._relay = None
 
     def settle_until(self, notifiers: list[Pollable], is_done: Callable[[], bool]) -> None:
-        """Until one of `bells` rings, `is_done` says so, or it is woken."""
+        """Settle results until one of `notifiers` is readable, `is_done()`, or `wake` is called."""
         poller, ours = select.poll(), self._relay.fileno() if self._relay else self._notifier.fd
         for fd in (ours, *(notifier.fd for notifier in notifiers)):
             poller.register(fd, select.POLLIN)
@@ -62,7 +68,7 @@ class ResultReader:
             pass
 
     def settle_arrived(self) -> bool:
-        """False if it was woken."""
+        """Settle the results that have arrived. Return False if `wake` was called."""
         only_results = True
         with self._reading:
             self._fetch()
@@ -74,7 +80,7 @@ class ResultReader:
         return only_results
 
     def read_directly(self, number: int) -> None:
-        """Settle this one task if its result is the next, and comes at once."""
+        """Settle this one task in the calling thread, if its result is next and comes at once."""
         if self._reading.locked():  # Perhaps by this thread, which is then in a callback.
             return
         with self._reading:
@@ -84,7 +90,7 @@ class ResultReader:
                 self._relay.modify(self._notifier.fd, 0)
                 if self._listener.poll(_DIRECT_READ_MILLISECONDS):
                     self._fetch()
-                    # It stays in hand until it is settled, so that Ctrl-C cannot lose it.
+                    # The result stays queued until it is settled, so that Ctrl-C cannot lose it.
                     result = self._fetched and decode(self._fetched[0])
                     if result and result[0] == number:
                         self._settle(*result)
@@ -98,7 +104,7 @@ class ResultReader:
                 self._relay.modify(self._notifier.fd, select.POLLIN)
 
     def _fetch(self) -> None:
-        # Hushed first, so that a thread that a result wakes finds the reader going to sleep, and
-        # need not contend with it for the interpreter.
+        # The notifier is reset first. A thread that a result wakes then finds the reader going to
+        # sleep, and need not compete with it for the GIL.
         reset_notifier(self._notifier)
         self._reader.read_all()

@@ -55,7 +55,7 @@ def work(
 
 
 def _perform(function: Any, arguments: Any, keywords: dict[str, Any] | None) -> Any:
-    """Without keywords, `arguments` is a chunk: a column of values for each parameter."""
+    """Run a task. If `keywords` is None, it is a chunk of `map`: one column for each parameter."""
     if type(function) is bytes:
         function = _load_function(function)
     if keywords is not None:

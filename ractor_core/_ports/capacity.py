@@ -20,7 +20,7 @@ LARGEST_CAPACITY = 2**64 - 1
 
 
 def new_gauge(capacity: int) -> tuple[Descriptor, Descriptor]:
-    """The counts, and a bell that rings for as long as there may be room."""
+    """Return a file of counts, and a notifier that is readable while there may be room."""
     return new_file(_COUNTS.pack(capacity, 0, 0)), new_notifier()
 
 
@@ -32,7 +32,7 @@ def append_if_room(mailbox: Mailbox, payload: bytes) -> bool | None:
             reset_notifier(room)
             if (sent := _sent_if_room(counts)) is None and not mailbox.sealed:
                 return None
-            notify(room)  # What we silenced was news for other senders too.
+            notify(room)  # Other senders may be waiting for the notification that we reset.
         if sent is None or not mailbox.append(payload):
             return False
         os.pwrite(counts.fd, _COUNT.pack(sent + 1), _SENT_AT)

@@ -30,7 +30,8 @@ else:
 _MOST_RECENT = 64
 # One object for each port in a process, so that a port that comes back is the port that left.
 _ports: weakref.WeakValueDictionary[int, Port] = weakref.WeakValueDictionary()
-# Mailboxes outlive their handles here, for the port that arrives anew with every request.
+# Recently used mailboxes stay open after their Port objects are gone. A reply port that arrives
+# with every request then needs no new look-up at the keeper.
 _recent: dict[int, Mailbox] = {}
 
 
@@ -201,7 +202,7 @@ class Port(Shareable, Generic[T]):
         return None
 
     def _find(self) -> str:
-        """Whether it is "open", "closed", or "abandoned": dropped unclosed by its creator."""
+        """Look up the mailbox. Return "open", "closed", or "abandoned" (dropped but not closed)."""
         mailbox = _recent.pop(self._id, None)
         if mailbox is None or mailbox.sealed:
             self._mailbox = None
@@ -243,7 +244,7 @@ class Port(Shareable, Generic[T]):
     def __del__(self) -> None:
         with contextlib.suppress(AttributeError):  # It was never set up.
             if self._inbox is not None and self._owner == link.me:
-                # In a cycle of garbage, the bell may have been closed first.
+                # In a cycle of garbage, the notifier may have been closed first.
                 if self._mailbox is not None and self._mailbox.notifier.fd >= 0:
                     self._mailbox.notify()
                 if self._known and self._id != self._owner:
@@ -260,7 +261,7 @@ def _discarded_on_failure(payload: bytes) -> Iterator[None]:
 
 
 def address_of(port: Port) -> tuple[int, int]:
-    """What another ractor needs for `find_port`."""
+    """Return the arguments with which another ractor can call `find_port` for this port."""
     if not port._known:
         port._make_known()
     return port._id, port._owner

@@ -28,7 +28,10 @@ _intermediate_pids: list[int] = []
 
 
 class ForkedTemplate(NamedTuple):
-    """A template that ends with the ractor that left it, unless another claims it. It travels."""
+    """A picklable handle on a template that a running ractor forked from itself.
+
+    The template ends with that ractor, unless another ractor claims it.
+    """
 
     template: int
 
@@ -44,14 +47,18 @@ class ForkedTemplate(NamedTuple):
 
 
 class Resumed(NamedTuple):
-    """What the new ractor's function returned."""
+    """What `leave_template` returns in a new ractor: the value of that ractor's function."""
 
     value: Any
 
 
 def leave_template(prepare: Callable[[], None] | None = None) -> ForkedTemplate | Resumed:
-    """Call this in a ractor that has one thread. It returns once here, and once in each ractor
-    that is started from the template, which first calls `prepare`."""
+    """Fork a template from the calling ractor, which must have only one thread.
+
+    Like os.fork, this returns more than once: a ForkedTemplate in the caller, and a Resumed in each
+    ractor that is later started from the template. The template calls `prepare` before it forks any
+    ractor.
+    """
     reap(wait=False)
     flush_output()
     forked = ForkedTemplate(link.new_id())
@@ -86,8 +93,10 @@ def leave_template(prepare: Callable[[], None] | None = None) -> ForkedTemplate 
 
 
 def fork_template() -> Template:
-    """As worker_template(), for a process that has so far only imported libraries. Its ractors have
-    those without waiting for them."""
+    """Like worker_template(), but fork this process, which has so far only imported libraries.
+
+    The template's ractors then have those libraries without importing them again.
+    """
     if link.connected or _cpython.has_other_threads():
         return worker_template()
     flush_output()
@@ -105,8 +114,11 @@ def fork_template() -> Template:
 
 
 def reap(wait: bool) -> None:
-    """Templates are forked twice, so that the application does not find them among its children.
-    The processes in between end at once."""
+    """Collect the exit status of the intermediate processes that `leave_template` made.
+
+    A template is forked twice, so that the application does not find it among its children. The
+    process in between exits at once.
+    """
     for pid in list(_intermediate_pids):
         with contextlib.suppress(ChildProcessError):
             if not os.waitpid(pid, 0 if wait else os.WNOHANG)[0]:
@@ -115,7 +127,7 @@ def reap(wait: bool) -> None:
 
 
 def _begin(forked: ForkedTemplate) -> tuple[Mailbox, int]:
-    """The template's orders and its lifeline."""
+    """Report this template to the keeper, and return its mailbox of orders and its lifeline."""
     is_wanted, descriptors = link.fetch("template_began", forked.template, os.getpid())
     if not is_wanted:
         os._exit(0)
@@ -124,7 +136,7 @@ def _begin(forked: ForkedTemplate) -> tuple[Mailbox, int]:
 
 @contextlib.contextmanager
 def _or_exit(forked: ForkedTemplate) -> Iterator[None]:
-    """Only a new ractor may go back to the caller's work."""
+    """Exit the process on any exception, so that a template never returns to the caller's code."""
     try:
         yield
     except BaseException:

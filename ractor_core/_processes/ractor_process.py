@@ -26,13 +26,14 @@ from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox
 from .._waiting.interrupts import interruptible, uninterruptible
 
-# Of the ractor that this process is, which need not be the one that `run_ractor` began as.
+# The pid and label of the ractor that this process now is. After a fork from a checkpoint, that is
+# not the ractor that `run_ractor` began as.
 _pid, _label = 0, ""
 
 
 @uninterruptible
 def run_ractor(fork: int) -> int:
-    """Returns the exit code."""
+    """Run the ractor's function, report its outcome to the keeper, and return the exit code."""
     forget_exit_handlers()
     packed_preamble, task = _begin(fork)
     report: tuple[Any, ...]
@@ -61,7 +62,7 @@ def resume_as_ractor(fork: int) -> Any:
     try:
         function, arguments = _unpack(*_begin(fork))
         return _run(function, arguments)
-    except BaseException as error:  # The work that was interrupted must not meet it.
+    except BaseException as error:  # The code that called leave_template must not see it.
         link.tell_if_connected("fail", summarize(error), pack_error(without_our_frames(error)), "")
         flush_output()
         os._exit(exit_code(error))
@@ -104,7 +105,7 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def forget_exit_handlers() -> None:
-    """The template's would remove things that it and its other ractors still use."""
+    """Drop inherited exit handlers, which would remove things that the template still uses."""
     _cpython.clear_exit_handlers()
     atexit.register(logging.shutdown)
 

@@ -40,7 +40,7 @@ class TemplateProcess:
     def __init__(
         self, template: int, orders: Mailbox, lifeline: int, handlers: dict[signal.Signals, Any]
     ) -> None:
-        """`handlers` are those that its ractors get, for signals that it is itself to ignore."""
+        """The template ignores the signals in `handlers`, and gives its ractors those handlers."""
         link.rename(template)
         self._orders = Reader(orders)
         self._lifeline = lifeline
@@ -56,7 +56,10 @@ class TemplateProcess:
         self._their_wakeup = signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
 
     def serve(self) -> int:
-        """Returns in each new process, with the keeper's number for it. The template exits."""
+        """Carry out orders until the template is closed, and then exit.
+
+        This returns only in each newly forked process, with the keeper's number for that fork.
+        """
         try:
             while (order := self._next_order())[0] != "close":
                 if order[0] == "adopt":
@@ -119,7 +122,7 @@ class TemplateProcess:
         link.tell("called", call, how, result)
 
     def _fork(self, fork: int) -> bool:
-        """Whether this is now the new process."""
+        """Fork a process for a ractor. Return True in the new process, else False."""
         gc.freeze()  # A collection in the ractor would write to, and so copy, every shared page.
         mask = plain_signal.pthread_sigmask(signal.SIG_BLOCK, self._handlers)
         link.forking_a_ractor = True
@@ -147,7 +150,7 @@ class TemplateProcess:
 
 
 def serve(template: int, main: int) -> NoReturn:
-    """In a fresh interpreter."""
+    """Run a template in a fresh interpreter. This is the entry point that the keeper starts."""
     for fd in (CONTROL_FD, LIFELINE_FD, MAILBOX_FD, NOTIFIER_FD):
         os.set_inheritable(fd, False)
     link.become(template, main, Channel(CONTROL_FD, CONTROL_TYPE))

@@ -25,7 +25,7 @@ _PROGRAM = (
 
 
 class BaseTemplate:
-    """A `Template` without its calls. Those raise `RemoteError`, which builds on `Ractor`."""
+    """The part of `Template` that `Ractor` needs. It is separate to avoid a circular import."""
 
     _id: int
     # A server's workers set logging, warnings and signals up for themselves, as a cold start does.
@@ -33,7 +33,7 @@ class BaseTemplate:
 
 
 def recipe(template: int, settings: bytes, streams: list[int]) -> bytes:
-    """What the keeper needs to start a template that is like this process."""
+    """Return the command and settings with which the keeper starts a template like this process."""
     program = [_PROGRAM, str(template), str(link.main), os.path.dirname(PACKAGE_FOLDER)]
     return marshal.dumps((template, [sys.executable, *_flags(), "-c", *program], settings, streams))
 

@@ -20,8 +20,10 @@ _SHARE_TO_WAIT = 0.9  # Of a timeout. The rest is for waking up and returning.
 
 
 class RactorStack(NamedTuple):
-    """`stack` is its main thread's, as (file, line, function), outermost first. It is empty if the
-    ractor did not answer in time."""
+    """A ractor and the stack of its main thread, as (file, line, function), outermost first.
+
+    The stack is empty if the ractor did not answer in time.
+    """
 
     label: str
     pid: int | None
@@ -34,7 +36,7 @@ def end_descendants_with_me() -> None:
 
 
 def descendants(timeout: float) -> list[RactorStack]:
-    """The living ones, parents first. Any thread can ask."""
+    """Return the stack of each living descendant, parents first. Any thread may call this."""
     if not link.connected:
         return []
     seconds = timeout * _SHARE_TO_WAIT

@@ -27,7 +27,7 @@ class Ending(NamedTuple):
 
 
 class RecordReference:
-    """Tells the keeper that somebody here can still ask about a ractor."""
+    """Makes the keeper keep a ractor's record for as long as this object exists."""
 
     # A handle that arrives anew with every message would otherwise cost two packets each time.
     _recent: dict[int, RecordReference] = {}  # noqa: RUF012
@@ -83,7 +83,7 @@ class RactorOutcome:
             return news
 
     def take_value(self) -> bool:
-        """False if it is another ractor's."""
+        """Claim the ractor's return value. Return False if another ractor has claimed it."""
         with self._lock:
             if self._payload is None and self._value is _NOT_TAKEN:
                 self._payload = link.call("take_value", self._ractor)
@@ -99,7 +99,7 @@ class RactorOutcome:
             return self._value
 
     def _watch(self, for_offers: bool) -> Ending | NotYet | None:
-        """None means that there is an offer."""
+        """Ask the keeper, without blocking, how the ractor ended. None means it has yielded."""
         question = self._questions.get(for_offers)
         if question is None:
             question = self._questions[for_offers] = link.ask("watch", self._ractor, for_offers)

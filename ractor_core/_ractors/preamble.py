@@ -28,7 +28,10 @@ def set_preamble(function: Callable[..., object], *args: Any) -> None:
 
 
 def before_each_start(callback: Callable[[], None] | None) -> None:
-    """For a preamble that is costly to make, and so is set only once it is needed."""
+    """Call `callback` before each ractor or template starts, so that it can set a preamble.
+
+    This is for a preamble that is costly to make, and should be made only when it is needed.
+    """
     global _before_each_start
     _before_each_start = callback
 

@@ -64,7 +64,7 @@ class RemoteError(RactorError):
 
 
 class Ractor(Shareable):
-    """Starts `function(*args)` at once. The arguments are copied, as a message is."""
+    """Runs `function(*args)` in a new process, starting at once. The arguments are copied."""
 
     __slots__ = (
         "__weakref__",
@@ -192,7 +192,7 @@ class Ractor(Shareable):
     @staticmethod
     @uninterruptible
     def select(*sources: Port | Ractor, timeout: float | None = None) -> tuple[Any, Any]:
-        """The first source to have something, and that: a message, a yielded thing or a value."""
+        """Wait for any source, and return it with its message, yielded value or return value."""
         return _selected(*wait(_selection(sources).attempt, timeout, "a port or ractor"))
 
     @staticmethod
@@ -215,7 +215,10 @@ class Ractor(Shareable):
 
     @uninterruptible
     def take(self, timeout: float | None = None) -> Any:
-        """What it yields next, and last of all its value. After that, ClosedError."""
+        """Return the next value that the ractor yields, or else its return value.
+
+        After the return value has been taken, this raises ClosedError.
+        """
         return self._taken(wait(self._outcome.offer_or_end, timeout, f"{self._label} to yield"))
 
     @uninterruptible
@@ -301,7 +304,7 @@ def _name_of(function: object) -> str:
 
 
 def given_name(thing: Any) -> str | None:
-    """Its name if it is a ractor. Unlike isinstance and `name`, this asks no class of the app's."""
+    """Return the name of a ractor, or None for any other object. It runs no application code."""
     return thing._name if issubclass(type(thing), Ractor) else None
 
 
@@ -314,7 +317,7 @@ def _in_brackets(function: str) -> str:
 
 
 def become_current(name: str | None, function: str, mailbox: Mailbox) -> str:
-    """Returns how errors refer to it."""
+    """Make the Ractor object for this process, and return the label that errors use for it."""
     global _current
     port = open_default_port(mailbox)
     current = Ractor.__new__(Ractor)
@@ -355,7 +358,7 @@ def _selected(source: Any, got: bytes | Ending) -> tuple[Any, Any]:
 
 @contextlib.contextmanager
 def _offer(message: Any, move: bool) -> Iterator[Inbox]:
-    """The keeper hands the message to the first taker, and then sends a receipt to our port."""
+    """Offer a yielded message, and give the inbox that gets a receipt once a ractor takes it."""
     address = -link.me
     packing = (
         Move(message, address) if move else contextlib.nullcontext(encode_for(address, message))

@@ -51,7 +51,11 @@ class Selection(Generic[T]):
         return self.attempt() if deferred else notifiers
 
     def _must_wait(self, outcome: RactorOutcome) -> bool:
-        """A ractor's end comes after all that it sent, but not after what others send later."""
+        """Whether messages that arrived before the ractor ended are still unreceived.
+
+        `select` reports a ractor's end after all that the ractor sent, but does not wait for what
+        others send later.
+        """
         if outcome.arrived_before_end is None:
             outcome.arrived_before_end = weakref.WeakKeyDictionary()
         marks = outcome.arrived_before_end

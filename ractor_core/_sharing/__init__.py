@@ -1,1 +1,1 @@
-"""Having a value in common: frozen, in an Atomic, or under a lock."""
+"""Ways to share a value: by freezing it, in an Atomic, or under a lock."""

@@ -30,7 +30,7 @@ _atomics: weakref.WeakValueDictionary[int, Atomic[Any]] = weakref.WeakValueDicti
 
 
 class Atomic(Shareable, Generic[T]):
-    """Holds a copy of `value`, and gives copies out."""
+    """One value that many ractors can read and change. Values go in and come out as copies."""
 
     __slots__ = ("__weakref__", "_file", "_id")
 
@@ -64,7 +64,7 @@ class Atomic(Shareable, Generic[T]):
                 return True
 
     def update(self, function: Callable[[T], T]) -> T:
-        """Set it to `function(value)`, which is called again if another got in between."""
+        """Set the value to `function(value)` and return it. Retry if another writer came first."""
         while True:
             version, old = self._read()
             new = function(old)

@@ -1,4 +1,4 @@
-"""A lock that ractors share. The keeper grants it in turn, and takes it back from the dead."""
+"""A lock that ractors share. The keeper grants it in order, and frees it when its holder ends."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Lock(Shareable):
 
     @uninterruptible
     def acquire(self, timeout: float | None = None) -> bool:
-        """Returns True, or raises TimeoutError."""
+        """Wait for the lock and return True, or raise TimeoutError."""
         with self._queueing(timeout, blocks_thread=True) as attempt:
             wait(attempt, timeout, "a lock")
         return True
@@ -98,7 +98,7 @@ def _find_lock(number: int) -> Lock:
 
 
 def holder_of(lock: Lock) -> object:
-    """The task, or else the thread's ident, that has it in this ractor; or None."""
+    """Return the task, or else the thread's ident, that holds the lock in this ractor, or None."""
     _, thread, task = _held.get(lock._id, (None, None, None))
     return thread if task is None else task
 

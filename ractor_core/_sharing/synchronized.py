@@ -64,7 +64,7 @@ def _guard(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _guarded_members(cls: type) -> dict[str, Any]:
-    """Inherited ones too."""
+    """Return locking wrappers for the class's methods and properties, inherited ones too."""
     members = {name: member for base in cls.__mro__[-2::-1] for name, member in vars(base).items()}
     guarded: dict[str, Any] = {}
     for name, member in members.items():
@@ -81,7 +81,7 @@ def _guarded_members(cls: type) -> dict[str, Any]:
 
 
 def _is_method(member: object) -> bool:
-    """Not a coroutine function: a thread's lock cannot be held across an `await`."""
+    """Whether this is a sync method. A thread's lock cannot be held across an `await`."""
     if isinstance(member, FunctionType):
         return not member.__code__.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR)
     return isinstance(member, MethodDescriptorType | WrapperDescriptorType)

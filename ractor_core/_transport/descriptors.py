@@ -24,7 +24,10 @@ _next_fd_to_check = 0
 
 
 class Descriptor:
-    """Closes with its last reference, so no thread can close it under another that uses it."""
+    """A file descriptor that is closed when the last reference to this object goes.
+
+    No thread can therefore close it while another thread is using it.
+    """
 
     __slots__ = ("fd",)
 
@@ -124,7 +127,7 @@ def free_range(file: Descriptor, start: int, end: int) -> None:
 
 
 def new_notifier() -> Descriptor:
-    """A descriptor that is readable from when it is written to until it is read."""
+    """Return a descriptor that is readable from `notify` until `reset_notifier`."""
     if sys.platform == "linux" and hasattr(os, "eventfd"):
         return Descriptor(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK))
     import tempfile
@@ -142,7 +145,7 @@ def notify(notifier: Descriptor) -> None:
 
 
 def reset_notifier(notifier: Descriptor) -> bool:
-    """Whether it was ringing."""
+    """Make the notifier unreadable again, and return whether it had been notified."""
     try:
         return bool(os.read(notifier.fd, 4096))
     except BlockingIOError:

@@ -1,4 +1,4 @@
-"""Holding a file against other ractors. The lock is the kernel's, so it is freed at a death."""
+"""Locks a file against other ractors. The kernel releases the lock if its holder dies."""
 
 from __future__ import annotations
 

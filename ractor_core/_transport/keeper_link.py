@@ -1,4 +1,4 @@
-"""Who this process is among the ractors, and its line to the keeper.
+"""This process's identity among the ractors, and its connection to the keeper.
 
 Once the keeper is started nothing here takes a lock, so it can be used from any thread, from a
 signal handler and from a finalizer.
@@ -36,7 +36,7 @@ _KEEPER_PROGRAM = (
 
 
 class Question:
-    """A request whose answer may take long. Its line is readable from the answer on, for good."""
+    """A request to the keeper whose answer may take long. `fd` stays readable once it is there."""
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
@@ -88,7 +88,7 @@ class Link:
         self.become(ractor, self.main, self._control)
 
     def after_fork(self) -> None:
-        """An application's own fork must not speak for its parent, nor keep it alive."""
+        """Give an application's own fork a new identity, so it cannot act as its parent ractor."""
         if not self.forking_a_ractor:
             self.become(None)
 
@@ -97,16 +97,20 @@ class Link:
         return self._control is not None
 
     def tell(self, name: str, *arguments: Any, fds: Sequence[int] = ()) -> None:
+        """Send the keeper a request that has no answer. Start the keeper if there is none."""
         self._put((name, self.me, False, arguments), fds)
 
     def tell_if_connected(self, name: str, *arguments: Any) -> None:
-        """For finalizers: what they give up is gone anyway if the keeper is."""
+        """Like `tell`, but do nothing if there is no keeper. Finalizers use this."""
         if self._control is not None:
             with contextlib.suppress(OSError):
                 self._put_on(self._control, (name, self.me, False, arguments), ())
 
     def tell_within(self, seconds: float, name: str, *arguments: Any, fds: Sequence[int]) -> bool:
-        """False if the keeper is gone, or too far behind. The caller keeps `fds` open."""
+        """Like `tell`, but return False if the keeper is gone or cannot take the request in time.
+
+        The caller must keep `fds` open.
+        """
         if self._control is not None:
             poller = select.poll()
             poller.register(self._control, select.POLLOUT)
@@ -117,13 +121,15 @@ class Link:
         return False
 
     def ask(self, name: str, *arguments: Any) -> Question:
+        """Send a request, and return a Question to poll for its answer."""
         return Question(self._open_channel(name, arguments))
 
     def call(self, name: str, *arguments: Any) -> Any:
-        """For what the keeper answers at once."""
+        """Send a request that the keeper answers at once, and return the answer."""
         return self.fetch(name, *arguments)[0]
 
     def fetch(self, name: str, *arguments: Any) -> tuple[Any, list[Descriptor]]:
+        """Like `call`, but also return the descriptors that came with the answer."""
         channel = self._open_channel(name, arguments)
         try:
             return channel.get(wait=True)
@@ -151,7 +157,7 @@ class Link:
                 control.put(("catch_up", self.me, False, ()))  # Raises if the keeper is gone.
 
     def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Channel:
-        """The `first` requests come before any other process can make one."""
+        """Start the keeper unless it runs. It serves the `first` requests before any others."""
         with self._starting:
             if self._control is None:
                 control, incoming = Channel.pair(CONTROL_TYPE)
@@ -181,7 +187,11 @@ class Link:
         return RactorError(_KEEPER_GONE)
 
     def stop_keeper(self) -> None:
-        """The keeper would do so a moment after we exit. This way nothing outlasts us at all."""
+        """At exit, have the keeper kill all other ractors, and wait until it has ended.
+
+        The keeper would do so anyway just after this process exits, but then the ractors would
+        outlive it for a moment.
+        """
         if self._keeper is not None:
             (pid, lifeline), self._keeper = self._keeper, None
             self._exiting = True

@@ -1,11 +1,11 @@
-"""A port's queue: a file in memory that senders append to, and a bell that they ring.
+"""A port's queue: a file in memory that senders append to, and a notifier to wake the receiver.
 
 One append is one system call, which the kernel orders with all others. So senders share no lock
 that a stuck or killed one could keep, a message is safe once `append` returns, and the receiver
 sees messages in the order in which they were sent, whoever sent them.
 
-A record is `length, payload, length, marker`. Only a sender that is killed in the call leaves
-part of one, and that part has no marker at its end, so the reader can tell and step over it.
+A record is `length, payload, length, marker`. Only a sender that is killed in the call leaves part
+of one, and that part has no marker at its end, so the reader can tell and step over it.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ class Mailbox:
         return descriptors.is_sealed(self.file)
 
     def append(self, payload: bytes) -> bool:
-        """False if the mailbox is sealed."""
+        """Queue a payload and wake the receiver. Return False if the mailbox is sealed."""
         length = _LENGTH.pack(size := len(payload))
         try:
             written = append(self.file.fd, (length, payload, length, self.marker))
@@ -95,10 +95,10 @@ class Reader:
         self._freed = 0
 
     def read_or_reset(self) -> bool:
-        """Read some records, or else silence the bell.
+        """Read some records and return True, or else reset the notifier and return False.
 
-        The bell rings for as long as anything may be unread. That is all that waiters need, so
-        any number of threads and loops can wait without knowing of each other.
+        The notifier stays readable for as long as anything may be unread. So any number of threads
+        and loops can wait for it without knowing of each other.
         """
         if self.read():
             return True
@@ -138,7 +138,7 @@ class Reader:
         return bool(payloads)
 
     def _read_irregular(self, start: int, length: bytes) -> tuple[list[bytes], int]:
-        """The next record is larger than a batch, is still being written, or was cut short."""
+        """Read a record that is larger than a batch, still being written, or after a cut one."""
         file, marker = self.mailbox.file, self.mailbox.marker
         (size,) = _LENGTH.unpack(length)
         with contextlib.suppress(OverflowError):  # The length itself may have been cut.

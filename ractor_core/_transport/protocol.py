@@ -26,7 +26,7 @@ SERIAL_BITS = 48
 DEFAULT_TEMPLATE = 0
 # Where the keeper and the templates find the descriptors that they are started with.
 CONTROL_FD, LIFELINE_FD = 3, 4
-INCOMING_FD = 5  # The keeper: its end of the hotline.
+INCOMING_FD = 5  # The keeper: its end of the control socket.
 MAILBOX_FD, NOTIFIER_FD = 5, 6  # A template: its orders.
 INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
 # Ignored by default, so it cannot end a ractor that has no handler or has become another program.
@@ -82,7 +82,11 @@ class Channel(_socket.socket):
         return cls(ours.detach(), kind), Descriptor(theirs.detach())
 
     def put(self, value: Any, fds: Sequence[int] = ()) -> Receipt | None:
-        """If there is a receipt, keep it until it is readable: on the hotline, and `fds` too."""
+        """Send a value and descriptors. On systems other than Linux this may return a Receipt.
+
+        Keep the receipt until it is readable. On the control socket, keep `fds` open until then
+        too.
+        """
         data, file = marshal.dumps(value), None
         if len(data) > _LARGEST_INLINE:
             file = new_file(data)
@@ -94,7 +98,7 @@ class Channel(_socket.socket):
             ours, theirs = map(Descriptor, os.pipe())
             self._send(data, [theirs.fd, *fds])
             return Receipt(ours.fd, ours, theirs, file)
-        # A line has one answer. Its other end is shut on arrival, or closed if the asker is gone.
+        # A channel has one answer. Its other end is shut on arrival, or closed if the asker ends.
         receipt = Receipt(self.fileno(), self, *(Descriptor(os.dup(fd)) for fd in fds))
         self._send(data, fds)
         with contextlib.suppress(OSError):
@@ -138,4 +142,4 @@ class Channel(_socket.socket):
 
 
 def do_nothing(signal_number: int, frame: object) -> None:
-    """Unlike SIG_IGN, a handler is not inherited by the programs that a process runs."""
+    """Ignore a signal. Unlike SIG_IGN, a handler is not inherited by programs that we start."""

@@ -25,7 +25,7 @@ def standard_streams() -> list[int]:
 
 
 def _duplicate_above_targets(descriptors: Mapping[int, int]) -> dict[int, Descriptor]:
-    """Or placing one could overwrite another."""
+    """Duplicate the descriptors to high numbers, so that placing one cannot overwrite another."""
     return {
         theirs: Descriptor(fcntl.fcntl(ours, fcntl.F_DUPFD_CLOEXEC, max(descriptors) + 1))
         for theirs, ours in descriptors.items()

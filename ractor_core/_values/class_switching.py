@@ -42,7 +42,7 @@ class SwitchableSubclasses:
 
 @contextlib.contextmanager
 def _without_subclass_hook(cls: Any, key: str) -> Iterator[None]:
-    """Keep a stand-in out of the registries that `__init_subclass__` methods fill."""
+    """Skip `__init_subclass__` for our subclass, to keep it out of any registry of classes."""
     with _subclassing:
         own = vars(cls).get("__init_subclass__")
 

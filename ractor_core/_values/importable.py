@@ -56,7 +56,7 @@ def goes_by_name(thing: object, module_name: object = None) -> bool:
 
 
 def exporting_module(method: Any) -> str | None:
-    """For a bound method that a module offers as a function, like `random.randint`."""
+    """Return the module that exports this bound method as a function, like `random.randint`."""
     for kind in type(method.__self__).__mro__[:-1]:
         exported = getattr(sys.modules.get(kind.__module__), method.__name__, None)
         if exported is method and is_importable(kind.__module__):

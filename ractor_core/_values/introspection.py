@@ -20,14 +20,14 @@ def is_python_class(cls: type) -> bool:
 
 
 def is_ordinary(cls: type) -> bool:
-    """Written in Python all the way down, so all of an instance's state is in its attributes."""
+    """Whether the class and its bases are pure Python, so that all state is in attributes."""
     return cls is not object and all(
         is_python_class(base) or base is Generic for base in cls.__mro__[:-1]
     )
 
 
 def is_own_exception(cls: type) -> bool:
-    """Beside its attributes it has only what a built-in exception has."""
+    """Whether this is an exception class written in Python outside the standard library."""
     return (
         issubclass(cls, BaseException)
         and not is_standard(cls)
@@ -87,7 +87,7 @@ def clear_attributes(thing: object) -> None:
 
 
 def parts(thing: Any) -> Iterator[tuple[str, Any, Any]]:
-    """What it refers to, each after a format and a key that together say how to reach it."""
+    """Yield (format, key, part) for each object in `thing`. `format.format(key)` is its path."""
     kind = type(thing)
     if issubclass(kind, _MAPPINGS):
         for key, value in list(thing.items()):

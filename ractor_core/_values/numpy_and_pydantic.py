@@ -26,7 +26,7 @@ def state_of_model(model: object) -> dict[str, Any]:
 
 
 def parts_of_model(model: object) -> list[object]:
-    """Private attributes can be set even on a frozen model, so their dict counts as a part."""
+    """Return a model's values, and its dict of private attributes, which can always change."""
     state = state_of_model(model)
     extra = state.pop("__pydantic_extra__", None) or {}
     return [*state.values(), *extra.values()]
@@ -37,7 +37,7 @@ def is_array(kind: type) -> bool:
 
 
 def is_frozen_array(thing: Any) -> bool:
-    """A read-only flag can be cleared again, unless the memory is that of a bytes object."""
+    """Whether this is a read-only array over a bytes object, which cannot be made writable."""
     while is_array(type(thing)):
         if thing.flags.writeable or thing.dtype.hasobject:
             return False

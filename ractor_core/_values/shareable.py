@@ -36,7 +36,7 @@ _IMMUTABLE_CLASSES = frozenset(
 
 
 class Shareable:
-    """A handle on something that looks after its own synchronization. A copy is the same thing."""
+    """The base class of handles, such as ports and locks, whose copies all mean the same thing."""
 
     __slots__ = ()
 
@@ -53,7 +53,7 @@ def is_shareable(thing: object) -> bool:
 
 
 def is_atom(thing: object) -> bool:
-    """Shareable, with nothing inside to look at."""
+    """Whether the object is shareable and has no parts that need checking."""
     kind = type(thing)
     if kind in _SIMPLE or issubclass(kind, Shareable | enum.Enum | ModuleType):
         return True
@@ -91,7 +91,11 @@ def is_code(thing: object) -> bool:
 def why_unshareable(
     root: object, strict: bool = False, exempt: Iterable[object] = ()
 ) -> str | None:
-    """Classes are shareable as in Ruby, but `strict` looks into those that travel by value."""
+    """Return the reason why `root` is not shareable, or None if it is.
+
+    Classes count as shareable, as in Ruby. With `strict`, classes that are pickled by value are
+    checked too.
+    """
     pending: list[tuple[Any, str]] = [(root, "")]  # Each with how some code comes by it.
     seen: dict[int, object] = {id(thing): thing for thing in exempt}
     classes: list[type] = []
@@ -124,7 +128,7 @@ def why_unshareable(
 
 
 def _inside(thing: Any) -> list[object] | None:
-    """What must be shareable for it to be so; None if it can itself be changed."""
+    """Return the parts that must be shareable too, or None if the object itself can change."""
     kind = type(thing)
     if kind is importable.CachedFunction:
         return [thing.__wrapped__]
@@ -194,7 +198,7 @@ def _methods_and_bases(cls: Any) -> Iterator[object]:
 
 
 def _class_attributes(classes: list[type], names: set[str]) -> Iterator[tuple[object, str]]:
-    """Those that the code names. Ones with `_` at both ends are some library's bookkeeping."""
+    """Yield the class attributes that the code names, except `_such_` as libraries add."""
     for cls in classes:
         for name, value in vars(cls).items():
             bookkeeping = name.startswith("_") and name.endswith("_")

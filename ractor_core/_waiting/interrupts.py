@@ -1,7 +1,8 @@
-"""Raising another ractor's `interrupt` in this one's main thread, at a moment that does no harm.
+"""Raises the exception of another ractor's `interrupt` in the main thread, when that is safe.
 
-The handler reads from the stack whether the moment is bad, so the functions that must not be cut
-short pay nothing for it. It then lets the signal pass, and the keeper soon sends another.
+The signal handler looks at the stack to see whether an uninterruptible function is running, so
+those functions pay nothing for their protection. If one is, the handler ignores the signal, and the
+keeper soon sends another.
 """
 
 from __future__ import annotations
@@ -20,7 +21,8 @@ from .._transport.protocol import INTERRUPT_SIGNAL
 
 F = TypeVar("F", bound=Callable[..., Any])
 _may_raise_in: dict[CodeType, bool] = {}
-# Not empty after a signal was let pass. A loop that is nearly always at a bad moment looks here.
+# Not empty after a signal was ignored. Sends and waits check it, since a loop of them is nearly
+# always inside an uninterruptible function.
 deferred: set[int] = set()
 
 
@@ -71,7 +73,10 @@ def _raise_next(signal_number: int, frame: FrameType | None) -> None:
 
 
 def _suspended_main_task(stack: list[FrameType]) -> Any:
-    """Between tasks a loop would only log an exception, so it goes to the one `run` was given."""
+    """Return the main task of `asyncio.run` if the loop is between tasks, or else None.
+
+    An exception raised between tasks would only be logged, so it is thrown into that task.
+    """
     for frame in stack:
         if task := _cpython.task_of_runner(frame):
             running = sys.modules["asyncio"].current_task(task.get_loop())

@@ -31,7 +31,7 @@ class Pollable(Protocol):
 
 
 class NotYet(list[Pollable]):
-    """What an attempt returns in place of a result: the bells to sleep on."""
+    """What an attempt returns in place of a result: the descriptors to wait for."""
 
     __slots__ = ()
 
@@ -41,6 +41,7 @@ def answer_to(question: Question) -> Question | NotYet:
 
 
 def wait(attempt: Callable[[], T | NotYet], timeout: float | None, what: str) -> T:
+    """Repeat `attempt` until it gives a result. `what` names it in the TimeoutError."""
     if deferred:
         deliver_interrupts()
     deadline = None if timeout is None else _deadline(timeout)
@@ -115,11 +116,12 @@ def _wake(sleeper: asyncio.Future[None]) -> None:
 
 
 class _Watch:
-    """A loop's reader for one bell.
+    """An event loop's reader for one notifier.
 
-    It stays between waits, which saves two system calls a message, and leaves when the bell rings
-    for nobody. Until then the loop keeps it alive and it keeps the bell open, so the loop is never
-    left with a closed descriptor. Every bell rings before it is dropped.
+    The reader stays registered between waits, which saves two system calls for each message, and is
+    removed when the notifier fires while nobody waits. Until then the loop keeps this object alive,
+    and this object keeps the descriptor open, so the loop never holds a closed descriptor. Every
+    notifier fires before it is dropped.
     """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, notifier: Pollable) -> None:
