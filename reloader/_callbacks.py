@@ -11,7 +11,7 @@ Callback = TypeVar("Callback", bound=Callable[[], object])
 
 
 @dataclass(frozen=True, eq=False)
-class _Registration:
+class _ReloadCallback:
     kind: str
     target: Callable[[], object]
 
@@ -21,7 +21,7 @@ class Callbacks:
     is removed when that module is unloaded."""
 
     def __init__(self) -> None:
-        self._registrations: tuple[_Registration, ...] = ()
+        self._registrations: tuple[_ReloadCallback, ...] = ()
 
     def before_class_unload(self, callback: Callback) -> Callback:
         """Call it just before modules are dropped."""
@@ -46,7 +46,7 @@ class Callbacks:
     def _register(self, kind: str, callback: Callback) -> Callback:
         if not callable(callback):
             raise TypeError(f"{kind} takes a function, not {callback!r}")
-        self._registrations += (_Registration(kind, callback),)
+        self._registrations += (_ReloadCallback(kind, callback),)
         return callback
 
     def _unregister(self, registration: object) -> None:

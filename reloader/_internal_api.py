@@ -9,18 +9,18 @@ from ._code.restarting import suspensions
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
 from ._cpython import IS_TESTED, only_binds_names, warn_if_untested
-from ._files.notifications import notified_stamps
+from ._files.notifications import watched_file_states
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
 from ._files.settling import settle
-from ._files.stamps import (
+from ._files.states import (
     DataSeen,
-    Disowned,
     FileSeen,
+    FileStates,
     ListingSeen,
     NameSeen,
-    Sighting,
-    Stamps,
+    Observation,
+    WrittenByApp,
     digest_of,
     see_again,
     see_file,
@@ -28,51 +28,52 @@ from ._files.stamps import (
     see_name,
     signature,
 )
-from ._files.watching import prompts
-from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
-from ._hosts.in_place import PatchingHost, UnloadingHost
-from ._tapping import (
-    Patch,
-    Quiet,
-    Tap,
-    is_quiet,
+from ._files.watching import check_triggers
+from ._hooks import (
+    CallHook,
+    MonkeyPatch,
+    Unobserved,
+    is_unobserved,
     module_of,
     part_of_importlib,
     subscribe,
     unsubscribe,
 )
-from ._unloading.plan import Plan
+from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
+from ._hosts.in_place import PatchingHost, UnloadingHost
+from ._unloading.plan import UnloadPlan
 
 __all__ = [
     "IS_TESTED",
     "OUR_PACKAGES",
     "Awaiting",
     "Blocking",
+    "CallHook",
     "DataSeen",
-    "Disowned",
     "FileSeen",
+    "FileStates",
     "HasRun",
     "Host",
     "Importer",
     "Listener",
     "ListingSeen",
+    "MonkeyPatch",
     "NameSeen",
+    "Observation",
     "Observer",
-    "Patch",
     "PatchingHost",
-    "Plan",
-    "Quiet",
     "Roots",
-    "Sighting",
     "Source",
-    "Stamps",
     "StepDiffers",
-    "Tap",
+    "UnloadPlan",
     "UnloadingHost",
+    "Unobserved",
     "Unswappable",
     "Usage",
     "Use",
+    "WrittenByApp",
     "catch_up",
+    "check_triggers",
     "compile_whole",
     "digest_of",
     "distrust_bytecode",
@@ -82,16 +83,14 @@ __all__ = [
     "is_hosted",
     "is_installed",
     "is_keeping",
-    "is_quiet",
+    "is_unobserved",
     "may_keep",
     "module_of",
-    "notified_stamps",
     "observe",
     "only_binds_names",
     "outdated_sources",
     "outlives_unload",
     "part_of_importlib",
-    "prompts",
     "see_again",
     "see_file",
     "see_listing",
@@ -103,4 +102,5 @@ __all__ = [
     "suspensions",
     "unsubscribe",
     "warn_if_untested",
+    "watched_file_states",
 ]  # fmt: skip

@@ -6,13 +6,15 @@ from ._code.compiling import distrust_bytecode
 from ._code.importing import Importer, Listener, Source
 from ._files.inputs import Inputs
 from ._files.roots import Roots
-from ._files.stamps import Stamps
+from ._files.states import FileStates
 
 
 class Project(Listener):
-    def __init__(self, roots: Roots, follows_requests: bool, stamps: Stamps | None = None) -> None:
+    def __init__(
+        self, roots: Roots, follows_requests: bool, states: FileStates | None = None
+    ) -> None:
         self.roots = roots
-        self.inputs = Inputs(roots, follows_requests, stamps)
+        self.inputs = Inputs(roots, follows_requests, states)
         distrust_bytecode(roots)
         self.importer = Importer(roots)
         self.importer.listeners.append(self)

@@ -24,9 +24,9 @@ from ._files.roots import Roots
 from ._files.settling import settle
 from ._project import Project
 from ._unloading.escapes import caches
-from ._unloading.leftovers import Marks
+from ._unloading.leftovers import RestartWarning
 from ._unloading.modules import Modules, Registry
-from ._unloading.plan import Plan, plan_unload
+from ._unloading.plan import UnloadPlan, plan_unload
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -148,8 +148,8 @@ class Reloader(Callbacks):
         if not self._only_on_change:
             await self._run_and_complete(caller, stack)
             stack.push_async_callback(self._reload, caller, modules, timeout, everything=True)
-        elif changed := modules.project.inputs.stamps.changed():
-            for pause in settle(modules.project.inputs.stamps, changed):
+        elif changed := modules.project.inputs.states.changed():
+            for pause in settle(modules.project.inputs.states, changed):
                 await caller.sleep(pause)
             if await self._reload(caller, modules, timeout, everything=False):
                 await self._run_and_complete(caller, stack)
@@ -177,12 +177,12 @@ class Reloader(Callbacks):
             if not await self._lock_for_unloading(caller, stack, timeout):
                 return False
             # Whoever had the lock before us may have done the work.
-            changed = modules.project.inputs.stamps.changed()
+            changed = modules.project.inputs.states.changed()
             if not (changed or everything):
                 return False
             plan = plan_unload(modules.records, changed, modules.records if everything else ())
             await self._unload(caller, plan, changed)
-            caches.clear_fed()
+            caches.clear_stale()
             self._load_eagerly()
             await self._call(caller, "to_prepare")
             return True
@@ -199,20 +199,20 @@ class Reloader(Callbacks):
         await caller.enter(stack, self._interlock.unloading(timeout=timeout))
         return True
 
-    async def _unload(self, caller: Caller, plan: Plan, changed: set[str]) -> None:
+    async def _unload(self, caller: Caller, plan: UnloadPlan, changed: set[str]) -> None:
         """The caller holds the unload lock."""
         modules = self._modules
         assert modules is not None
         # Taken first, because the modules that registered some of them are about to go.
         afterwards = self._callbacks("after_class_unload")
         await self._call(caller, "before_class_unload")
-        marks = Marks(modules.records, plan)
+        warning = RestartWarning(modules.records, plan)
         modules.project.inputs.forget(changed)
         modules.drop(plan.drop)
         self.generation += 1
         while afterwards:
             await caller.call(afterwards.pop(0))
-        marks.warn()
+        warning.warn()
 
     def _load_eagerly(self) -> None:
         if self._eager_load:

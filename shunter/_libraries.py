@@ -54,7 +54,9 @@ def _imported_by_uvicorn() -> set[str]:
 def _shadowed_modules(folder: str) -> set[str]:
     """Return the names of the imported modules for which the folder has modules of its own."""
     try:
-        with hosting.Quiet():  # or the application would seem to depend on the folder's listing
+        with (
+            hosting.Unobserved()
+        ):  # or the application would seem to depend on the folder's listing
             names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()
     except OSError:
         return set()
@@ -122,7 +124,7 @@ def _rebuild(kind: str, fields: tuple[object, ...]) -> object:
 
 
 # Pickle would look these up under the name "reloader", which may be the application's.
-for _kind in typing.get_args(hosting.Sighting):
+for _kind in typing.get_args(hosting.Observation):
     copyreg.pickle(_kind, lambda it: (_rebuild, (type(it).__name__, tuple(it))))
 
 __all__ = [

@@ -4,13 +4,13 @@ it is as if it had read the new ones."""
 import itertools
 from collections.abc import Container
 
-from .._files.stamps import content_of, has_changed, see_file
+from .._files.states import content_of, has_changed, see_file
 from .comparing import Unswappable
 from .compiling import first_line
 from .importing import Importer, Source
 from .restarting import restart
 from .running import nested_code
-from .swapping import Bodies, StepDiffers
+from .swapping import BodySwapper, StepDiffers
 
 
 def outdated_sources(importer: Importer, suspects: Container[str] | None) -> list[Source]:
@@ -18,7 +18,7 @@ def outdated_sources(importer: Importer, suspects: Container[str] | None) -> lis
     return [it for path in paths for it in importer.sources[path] if has_changed(it.seen)]
 
 
-def catch_up(importer: Importer, bodies: Bodies, source: Source) -> None:
+def catch_up(importer: Importer, bodies: BodySwapper, source: Source) -> None:
     """Raises Unswappable if what has run would have gone otherwise, or SyntaxError."""
     try:
         if not (source.is_in_a_step and restart(importer, source, see_file(source.seen.path))):
@@ -27,22 +27,22 @@ def catch_up(importer: Importer, bodies: Bodies, source: Source) -> None:
         raise StepDiffers("it is gone", 0) from None
 
 
-def _swap(bodies: Bodies, source: Source) -> None:
+def _swap(bodies: BodySwapper, source: Source) -> None:
     seen = see_file(source.seen.path)
     if (steps := source.compile()) is None:
         raise StepDiffers("it can no longer be run in steps", 0)
     started = source.steps[: source.started] if source.is_running else source.steps
-    renewal = bodies.compare(source, seen, started, steps)
+    plan = bodies.compare(source, seen, started, steps)
     if not source.is_running and len(steps) > len(started):
         raise StepDiffers("a top-level statement has been added", len(started) - 1)
-    is_outdated = source.is_in_a_step and renewal.steps[len(started) - 1] is not started[-1]
+    is_outdated = source.is_in_a_step and plan.steps[len(started) - 1] is not started[-1]
     # A statement that defines nothing has at most moved, and may finish under its old lines.
     if is_outdated and (not source.is_stepped or len(list(nested_code(started[-1]))) > 1):
         part = "the statement" if source.is_stepped else "the module"
         raise StepDiffers(f"{part} was still running at a later checkpoint", len(started) - 1)
-    bodies.check_lines(renewal)
-    bodies.apply(renewal)
-    source.steps = renewal.steps
+    bodies.check_lines(plan)
+    bodies.apply(plan)
+    source.steps = plan.steps
 
 
 def first_changed_line(source: Source, error: Unswappable) -> int:

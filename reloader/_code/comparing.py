@@ -12,7 +12,7 @@ from collections.abc import Callable
 from types import CellType, CodeType, FunctionType
 from typing import NamedTuple
 
-from .outlines import Outline
+from .outlines import SourceOutline
 
 
 class Unswappable(Exception):
@@ -39,7 +39,9 @@ class Swap(NamedTuple):
 class Comparison:
     """Collects the `swaps` that turn the old version of a file into the new one."""
 
-    def __init__(self, old: Outline, new: Outline, has_run: Callable[[CodeType], bool]) -> None:
+    def __init__(
+        self, old: SourceOutline, new: SourceOutline, has_run: Callable[[CodeType], bool]
+    ) -> None:
         self.swaps: list[Swap] = []
         self._old, self._new, self._has_run = old, new, has_run
 

@@ -21,8 +21,8 @@ from types import CodeType
 from .._cpython import HAS_LAZY_ANNOTATIONS, IS_TESTED, bootstrap_external
 from .._files.observing import Use, note
 from .._files.roots import Roots
-from .._files.stamps import Signature, signature
-from .._tapping import Quiet, here, part_of_importlib
+from .._files.states import Signature, signature
+from .._hooks import Unobserved, here, part_of_importlib
 
 Loader = importlib.machinery.SourceFileLoader
 
@@ -34,11 +34,11 @@ _guarded: weakref.WeakKeyDictionary[Roots, Compiled | None] = weakref.WeakKeyDic
 _HEADER = struct.Struct("<4sIII")
 
 
-class _Threads(threading.local):
+class _CompileState(threading.local):
     bypasses_bytecode = False
 
 
-_here = _Threads()
+_here = _CompileState()
 
 
 def first_line(code: CodeType) -> int:
@@ -67,8 +67,8 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     whole = path if path.startswith(os.sep) else os.path.abspath(path)
     if not (guards := [notes for roots, notes in list(_guarded.items()) if whole in roots]):
         return _plain_get_code(loader, name)
-    if not here.is_quiet:  # it is not for an import of ours
-        with Quiet():
+    if not here.is_unobserved:  # it is not for an import of ours
+        with Unobserved():
             note(path, Use.READ, sys._getframe())
     source = signature(path)
     if (code := _read_bytecode(loader, source)) is None:
@@ -108,7 +108,7 @@ def _keeps_bytecode(path: str, source: Signature | None) -> bool:
     # By the time of the last change, which unlike the modification time cannot be set.
     if source and (bytecode := signature(cached)) and bytecode[1] > source[1]:
         return True
-    with Quiet(), contextlib.suppress(OSError):
+    with Unobserved(), contextlib.suppress(OSError):
         os.unlink(cached)
     return False
 
@@ -128,7 +128,7 @@ def outside_an_import(loader: Loader) -> Iterator[None]:
 
 
 def compile_whole(loader: Loader, name: str) -> CodeType:
-    with Quiet():
+    with Unobserved():
         try:
             code = loader.get_code(name)
         except (SyntaxError, ValueError) as error:
@@ -140,7 +140,7 @@ def compile_whole(loader: Loader, name: str) -> CodeType:
 
 def parse(path: str) -> ast.Module:
     _keeps_bytecode(path, signature(path))
-    with Quiet(), open(path, "rb") as file:
+    with Unobserved(), open(path, "rb") as file:
         try:
             return ast.parse(file.read(), path)
         except (SyntaxError, ValueError) as error:

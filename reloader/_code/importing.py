@@ -15,8 +15,8 @@ from typing import Any
 
 from .._cpython import bootstrap
 from .._files.roots import Roots
-from .._files.stamps import FileSeen, content_of, see_file
-from .._tapping import Patch, part_of_importlib
+from .._files.states import FileSeen, content_of, see_file
+from .._hooks import MonkeyPatch, part_of_importlib
 from .compiling import Loader, compile_in_steps, compile_whole, outside_an_import
 
 _call = bootstrap._call_with_frames_removed
@@ -83,7 +83,7 @@ class Importer:
         self.keeps_text = False
         self._interrupted: list[FrameType] = []
         # Every import of a module that is not loaded goes through this, as does import_module.
-        self.import_patch = Patch(bootstrap, "_find_and_load", self._find_and_load)
+        self.import_patch = MonkeyPatch(bootstrap, "_find_and_load", self._find_and_load)
         _install()
         _importers.insert(0, weakref.ref(self, _importers.remove))
 

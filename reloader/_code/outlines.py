@@ -19,7 +19,7 @@ from .._cpython import ANNOTATE
 _begins_a_definition = re.compile(r"@|(def|async|class)\b").match
 
 
-class Outline:
+class SourceOutline:
     """The text of one version of a file, and the module-level code that was compiled from it."""
 
     def __init__(self, text: bytes | None, steps: Iterable[CodeType]) -> None:
@@ -28,7 +28,7 @@ class Outline:
         self._steps = steps
         self._parsed: dict[int, dict[int, ast.AST]] = {}
 
-    def has_same_scope(self, code: CodeType, other: "Outline", other_code: CodeType) -> bool:
+    def has_same_scope(self, code: CodeType, other: "SourceOutline", other_code: CodeType) -> bool:
         """Whether a module or class surely has the same statements in the other version."""
         if self._text is None or other._text is None:
             return False
@@ -43,7 +43,7 @@ class Outline:
             # An import hook may accept other syntax, or give its code lines that the text lacks.
             return False
 
-    def _has_same_class(self, line: int, other: "Outline", other_line: int) -> bool:
+    def _has_same_class(self, line: int, other: "SourceOutline", other_line: int) -> bool:
         (index, line), (other_index, other_line) = self._locate(line), other._locate(other_line)
         if line == other_line and self._blocks[index] == other._blocks[other_index]:
             return True

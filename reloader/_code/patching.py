@@ -15,38 +15,38 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import CodeType, FunctionType
 
-from .._files.stamps import FileSeen, see_file
+from .._files.states import FileSeen, see_file
 from .comparing import Unswappable
 from .compiling import compile_statements, compile_tree, future_flags, parse
 from .importing import Importer, Source
-from .swapping import Bodies, Renewal, StepDiffers, StillHeld
+from .swapping import BodySwapper, StepDiffers, StillHeld, SwapPlan
 
 # Puts what is done inside down to the module of this name.
 Running = Callable[[str], contextlib.AbstractContextManager[object]]
 
 
 @dataclass(eq=False)
-class Patch:
+class ModulePatch:
     source: Source
-    renewals: list[Renewal]
+    plans: list[SwapPlan]
     # By the name that each binds: all that the file has beyond its first version, in order.
     additions: dict[str, CodeType] = field(default_factory=dict)
     to_run: list[str] = field(default_factory=list)
 
 
 class Patcher:
-    def __init__(self, importer: Importer, bodies: Bodies) -> None:
+    def __init__(self, importer: Importer, bodies: BodySwapper) -> None:
         self._sources = importer.sources
         self._bodies = bodies
         self._added: weakref.WeakKeyDictionary[Source, dict[str, CodeType]] = (
             weakref.WeakKeyDictionary()
         )
 
-    def prepare(self, source: Source) -> Patch:
+    def prepare(self, source: Source) -> ModulePatch:
         """Raises Unswappable or SyntaxError, and changes nothing."""
         try:
             patch = self._prepare(source)
-            is_explained = not any(any(it.unexplained) for it in patch.renewals)
+            is_explained = not any(any(it.unexplained) for it in patch.plans)
             if is_explained and self._bodies.has_indexed(source):
                 return patch
             del patch
@@ -57,26 +57,26 @@ class Patcher:
         self._bodies.index()
         return self._prepare(source)
 
-    def _prepare(self, source: Source) -> Patch:
+    def _prepare(self, source: Source) -> ModulePatch:
         seen = see_file(source.seen.path)
         try:
             if source.is_running or not source.steps:
                 raise Unswappable("its import has not come to an end")
             if not self._added.get(source) and (steps := source.compile()) is not None:
                 try:
-                    return Patch(source, [self._compare(source, seen, steps)])
+                    return ModulePatch(source, [self._compare(source, seen, steps)])
                 except StepDiffers:
                     pass
             return self._prepare_with_additions(source, seen)
         except (OSError, ImportError):
             raise Unswappable("it is gone") from None
 
-    def _compare(self, source: Source, seen: FileSeen, steps: list[CodeType]) -> Renewal:
+    def _compare(self, source: Source, seen: FileSeen, steps: list[CodeType]) -> SwapPlan:
         if len(steps) != len(source.steps):
             raise StepDiffers("a top-level statement has changed", 0)
         return self._bodies.compare(source, seen, source.steps, steps)
 
-    def _prepare_with_additions(self, source: Source, seen: FileSeen) -> Patch:
+    def _prepare_with_additions(self, source: Source, seen: FileSeen) -> ModulePatch:
         path, earlier = source.loader.path, self._added.get(source, {})
         statements = parse(path).body
         first_names = {name for step in source.steps for name in step.co_names}
@@ -85,21 +85,21 @@ class Patcher:
             steps = (
                 compile_statements(kept, path) if source.is_stepped else [compile_tree(kept, path)]
             )
-        patch = Patch(source, [self._compare(source, seen, steps)])
+        patch = ModulePatch(source, [self._compare(source, seen, steps)])
         for name, statement in added.items():
             code = compile_tree([statement], path, future_flags(statements))
             try:
                 if name not in earlier:
                     raise StepDiffers("it is new", 0)
-                patch.renewals.append(self._bodies.compare(source, seen, [earlier[name]], [code]))
-                code = patch.renewals[-1].steps[0]
+                patch.plans.append(self._bodies.compare(source, seen, [earlier[name]], [code]))
+                code = patch.plans[-1].steps[0]
             except StepDiffers:
                 patch.to_run.append(name)
             patch.additions[name] = code
         self._check_additions(patch, first_names)
         return patch
 
-    def _check_additions(self, patch: Patch, first_names: set[str]) -> None:
+    def _check_additions(self, patch: ModulePatch, first_names: set[str]) -> None:
         """Raises Unswappable if the import would have seen one, or has passed an earlier one on."""
         source, earlier = patch.source, self._added.get(patch.source, {})
         if shadowed := set(patch.to_run) & first_names & vars(builtins).keys():
@@ -116,9 +116,9 @@ class Patcher:
             if is_own and any(it is going for other in others for it in other.namespace.values()):
                 raise Unswappable(f"another module has imported {name}")
 
-    def run_additions(self, patches: list[Patch], running: Running) -> None:
+    def run_additions(self, patches: list[ModulePatch], running: Running) -> None:
         """If one raises, the old code is still whole: it uses none of the new names."""
-        swaps = [swap for patch in patches for it in patch.renewals for swap in it.swaps]
+        swaps = [swap for patch in patches for it in patch.plans for swap in it.swaps]
         edited = [swap.old for swap in swaps if swap.is_edited]
         pending = [(patch, name) for patch in patches for name in patch.to_run]
         while pending:  # one may need another, of whichever file
@@ -137,14 +137,14 @@ class Patcher:
         if called := next(filter(self._bodies.usage.has_run, edited), None):
             raise Unswappable(f"an added import has called the old {called.co_qualname}()")
 
-    def swap(self, patch: Patch) -> None:
+    def swap(self, patch: ModulePatch) -> None:
         source = patch.source
-        for renewal in patch.renewals:
-            self._bodies.apply(renewal)
-            self._bodies.clear_caches(renewal)
+        for plan in patch.plans:
+            self._bodies.apply(plan)
+            self._bodies.clear_caches(plan)
         for name in self._added.get(source, {}).keys() - patch.additions.keys():
             source.namespace.pop(name, None)
-        source.steps, self._added[source] = patch.renewals[0].steps, patch.additions
+        source.steps, self._added[source] = patch.plans[0].steps, patch.additions
 
 
 def _split(

@@ -13,7 +13,7 @@ from types import CodeType, FrameType
 from typing import NamedTuple
 
 from .._cpython import ANNOTATE, ANNOTATION_GLOBALS, IS_TESTED, is_handling_fromlist
-from .._files.stamps import FileSeen, content_of
+from .._files.states import FileSeen, content_of
 from .compiling import compile_in_steps, first_line, outside_an_import
 from .importing import Importer, Source, is_import_frame
 

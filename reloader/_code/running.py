@@ -8,7 +8,7 @@ from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 from .._cpython import COLD, WARM, can_read_warm_up, monitoring, warm_up
-from .._tapping import identity, module_of, subscribe, unsubscribe
+from .._hooks import identity, module_of, subscribe, unsubscribe
 
 # Python has set no purpose for these two.
 _TOOLS = (4, 3)
@@ -56,12 +56,12 @@ class Usage:
         self._ran = CodeSet()
         self._depth = 0
         self._stack = contextlib.ExitStack()
-        self._is_blind = False
+        self._assumes_all_ran = False
         # On Python 3.11, during a watch of all threads: each code object's counter before it.
         self._warm_ups: dict[int, int] | None = None
 
     def has_run(self, code: CodeType) -> bool:
-        if self._is_blind or code in self._ran:
+        if self._assumes_all_ran or code in self._ran:
             return True
         before = self._warm_ups
         return before is not None and warm_up(code) != before.get(identity(code), COLD)
@@ -87,8 +87,8 @@ class Usage:
             self._monitor()
             return
         if in_any_thread:
-            self._is_blind |= not can_read_warm_up()
-            if self._is_blind:
+            self._assumes_all_ran |= not can_read_warm_up()
+            if self._assumes_all_ran:
                 return
             self._warm_ups = {identity(it): warm_up(it) for it in self._all_code()}
             self._stack.callback(self._note_warm_ups)
@@ -100,24 +100,24 @@ class Usage:
             sys.setprofile(self._note_call)
             self._stack.callback(sys.setprofile, None)
         else:
-            self._is_blind = True
+            self._assumes_all_ran = True
 
     def end(self, is_final: bool = False) -> None:
         """If it `is_final`, nobody will ask what has run."""
         self._depth -= 1
         if not self._depth:
-            self._is_blind |= is_final
+            self._assumes_all_ran |= is_final
             self._stack.close()
 
     def _note_warm_ups(self) -> None:
-        for code in () if self._is_blind else filter(self.has_run, self._all_code()):
+        for code in () if self._assumes_all_ran else filter(self.has_run, self._all_code()):
             self._ran.add(code)
         self._warm_ups = None
 
     def _monitor(self) -> None:
         tool = next((it for it in _TOOLS if monitoring.get_tool(it) is None), None)
         if tool is None:
-            self._is_blind = True
+            self._assumes_all_ran = True
             return
         start = monitoring.events.PY_START
         monitoring.use_tool_id(tool, "shunter")

@@ -15,11 +15,11 @@ from types import CodeType, FunctionType
 
 from .._cpython import IS_TESTED, LruCache, class_first_line, reference_counts, update_class
 from .._files.caching import cached_functions, unwrap
-from .._files.stamps import FileSeen, content_of
-from .._tapping import Quiet, identity
+from .._files.states import FileSeen, content_of
+from .._hooks import Unobserved, identity
 from .comparing import Comparison, HasRun, Swap, Unswappable, has_same_instructions, is_function
 from .importing import Importer, Source
-from .outlines import Outline
+from .outlines import SourceOutline
 from .running import Usage, nested_code
 
 _module_name = type.__dict__["__module__"].__get__
@@ -38,7 +38,7 @@ class StillHeld(Unswappable):
 
 
 @dataclass
-class Renewal:
+class SwapPlan:
     """All that it takes to bring one run of a file up to date. Nothing is changed yet."""
 
     source: Source
@@ -50,7 +50,7 @@ class Renewal:
     unexplained: list[int] = field(default_factory=list)
 
 
-class Bodies:
+class BodySwapper:
     def __init__(self, importer: Importer) -> None:
         importer.keeps_text = True
         self._sources = importer.sources
@@ -92,28 +92,28 @@ class Bodies:
 
     def compare(
         self, source: Source, seen: FileSeen, old: list[CodeType], new: list[CodeType]
-    ) -> Renewal:
+    ) -> SwapPlan:
         """`old` are the steps that have started. Raises Unswappable, unless only bodies that have
         not run differ in those, and all who hold such a body can be given the new one."""
-        with Quiet():
+        with Unobserved():
             # A lazy import keeps its module's first code, only to show where the statement is.
             holders = _holders([*old, *(it for step in old for it in self._versions_before(step))])
             functions = self._functions_by_code(source)
             for code in holders.keys() & functions.keys():
                 holders[code] -= len(functions[code])
             text = content_of(seen)
-            outlines = Outline(source.text, source.steps), Outline(text, new)
+            outlines = SourceOutline(source.text, source.steps), SourceOutline(text, new)
             comparison = Comparison(*outlines, self.usage.has_run)
-            renewal = Renewal(source, seen, text, list(new), comparison.swaps)
+            plan = SwapPlan(source, seen, text, list(new), comparison.swaps)
             for index, step in enumerate(old):
                 if index >= len(new):
                     raise StepDiffers("a top-level statement has been removed", index)
-                renewal.steps[index] = self._reconcile(comparison, step, new[index], index)
-            renewal.unexplained = [holders.get(identity(it.old), 0) for it in renewal.swaps]
-            for swap in renewal.swaps:
+                plan.steps[index] = self._reconcile(comparison, step, new[index], index)
+            plan.unexplained = [holders.get(identity(it.old), 0) for it in plan.swaps]
+            for swap in plan.swaps:
                 if swap.has_edit and swap.old.co_name != "<module>":
                     self._check_edit(swap, holders, functions)
-        return renewal
+        return plan
 
     def _reconcile(
         self, comparison: Comparison, old: CodeType, new: CodeType, index: int
@@ -145,46 +145,46 @@ class Bodies:
             if is_left and not any(has_same_instructions(each, it) for it in nested_code(swap.new)):
                 raise StillHeld(f"{each.co_qualname}() has been kept somewhere")
 
-    def check_lines(self, renewal: Renewal) -> None:
+    def check_lines(self, plan: SwapPlan) -> None:
         """Raises Unswappable if anything could go on showing a line number of the old version."""
-        for swap, holders in zip(renewal.swaps, renewal.unexplained, strict=True):
+        for swap, holders in zip(plan.swaps, plan.unexplained, strict=True):
             if holders or swap.old in self.usage.inspected:
                 raise Unswappable(f"{swap.old.co_qualname}() is in use, and has moved")
-        if any(list(old.co_lines()) != list(new.co_lines()) for old, new, *_ in renewal.swaps):
-            for step in renewal.source.steps[: renewal.source.started]:
+        if any(list(old.co_lines()) != list(new.co_lines()) for old, new, *_ in plan.swaps):
+            for step in plan.source.steps[: plan.source.started]:
                 for code in nested_code(step):
                     if {"f_lineno", "lineno"} & set(code.co_names) and self.usage.has_run(code):
                         raise Unswappable("its import asked for a line number")
 
-    def apply(self, renewal: Renewal) -> None:
-        source = renewal.source
-        with Quiet():
+    def apply(self, plan: SwapPlan) -> None:
+        source = plan.source
+        with Unobserved():
             functions = self._functions_by_code(source)
-            for old, new, *_ in renewal.swaps:
+            for old, new, *_ in plan.swaps:
                 for function in functions.get(identity(old), ()):
                     function.__code__ = new
                 self.usage.carry_over(old, new)
                 earlier = [it for it in self._predecessors.pop(identity(old), ()) if it()]
                 self._predecessors[identity(new)] = [*earlier, weakref.ref(old)]
-            self._update_classes(renewal)
-        source.seen, source.text = renewal.seen, renewal.text
+            self._update_classes(plan)
+        source.seen, source.text = plan.seen, plan.text
         linecache.cache.pop(source.loader.path, None)
 
-    def _update_classes(self, renewal: Renewal) -> None:
+    def _update_classes(self, plan: SwapPlan) -> None:
         # No two class statements begin on one line.
         swaps = {
             it.old.co_firstlineno: it
-            for it in renewal.swaps
+            for it in plan.swaps
             if not is_function(it.old) and it.old.co_name != "<module>"
         }
-        for cls in list(self._classes[renewal.source.name].values()):
+        for cls in list(self._classes[plan.source.name].values()):
             if swap := swaps.get(class_first_line(cls) or 0):
                 update_class(cls, swap.old, swap.new)
 
-    def clear_caches(self, renewal: Renewal) -> None:
+    def clear_caches(self, plan: SwapPlan) -> None:
         """What functools.cache has of an edited function would hide the edit."""
-        edited = {identity(it.new) for it in renewal.swaps if it.has_edit}
-        with Quiet():
+        edited = {identity(it.new) for it in plan.swaps if it.has_edit}
+        with Unobserved():
             for cache in list(cached_functions.wrappers):
                 if any(identity(it.__code__) in edited for it in unwrap(cache)):
                     cache.cache_clear()

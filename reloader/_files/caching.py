@@ -15,7 +15,7 @@ from types import FrameType, FunctionType
 from typing import Any
 
 from .._cpython import LruCache
-from .._tapping import Quiet, identity
+from .._hooks import Unobserved, identity
 
 _TEMPLATE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".mako", ".tmpl", ".tpl", ".mustache", ".hbs")
 _TRANSLATION_SUFFIXES = (".mo", ".po", ".ftl")
@@ -103,7 +103,7 @@ class TemplateEngines:
         return verdict
 
     def clear(self) -> None:
-        with Quiet():
+        with Unobserved():
             for engine in list(self._engines):
                 for name in ("cache", "get_template_cache"):  # Jinja's, and Django's
                     with contextlib.suppress(AttributeError):

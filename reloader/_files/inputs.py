@@ -7,24 +7,31 @@ import threading
 from collections.abc import Callable, Container, Iterator
 from types import FrameType
 
-from .._tapping import module_of
+from .._hooks import module_of
 from .caching import Kept, TemplateEngines, cached_functions, is_usually_kept
-from .observing import Observer, Use, look_closely, observe, stop_looking_closely, watch_for_misses
+from .observing import (
+    Observer,
+    Use,
+    disable_stat_hooks,
+    enable_stat_hooks,
+    observe,
+    watch_for_misses,
+)
 from .roots import Roots, is_installed
-from .stamps import (
+from .states import (
     DataSeen,
-    Disowned,
     FileSeen,
+    FileStates,
     NameSeen,
-    Sighting,
-    Stamps,
+    Observation,
+    WrittenByApp,
     see_file,
     see_listing,
     see_name_or_link,
 )
 
 
-class _Threads(threading.local):
+class _ImportDepth(threading.local):
     imports = 0
 
 
@@ -32,16 +39,18 @@ class Inputs(Observer):
     """Notes all that an import or the startup uses. If it `follows_requests`, it also notes what a
     request reads in order to keep it."""
 
-    def __init__(self, roots: Roots, follows_requests: bool, stamps: Stamps | None = None) -> None:
+    def __init__(
+        self, roots: Roots, follows_requests: bool, states: FileStates | None = None
+    ) -> None:
         # A change to one of these calls for a reload.
-        self.stamps = stamps or Stamps()
+        self.states = states or FileStates()
         # A change to one of these causes none, but the next reload must not go on from before it.
-        self._passive = Stamps()
+        self._passive = FileStates()
         # How far the load has got, as its host counts. Each path has that of its first use.
         self.position = 0
         self.positions: dict[str, int] = {}
-        # Told of what is new in `stamps`.
-        self.on_sighting: Callable[[Sighting], None] | None = None
+        # Told of what is new in `states`.
+        self.on_observation: Callable[[Observation], None] | None = None
         # Told of every use that counts: the path, and whether it was a search for a module.
         self.on_use: Callable[[str, bool], None] | None = None
         # The Python files that an import or the startup has read as text.
@@ -52,7 +61,7 @@ class Inputs(Observer):
         self._roots = roots
         self._follows_requests = follows_requests
         self._startups = 0
-        self._here = _Threads()
+        self._here = _ImportDepth()
         # Logs and databases, which go on changing without being opened again.
         self._never: set[str] = set()
         observe(self)
@@ -61,21 +70,21 @@ class Inputs(Observer):
 
     def begin_startup(self) -> None:
         self._startups += 1
-        look_closely()
+        enable_stat_hooks()
 
     def end_startup(self) -> None:
         self._startups -= 1
-        stop_looking_closely()
+        disable_stat_hooks()
 
     def begin_import(self) -> None:
         self._here.imports += 1
         if self._here.imports == 1:
-            look_closely()
+            enable_stat_hooks()
 
     def end_import(self) -> None:
         self._here.imports -= 1
         if not self._here.imports:
-            stop_looking_closely()
+            disable_stat_hooks()
             cached_functions.note_new_code()
 
     @property
@@ -97,8 +106,8 @@ class Inputs(Observer):
             if use is not Use.WRITTEN:
                 self._never.add(path)
             # A request that writes to a module is an editor's save, and not the app's own data.
-            if (is_ours or self.stamps.knows(path)) and (is_loading or not path.endswith(".py")):
-                self._disown(path)
+            if (is_ours or self.states.knows(path)) and (is_loading or not path.endswith(".py")):
+                self._note_written(path)
         elif path in self._never or (
             not is_ours and is_installed(path if use.is_listing else os.path.dirname(path))
         ):
@@ -115,9 +124,9 @@ class Inputs(Observer):
         if is_code:
             self.quoted.add(path)
         if is_ours or use is Use.READ:
-            self._note_used(_sighting_of(path, use))
+            self._note_used(_observation_of(path, use))
         else:
-            self.note_passive(_sighting_of(path, use))
+            self.note_passive(_observation_of(path, use))
         if use is Use.SCANNED and self._startups:
             with contextlib.suppress(OSError), os.scandir(path) as entries:
                 for entry in filter(os.DirEntry.is_file, entries):
@@ -135,25 +144,25 @@ class Inputs(Observer):
             self.templates.discard(path)
         elif path not in self.positions:
             self.templates.add(path)
-        seen = _sighting_of(path, use)
+        seen = _observation_of(path, use)
         if isinstance(seen, FileSeen) or seen == NameSeen(path, exists=False):
             seen = DataSeen(*see_file(path))
         return self._note_used(seen)
 
-    def _disown(self, path: str) -> None:
+    def _note_written(self, path: str) -> None:
         """What the application writes is its data. Reloading for that could go on for ever."""
         folder = os.path.dirname(path)
-        for each in (path, folder) if self.stamps.has_listing(folder) else (path,):
-            self._passive.add(self.stamps.sightings_of([each]))
-            self.note(Disowned(each))
+        for each in (path, folder) if self.states.has_listing(folder) else (path,):
+            self._passive.add(self.states.observations_of([each]))
+            self.note(WrittenByApp(each))
 
-    def _note_used(self, sighting: Sighting, is_search: bool = False) -> None:
-        self.note(sighting)
+    def _note_used(self, observation: Observation, is_search: bool = False) -> None:
+        self.note(observation)
         if self.on_use is not None:
-            self.on_use(sighting.path, is_search)
+            self.on_use(observation.path, is_search)
 
     def forget(self, paths: set[str]) -> None:
-        self.stamps.forget(paths)
+        self.states.forget(paths)
         self._passive.forget(paths)
         self.quoted -= paths
         self.templates -= paths
@@ -163,20 +172,20 @@ class Inputs(Observer):
 
     def renew(self, seen: FileSeen) -> None:
         """The loaded code has been made into that of this version."""
-        self.stamps.forget([seen.path])
+        self.states.forget([seen.path])
         self.note(seen)
         cached_functions.note_new_code()
 
-    def note(self, sighting: Sighting) -> None:
-        if not isinstance(sighting, Disowned):
-            self.positions.setdefault(sighting.path, self.position)
-        if self.stamps.note(sighting) and self.on_sighting is not None:
-            self.on_sighting(sighting)
+    def note(self, observation: Observation) -> None:
+        if not isinstance(observation, WrittenByApp):
+            self.positions.setdefault(observation.path, self.position)
+        if self.states.note(observation) and self.on_observation is not None:
+            self.on_observation(observation)
 
-    def note_passive(self, sighting: Sighting) -> None:
+    def note_passive(self, observation: Observation) -> None:
         if self._startups:  # nothing goes on from any later point
-            self.positions.setdefault(sighting.path, self.position)
-            self._passive.note(sighting)
+            self.positions.setdefault(observation.path, self.position)
+            self._passive.note(observation)
 
     def changed_data(self, modules: Container[str]) -> Iterator[tuple[int, str]]:
         """Yield the position and path of each input that has changed, the earliest first. The
@@ -185,11 +194,11 @@ class Inputs(Observer):
         def is_data(path: str) -> bool:
             return path not in modules or path in self.quoted
 
-        changed = self.stamps.changed(is_data) | self._passive.changed(is_data)
+        changed = self.states.changed(is_data) | self._passive.changed(is_data)
         yield from sorted((self.positions.get(path, 0), path) for path in changed)
 
 
-def _sighting_of(path: str, use: Use) -> Sighting:
+def _observation_of(path: str, use: Use) -> Observation:
     if use.is_listing:
         return see_listing(path)
     if use is Use.READ and not os.path.isdir(path):

@@ -12,8 +12,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from .._tapping import Quiet
-from .stamps import FileSeen, Sighting, Stamps
+from .._hooks import Unobserved
+from .states import FileSeen, FileStates, Observation
 
 # A network mount, or a container's view of its host's files, accepts a watch and then stays silent.
 _LOCAL_FILE_SYSTEMS = {
@@ -27,15 +27,15 @@ _OVERFLOW = 0x4000
 _ONLY_A_FOLDER, _ADD_TO_MASK = 0x1000000, 0x20000000
 
 
-def notified_stamps() -> Stamps:
-    """Return `NotifiedStamps` where the system has inotify, and otherwise plain ones."""
+def watched_file_states() -> FileStates:
+    """Return `InotifyFileStates` where the system has inotify, and otherwise plain ones."""
     is_polling = os.environ.get("WATCHFILES_FORCE_POLLING", "").lower() not in _NO
     if sys.platform == "linux" and not is_polling:
-        with Quiet(), contextlib.suppress(ImportError, OSError):
+        with Unobserved(), contextlib.suppress(ImportError, OSError):
             import inotify_simple
 
-            return NotifiedStamps(inotify_simple.INotify(), _mounts())
-    return Stamps()
+            return InotifyFileStates(inotify_simple.INotify(), _mounts())
+    return FileStates()
 
 
 _NO = ("", "false", "disable", "disabled")  # as watchfiles reads its variable
@@ -51,7 +51,7 @@ def _mounts() -> dict[str, bool]:
     return found
 
 
-class NotifiedStamps(Stamps):
+class InotifyFileStates(FileStates):
     """Python files are still compared at every check, and so is all that events do not cover."""
 
     def __init__(self, inotify: Any, mounts: dict[str, bool]) -> None:
@@ -68,13 +68,13 @@ class NotifiedStamps(Stamps):
     def close(self) -> None:
         self._inotify.close()
 
-    def note(self, seen: Sighting) -> bool:
-        if is_news := super().note(seen):
+    def note(self, seen: Observation) -> bool:
+        if is_new := super().note(seen):
             self._unsure.add(seen.path if isinstance(seen, FileSeen) else self._folder_of(seen))
-        return is_news
+        return is_new
 
     def _suspects(self) -> Iterable[str]:
-        with Quiet():
+        with Unobserved():
             self._read_events()
             suspects = []
             while self._unsure:  # other threads may add to it meanwhile

@@ -13,9 +13,9 @@ from types import FrameType
 from typing import Any
 
 from .._cpython import classes_that_keep_lstat
-from .._tapping import Quiet, Tap, here, module_of, part_of_importlib, subscribe
+from .._hooks import CallHook, Unobserved, here, module_of, part_of_importlib, subscribe
 from .roots import is_installed
-from .stamps import NameSeen, see_name
+from .states import NameSeen, see_name
 
 
 class Use(enum.Enum):
@@ -96,7 +96,7 @@ def _install() -> None:
         os.supports_follow_symlinks,
         os.supports_effective_ids,
     ):
-        abilities.update(tap for tap in _TAPS if tap.patch.plain in abilities)
+        abilities.update(hook for hook in _HOOKS if hook.patch.plain in abilities)
 
 
 def note(path: object, use: Use, caller: FrameType) -> None:
@@ -182,20 +182,20 @@ def _on_lines(caller: FrameType, arguments: tuple[Any, ...]) -> None:
         note(arguments[0], Use.READ, caller)
 
 
-class _StatTap(Tap):
+class _StatHook(CallHook):
     """Tells of every call while we look closely, and at other times of each that finds nothing."""
 
     miss_watchers = 0
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if self.patch.users > self.miss_watchers and not here.is_quiet:
-            with Quiet():
+        if self.patch.users > self.miss_watchers and not here.is_unobserved:
+            with Unobserved():
                 _on_stat(sys._getframe(1), arguments)
         try:
             return self.patch.plain(*arguments, **options)
         except FileNotFoundError:
-            if 0 < self.miss_watchers == self.patch.users and arguments and not here.is_quiet:
-                with Quiet():
+            if 0 < self.miss_watchers == self.patch.users and arguments and not here.is_unobserved:
+                with Unobserved():
                     note(arguments[0], Use.SOUGHT, sys._getframe(1))
             raise
 
@@ -212,31 +212,31 @@ def watch_for_misses(observer: Observer) -> None:
 
 
 # These raise no audit event. Hearing of each call would slow requests down.
-_STAT = _StatTap(os, "stat", _on_stat)
-_TAPS = (
+_STAT = _StatHook(os, "stat", _on_stat)
+_HOOKS = (
     _STAT,
-    Tap(os, "lstat", _on_stat),
-    Tap(os, "access", _on_access),
-    Tap(os, "readlink", _on_access),
-    *(Tap(owner, "lstat", _on_stat) for owner in classes_that_keep_lstat()),
-    Tap(linecache, "getlines", _on_lines),
+    CallHook(os, "lstat", _on_stat),
+    CallHook(os, "access", _on_access),
+    CallHook(os, "readlink", _on_access),
+    *(CallHook(owner, "lstat", _on_stat) for owner in classes_that_keep_lstat()),
+    CallHook(linecache, "getlines", _on_lines),
 )
 
 
-def look_closely() -> None:
-    for tap in _TAPS:
-        tap.patch.open()
+def enable_stat_hooks() -> None:
+    for hook in _HOOKS:
+        hook.patch.open()
 
 
-def stop_looking_closely() -> None:
-    for tap in _TAPS:
-        tap.patch.close()
+def disable_stat_hooks() -> None:
+    for hook in _HOOKS:
+        hook.patch.close()
 
 
 @part_of_importlib
 def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
     """Every import hook comes down to this, whichever loader it has given the finder."""
-    if _observers and not here.is_quiet and not is_installed(finder.path):
+    if _observers and not here.is_unobserved and not is_installed(finder.path):
         package = see_name(f"{finder.path}{os.sep}{name.rpartition('.')[2]}")
         names = [package, see_name(f"{package.path}.py")]
         if package.exists:
@@ -247,15 +247,15 @@ def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
 
 def _note_missing_folder(folder: str) -> Any:
     """The last of the path hooks. Python asks it about an entry of sys.path that is no folder."""
-    if not here.is_quiet and isinstance(folder, str):
-        with Quiet():
+    if not here.is_unobserved and isinstance(folder, str):
+        with Unobserved():
             if not is_installed(whole := os.path.abspath(folder)):
                 _tell_of_search([see_name(whole)])
     raise ImportError("not a folder", path=folder)
 
 
 def _tell_of_search(names: list[NameSeen]) -> None:
-    with Quiet():
+    with Unobserved():
         for reference in tuple(_observers):
             if observer := reference():
                 observer.note_search(names)

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Iterable
 
-from .._tapping import Quiet
+from .._hooks import Unobserved
 
 _NEVER_THE_PROJECT = {
     ".git", ".hg", ".svn", "__pycache__", "node_modules", "site-packages", "dist-packages",
@@ -47,7 +47,7 @@ class Roots:
     def has_folder(self, folder: str) -> bool:
         verdict = self._verdicts.get(folder)
         if verdict is None:
-            with Quiet():
+            with Unobserved():
                 verdict = self._verdicts[folder] = self._judge(folder)
         return verdict
 

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from .stamps import Stamps, signature
+from .states import FileStates, signature
 
 # A file that was emptied or removed is likely about to be written again.
 _EMPTIED_SECONDS = 1.0
@@ -49,10 +49,10 @@ def _is_checking_out(path: str) -> bool:
     return lock is not None and time.time() - lock[0] / 1e9 < _WRITER_SECONDS
 
 
-def _quiet_needed(stamps: Stamps, changed: set[str]) -> float:
+def _quiet_needed(states: FileStates, changed: set[str]) -> float:
     if _is_checking_out(min(changed)) or any(map(_is_open_for_writing, changed)):
         return _WRITER_SECONDS
-    now = [signature(path) for path in changed if stamps.had_content(path)]
+    now = [signature(path) for path in changed if states.had_content(path)]
     if any(seen is not None and seen[2] == 0 for seen in now):
         return _EMPTIED_SECONDS
     if None in now:
@@ -60,7 +60,7 @@ def _quiet_needed(stamps: Stamps, changed: set[str]) -> float:
     return _BURST_SECONDS if len(changed) > 1 else 0
 
 
-def settle(stamps: Stamps, changed: set[str], patience: float = 0) -> Iterator[float]:
+def settle(states: FileStates, changed: set[str], patience: float = 0) -> Iterator[float]:
     """Yield the pauses to make until the changes look complete, keeping `changed` up to date.
 
     They must also have stood for `patience` seconds.
@@ -72,10 +72,10 @@ def settle(stamps: Stamps, changed: set[str], patience: float = 0) -> Iterator[f
         now = time.monotonic()
         if state != last:
             last, quiet_since = state, now
-        is_quiet = now - quiet_since >= max(_quiet_needed(stamps, changed), patience)
-        if is_quiet or now - began > _WRITER_SECONDS + 2 * patience:
+        is_unobserved = now - quiet_since >= max(_quiet_needed(states, changed), patience)
+        if is_unobserved or now - began > _WRITER_SECONDS + 2 * patience:
             return
         yield _POLL_SECONDS
-        latest = stamps.changed()
+        latest = states.changed()
         changed.clear()
         changed.update(latest)

@@ -55,7 +55,7 @@ async def _events(folders: Callable[[], set[str]], heard: Callable[[], None]) ->
             await asyncio.sleep(_RETRY_SECONDS)
 
 
-async def prompts(
+async def check_triggers(
     folders: Callable[[], set[str]] | None, delay: float
 ) -> AsyncGenerator[None, None]:
     """Yield whenever it is worth checking: after an event in one of the folders, and every `delay`

@@ -6,9 +6,9 @@ from types import CodeType, FrameType, ModuleType
 
 from .._caller import Awaiting, Caller
 from .._code.importing import Listener
-from .._code.swapping import Bodies
+from .._code.swapping import BodySwapper
 from .._files.roots import Roots
-from .._files.stamps import Stamps
+from .._files.states import FileStates
 from .._project import Project
 from .._reloader import Paths, Reloader
 
@@ -21,11 +21,11 @@ class Host(Listener):
         reloader: Reloader,
         paths: Paths,
         ask_for_reload: Callable[[], None],
-        stamps: Stamps | None = None,
+        states: FileStates | None = None,
     ) -> None:
         self.roots = Roots(paths)
-        self.project = Project(self.roots, follows_requests=True, stamps=stamps)
-        self.bodies = Bodies(self.project.importer)
+        self.project = Project(self.roots, follows_requests=True, states=states)
+        self.bodies = BodySwapper(self.project.importer)
         # Told of the error when a module that a request imports fails.
         self.on_late_failure: Callable[[Exception], None] | None = None
         self._reloader = reloader

@@ -12,13 +12,13 @@ from types import ModuleType
 
 from .._caller import Awaiting
 from .._code.comparing import Unswappable
-from .._code.patching import Patch, Patcher
+from .._code.patching import ModulePatch, Patcher
 from .._cpython import IS_TESTED
-from .._files.stamps import Stamps
+from .._files.states import FileStates
 from .._reloader import Paths, Reloader
 from .._unloading.escapes import caches
 from .._unloading.leftovers import lingering_thread, tasks_and_timers
-from .._unloading.plan import Plan, plan_unload
+from .._unloading.plan import UnloadPlan, plan_unload
 from .host import Host
 
 # The application is loaded as if by a module of this name, so that a factory is watched too.
@@ -34,9 +34,9 @@ class UnloadingHost(Host):
         reloader: Reloader,
         paths: Paths,
         ask_for_reload: Callable[[], None],
-        stamps: Stamps | None = None,
+        states: FileStates | None = None,
     ) -> None:
-        super().__init__(reloader, paths, ask_for_reload, stamps)
+        super().__init__(reloader, paths, ask_for_reload, states)
         self.modules = reloader._follow_modules(self.project)
         self._threads_before: set[threading.Thread] = set()
         self._handlers_of_startup: set[logging.Handler] = set()
@@ -63,25 +63,27 @@ class UnloadingHost(Host):
     def aside(self) -> contextlib.AbstractContextManager[None]:
         return self.modules.aside()
 
-    async def plan(self, changed: set[str], entry: str) -> Plan:
+    async def plan(self, changed: set[str], entry: str) -> UnloadPlan:
         """Call this once the application has shut down. `entry` is the module that has it."""
         records = self.modules.records
         plan = plan_unload(records, changed, [_ROOT, entry])
         if plan.doubt is None and any(tasks_and_timers(plan.drop)):
             await asyncio.sleep(0.005)  # a task may only just have been cancelled
-        return Plan(plan.drop, plan.doubt or next(self._doubts(plan, changed), None), plan.edited)
+        return UnloadPlan(
+            plan.drop, plan.doubt or next(self._doubts(plan, changed), None), plan.edited
+        )
 
-    def plan_for_everything(self, doubt: str) -> Plan:
-        return Plan(list(self.modules.records), doubt)
+    def plan_for_everything(self, doubt: str) -> UnloadPlan:
+        return UnloadPlan(list(self.modules.records), doubt)
 
-    def _doubts(self, plan: Plan, changed: set[str]) -> Iterator[str]:
+    def _doubts(self, plan: UnloadPlan, changed: set[str]) -> Iterator[str]:
         records = self.modules.records
         if not IS_TESTED:
             yield "unloading has not been tested on this Python"
         for path in sorted(changed & self.modules.shared_inputs):
             yield f"{self.roots.shorten(path)} was used by a library, a request or the startup"
         for name in plan.drop:
-            if records[name].is_called_for:
+            if records[name].is_imported_by_library:
                 yield f"{name} was imported by a library, which may hold on to it"
         yield from (sentence for _, sentence in tasks_and_timers(plan.drop))
         if thread := lingering_thread(plan.drop, self._threads_before):
@@ -91,7 +93,7 @@ class UnloadingHost(Host):
         if self._handlers_of_startup & _log_handlers():
             yield "the startup left a log handler"
 
-    async def unload(self, plan: Plan, changed: set[str], timeout: float | None) -> None:
+    async def unload(self, plan: UnloadPlan, changed: set[str], timeout: float | None) -> None:
         """Raises TimeoutError if other executions do not end in time."""
         caller, reloader = Awaiting(), self._reloader
         async with contextlib.AsyncExitStack() as stack:
@@ -102,7 +104,7 @@ class UnloadingHost(Host):
             await reloader._unload(caller, plan, changed)
 
     def release_dropped_code(self) -> None:
-        caches.clear_fed()
+        caches.clear_stale()
 
 
 class PatchingHost(UnloadingHost):
@@ -111,9 +113,9 @@ class PatchingHost(UnloadingHost):
         reloader: Reloader,
         paths: Paths,
         ask_for_reload: Callable[[], None],
-        stamps: Stamps | None = None,
+        states: FileStates | None = None,
     ) -> None:
-        super().__init__(reloader, paths, ask_for_reload, stamps)
+        super().__init__(reloader, paths, ask_for_reload, states)
         self._patcher = Patcher(self.project.importer, self.bodies)
         # The modules that a save's added imports sought or ran, in an attempt that failed.
         self._attempted: set[str] = set()
@@ -138,9 +140,9 @@ class PatchingHost(UnloadingHost):
             self.bodies.usage.end()
         super().after_module(module, is_project, error)
 
-    def _prepare_patches(self, changed: set[str]) -> list[Patch]:
+    def _prepare_patches(self, changed: set[str]) -> list[ModulePatch]:
         inputs = self.project.inputs
-        patches: list[Patch] = []
+        patches: list[ModulePatch] = []
         for path in sorted(changed.intersection(inputs.positions) - inputs.templates):
             try:
                 if path not in self.project.importer.sources:
@@ -154,7 +156,7 @@ class PatchingHost(UnloadingHost):
             raise Unswappable("a process that the application started has the old code")
         return patches
 
-    def _run_additions(self, patches: list[Patch]) -> None:
+    def _run_additions(self, patches: list[ModulePatch]) -> None:
         inputs = self.project.inputs
         known = set(inputs.positions)
         try:

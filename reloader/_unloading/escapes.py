@@ -28,7 +28,7 @@ from types import (
 from typing import Any
 
 from .._cpython import LruCache, lru_cache_contents, reference_counts
-from .._tapping import identity
+from .._hooks import identity
 
 _CACHE_NAME = re.compile("cache|memo(?!ry)", re.IGNORECASE)
 _TABLES = (dict, weakref.WeakKeyDictionary, weakref.WeakValueDictionary)
@@ -47,7 +47,7 @@ class Caches:
 
     def __init__(self) -> None:
         self._functions: dict[int, Any] = {}
-        self._fed: dict[int, Any] = {}
+        self._stale: dict[int, Any] = {}
         self._tables: dict[int, object] = {}
         self._searched: set[str] = set()
 
@@ -81,13 +81,13 @@ class Caches:
         found = []
         for key, function in self._functions.items():
             if not among.isdisjoint(map(identity, held := lru_cache_contents(function))):
-                self._fed[key] = function
+                self._stale[key] = function
                 found += held
         return found
 
-    def clear_fed(self) -> None:
+    def clear_stale(self) -> None:
         """They would keep code that has been dropped alive until they are full."""
-        for function in list(self._fed.values()):
+        for function in list(self._stale.values()):
             # One that holds a single value hands out a singleton, which has to stay the same.
             if function.cache_info().currsize > 1:
                 function.cache_clear()

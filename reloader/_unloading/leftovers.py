@@ -10,10 +10,10 @@ from collections.abc import Container, Iterator, Mapping
 from types import FrameType, FunctionType, MethodType
 from typing import Any
 
-from .._tapping import module_of
+from .._hooks import module_of
 from .escapes import caches
-from .plan import Plan
-from .record import Record
+from .plan import UnloadPlan
+from .record import ModuleRecord
 
 logger = logging.getLogger("reloader")
 
@@ -23,10 +23,10 @@ _POOLS = ("concurrent.futures", "anyio", "aiosqlite", "pydevd", "debugpy", "shun
 _STEPS_TO_A_CALLBACK = 4
 
 
-class Marks:
+class RestartWarning:
     """Make one before the modules are dropped, and have it warn afterwards."""
 
-    def __init__(self, records: Mapping[str, Record], plan: Plan) -> None:
+    def __init__(self, records: Mapping[str, ModuleRecord], plan: UnloadPlan) -> None:
         self._certain = [
             f"{name} stored into os.environ"
             for name in plan.edited
@@ -42,7 +42,7 @@ class Marks:
     def warn(self) -> None:
         reasons = self._certain
         if not reasons and self._possible:
-            caches.clear_fed()
+            caches.clear_stale()
             gc.collect()
             reasons = [
                 text

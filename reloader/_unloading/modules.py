@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 from .._code.importing import Listener, Source
 from .._cpython import IS_TESTED, bootstrap, only_binds_names, raw_environment
-from .._files.stamps import see_file
+from .._files.states import see_file
+from .._hooks import MonkeyPatch, Unobserved, identity, module_of, part_of_importlib
 from .._project import Project
-from .._tapping import Patch, Quiet, identity, module_of, part_of_importlib
-from .births import Births
+from .allocations import AllocationTracker
 from .escapes import escaped
-from .record import Record
+from .record import ModuleRecord
 
 # Objects that `keep` made are held outside the project, and may hold what they like.
 _KEPT = "kept"
@@ -33,7 +33,7 @@ class Registry(NamedTuple):
     unregister: Callable[[Any], None]
 
 
-class _Threads(threading.local):
+class _ImportStack(threading.local):
     def __init__(self) -> None:
         # Who is running: a module of the project, _KEPT, or None for anyone else.
         self.stack: list[Hashable] = []
@@ -41,22 +41,22 @@ class _Threads(threading.local):
 
 class Modules(Listener):
     def __init__(self, project: Project, registries: list[Registry]) -> None:
-        self.records: dict[str, Record] = {}
+        self.records: dict[str, ModuleRecord] = {}
         self.registries = registries
         self.project = project
         # The paths that were used by anything other than the import of a project module.
         self.shared_inputs: set[str] = set()
-        self._here = _Threads()
+        self._here = _ImportStack()
         # How many threads are importing the project. Their loads are judged together.
         self._loads = 0
         self._counting = threading.RLock()
-        self._births: Births | None = None
+        self._allocations: AllocationTracker | None = None
         self._callbacks: list[tuple[object, ...]] = []
         self._environment: dict[Any, Any] = {}
         self._patches = (
-            Patch(builtins, "__import__", self._import),
+            MonkeyPatch(builtins, "__import__", self._import),
             # Every import of a module that is not loaded goes through this, as does import_module.
-            Patch(bootstrap, "_find_and_load", self._find_and_load),
+            MonkeyPatch(bootstrap, "_find_and_load", self._find_and_load),
         )
         self._adopt_imported_modules()
         project.importer.listeners.append(self)
@@ -65,22 +65,24 @@ class Modules(Listener):
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project:
             record = self._add(module, path)
-            record.is_called_for = not self._here.stack and not self._is_asked_for_by_project()
+            record.is_imported_by_library = (
+                not self._here.stack and not self._is_asked_for_by_project()
+            )
             self._push(record, has_begun=False)
         elif self._here.stack:
             self._push(None)
 
     def before_step(self, source: Source) -> None:
         """Only now, for its constants and our notes of it would all have to be cleared later."""
-        if self._births is not None and (stack := self._here.stack):
-            self._births.credit(stack[-1])
+        if self._allocations is not None and (stack := self._here.stack):
+            self._allocations.credit(stack[-1])
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
         if not self._here.stack:
             return
-        if isinstance(record := self._here.stack[-1], Record):
+        if isinstance(record := self._here.stack[-1], ModuleRecord):
             record.has_failed = error is not None
             steps = self.project.importer.sources[record.path or ""][-1].steps
             if error is None and all(map(only_binds_names, steps)):
@@ -88,9 +90,9 @@ class Modules(Listener):
         self._pop()
 
     @contextlib.contextmanager
-    def running(self, name: str) -> Iterator[Record]:
+    def running(self, name: str) -> Iterator[ModuleRecord]:
         """What is done inside is put down to a module of this name, which has no file."""
-        record = self.records.get(name) or Record(name, ModuleType(name))
+        record = self.records.get(name) or ModuleRecord(name, ModuleType(name))
         self.records[name] = record
         # A dict of plain values is not tracked, and would seem to be made when it got another.
         vars(record.module).setdefault("__builtins__", builtins)
@@ -128,7 +130,7 @@ class Modules(Listener):
     def callbacks(self) -> list[Any]:
         return [it for registry in self.registries for it in registry.registrations()]
 
-    def _drop_callbacks(self, dropped: list[Record]) -> None:
+    def _drop_callbacks(self, dropped: list[ModuleRecord]) -> None:
         names = {record.name for record in dropped}
         going = {identity(it) for record in dropped for it in record.callbacks}
         staying = {identity(it) for record in self.records.values() for it in record.callbacks}
@@ -140,9 +142,9 @@ class Modules(Listener):
                 if key in going or (is_theirs and key not in staying):
                     registry.unregister(registration)
 
-    def _add(self, module: ModuleType, path: str | None) -> Record:
+    def _add(self, module: ModuleType, path: str | None) -> ModuleRecord:
         name = module.__name__
-        record = Record(name, module, path)
+        record = ModuleRecord(name, module, path)
         if earlier := self.records.pop(name, None):
             # What a failed attempt has done, or a copy that the project dropped, remains.
             record.mark, record.callbacks = earlier.mark, earlier.callbacks
@@ -162,69 +164,69 @@ class Modules(Listener):
             if all(map(self.project.roots.has_folder, folders)):
                 self._add(package, None)
 
-    def _innermost(self) -> Record | None:
+    def _innermost(self) -> ModuleRecord | None:
         for runner in reversed(self._here.stack):
-            if type(runner) is Record:
+            if type(runner) is ModuleRecord:
                 return runner
         return None
 
     def _push(self, runner: Hashable, has_begun: bool = True) -> None:
         stack = self._here.stack
         if stack:
-            self._note_deeds(stack[-1])
+            self._note_side_effects(stack[-1])
         else:
             self._begin_load()
         stack.append(runner)
-        assert self._births is not None
-        self._births.credit(runner if has_begun else None)
+        assert self._allocations is not None
+        self._allocations.credit(runner if has_begun else None)
 
     def _pop(self) -> None:
         stack = self._here.stack
-        assert self._births is not None
-        self._note_deeds(stack.pop())
-        self._births.credit(stack[-1] if stack else None)
+        assert self._allocations is not None
+        self._note_side_effects(stack.pop())
+        self._allocations.credit(stack[-1] if stack else None)
         if not stack:
             self._end_load()
 
-    def _note_deeds(self, runner: Hashable) -> None:
+    def _note_side_effects(self, runner: Hashable) -> None:
         """Of whoever has run since the last push or pop."""
         callbacks = [registry.registrations() for registry in self.registries]
         if callbacks != self._callbacks:
             known = {identity(it) for each in self._callbacks for it in each}
-            if type(runner) is Record:
+            if type(runner) is ModuleRecord:
                 runner.callbacks += [it for it in self.callbacks() if identity(it) not in known]
             self._callbacks = callbacks
         if (environment := raw_environment()) != self._environment:
             self._environment = dict(environment)
-            if type(runner) is Record:
+            if type(runner) is ModuleRecord:
                 runner.changed_environment = True
 
     def _begin_load(self) -> None:
         with self._counting:
             self._loads += 1
-            if self._births is None:
-                self._note_deeds(None)
-                self._births = Births()
+            if self._allocations is None:
+                self._note_side_effects(None)
+                self._allocations = AllocationTracker()
                 for patch in self._patches:
                     patch.open()
 
     def _end_load(self) -> None:
-        with self._counting, Quiet():
+        with self._counting, Unobserved():
             self._loads -= 1
-            if not self._loads and self._births is not None:
+            if not self._loads and self._allocations is not None:
                 for patch in self._patches:
                     patch.close()
-                births, self._births = self._births, None
-                born = births.finish()
+                allocations, self._allocations = self._allocations, None
+                born = allocations.finish()
                 if IS_TESTED:  # it reads reference counts
                     self._mark_escapes(born)
 
-    def _mark_escapes(self, births: dict[Hashable, list[object]]) -> None:
-        makers = [it for it in births if type(it) is Record]
+    def _mark_escapes(self, allocations: dict[Hashable, list[object]]) -> None:
+        makers = [it for it in allocations if type(it) is ModuleRecord]
         # The one list must be our only reference to them.
-        born = list(itertools.chain.from_iterable(births.values()))
-        counts = {maker: len(things) for maker, things in births.items()}
-        births.clear()
+        born = list(itertools.chain.from_iterable(allocations.values()))
+        counts = {maker: len(things) for maker, things in allocations.items()}
+        allocations.clear()
         holders: list[object] = [*self._callback_holders()]
         for record in makers:
             holders += [record, record.callbacks, vars(record.module)]
@@ -234,7 +236,7 @@ class Modules(Listener):
         for maker, count in counts.items():
             made = born[start : start + count]
             own = list(itertools.compress(made, map(escapees.__contains__, map(identity, made))))
-            if own and type(maker) is Record:
+            if own and type(maker) is ModuleRecord:
                 _mark(maker, own)
             start += count
 
@@ -253,7 +255,7 @@ class Modules(Listener):
         level: int = 0,
     ) -> Any:
         module = self._patches[0].plain(name, globals, locals, fromlist, level)
-        if (stack := self._here.stack) and type(record := stack[-1]) is Record:
+        if (stack := self._here.stack) and type(record := stack[-1]) is ModuleRecord:
             whole = getattr(module, "__name__", name) if level else name
             record.needs.add(whole)
             for item in fromlist or ():
@@ -264,7 +266,7 @@ class Modules(Listener):
     def _find_and_load(self, name: str, *arguments: Any, **options: Any) -> Any:
         if not self._here.stack:
             return self._patches[1].plain(name, *arguments, **options)
-        if type(record := self._here.stack[-1]) is Record:
+        if type(record := self._here.stack[-1]) is ModuleRecord:
             record.needs.add(name)
         self._push(None)
         try:
@@ -284,7 +286,7 @@ class Modules(Listener):
                 importer.inputs.add(path)
             return
         stack = self._here.stack
-        if stack and type(stack[-1]) is Record:
+        if stack and type(stack[-1]) is ModuleRecord:
             stack[-1].inputs.add(path)
             return
         self.shared_inputs.add(path)
@@ -304,7 +306,7 @@ class Modules(Listener):
             if name == "__main__" or getattr(spec, "_initializing", False):
                 continue
             if isinstance(path, str) and path.endswith(".py") and path in self.project.roots:
-                adopted.append(record := Record(name, module, path))
+                adopted.append(record := ModuleRecord(name, module, path))
                 record.mark = "was imported before the reloader was made"
                 self.project.inputs.note(see_file(path))
         for index, record in enumerate(adopted):
@@ -312,7 +314,7 @@ class Modules(Listener):
             self.records[record.name] = record
 
 
-def _mark(record: Record, escapees: list[object]) -> None:
+def _mark(record: ModuleRecord, escapees: list[object]) -> None:
     names = {identity(value): name for name, value in vars(record.module).items()}
     telling = min(escapees, key=lambda it: identity(it) not in names)
     kind = type(telling)

@@ -17,8 +17,8 @@ from types import FrameType, ModuleType
 
 from .._cpython import LruCache
 from .._files.roots import OUR_PACKAGES
-from .._tapping import identity
-from .record import Record
+from .._hooks import identity
+from .record import ModuleRecord
 
 # From these one can reach anything in the process.
 _DEAD_ENDS = (
@@ -32,7 +32,7 @@ _namespace = vars(ModuleType)["__dict__"].__get__
 
 
 @dataclass(frozen=True)
-class Plan:
+class UnloadPlan:
     drop: list[str]
     # Why unloading these is not clean, if it is not.
     doubt: str | None
@@ -41,8 +41,8 @@ class Plan:
 
 
 def plan_unload(
-    records: Mapping[str, Record], changed: set[str], always: Iterable[str] = ()
-) -> Plan:
+    records: Mapping[str, ModuleRecord], changed: set[str], always: Iterable[str] = ()
+) -> UnloadPlan:
     edited = frozenset(
         name
         for name, record in records.items()
@@ -70,11 +70,11 @@ def plan_unload(
     drop = [name for name in records if name in going]
     doubts = [f"{name} {records[name].mark}" for name in drop if records[name].mark]
     doubts += [f"{it} stored into os.environ" for it in edited if records[it].changed_environment]
-    return Plan(drop, next(iter(doubts), None), edited)
+    return UnloadPlan(drop, next(iter(doubts), None), edited)
 
 
 def _closure(
-    records: Mapping[str, Record], seeds: Iterable[str], edges: Mapping[str, Iterable[str]]
+    records: Mapping[str, ModuleRecord], seeds: Iterable[str], edges: Mapping[str, Iterable[str]]
 ) -> set[str]:
     pending = [name for name in seeds if name in records]
     found = set(pending)
@@ -87,7 +87,7 @@ def _closure(
 
 
 def _anchor(
-    records: Mapping[str, Record], outdated: set[str], needs: Mapping[str, Iterable[str]]
+    records: Mapping[str, ModuleRecord], outdated: set[str], needs: Mapping[str, Iterable[str]]
 ) -> tuple[set[str], set[str]]:
     """The modules that have to stay, and those among them that hold outdated code."""
     pending = [name for name, record in records.items() if record.mark and name not in outdated]
@@ -107,14 +107,14 @@ def _anchor(
 class _Search:
     """Follows references from a module's globals, visiting no object twice."""
 
-    def __init__(self, records: Mapping[str, Record]) -> None:
+    def __init__(self, records: Mapping[str, ModuleRecord]) -> None:
         self._records = records
         self._homes = {identity(vars(it.module)): name for name, it in records.items()}
         modules = [it for it in list(sys.modules.values()) if issubclass(type(it), ModuleType)]
         self._seen = set(map(identity, map(_namespace, modules))) - self._homes.keys()
         self._is_dead_end: dict[int, bool] = {}
 
-    def modules_held_by(self, record: Record) -> set[str]:
+    def modules_held_by(self, record: ModuleRecord) -> set[str]:
         held = set()
         frontier = [
             value

@@ -8,7 +8,7 @@ from typing import Any
 
 
 @dataclass(eq=False, slots=True)
-class Record:
+class ModuleRecord:
     name: str
     module: ModuleType
     path: str | None = None
@@ -27,7 +27,7 @@ class Record:
     # Doing that again is harmless, but an edit cannot undo it.
     changed_environment: bool = False
     # Whether something other than the project asked for it, while no module was being imported.
-    is_called_for: bool = False
+    is_imported_by_library: bool = False
 
     def plainly_holds_no_state(self) -> bool:
         if self.plain_globals is None:

@@ -28,7 +28,7 @@ def let_forks_be_terminated() -> None:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
     def in_child() -> None:
-        if not hosting.is_quiet():  # as the fork of a checkpoint is
+        if not hosting.is_unobserved():  # as the fork of a checkpoint is
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
         unblock()
 

@@ -36,7 +36,7 @@ def offer(paths: list[str], host: hosting.Host) -> bool:
 
     def is_kept(path: str) -> bool:
         was_read = any(
-            isinstance(it, hosting.FileSeen) for it in inputs.stamps.sightings_of([path])
+            isinstance(it, hosting.FileSeen) for it in inputs.states.observations_of([path])
         )
         return was_read and path not in inputs.templates
 

@@ -44,7 +44,9 @@ def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[
             return serving_loop()
         return patches[1].plain()
 
-    patches = [hosting.Patch(asyncio, it.__name__, it) for it in (create_task, get_running_loop)]
+    patches = [
+        hosting.MonkeyPatch(asyncio, it.__name__, it) for it in (create_task, get_running_loop)
+    ]
     for patch in patches:
         patch.open()
     try:
@@ -64,8 +66,8 @@ class LoopOnDemand:
         self._patches = contextlib.ExitStack()
         self._patches.enter_context(lending(self._serving_loop, roots))
         owner = owner_of_the_current_loop()
-        self._get = hosting.Patch(owner, "get_event_loop", self._get_event_loop)
-        self._set = hosting.Patch(owner, "set_event_loop", self._set_event_loop)
+        self._get = hosting.MonkeyPatch(owner, "get_event_loop", self._get_event_loop)
+        self._set = hosting.MonkeyPatch(owner, "set_event_loop", self._set_event_loop)
         for patch in (self._get, self._set):
             patch.open()
             self._patches.callback(patch.close)

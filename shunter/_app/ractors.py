@@ -33,7 +33,7 @@ def pin_to(compiled: Compiled) -> None:
 
 def report_imports(main: Port, event: int) -> None:
     """For --reload. Ractors send `event` to `main` for each module that is not installed, with
-    its path and what Stamps calls its signature, and are not fooled by its .pyc."""
+    its path and its signature, and are not fooled by its .pyc."""
 
     def report(main: Port, event: int) -> None:
         import contextlib

@@ -8,10 +8,10 @@ from collections import defaultdict
 from collections.abc import Container, Iterator
 
 from .._libraries import hosting
-from .acts import Acts
-from .commands import Command
+from .commands import CapturedCommand
 from .libraries import LibraryFiles
 from .messages import Refusal
+from .side_effects import SideEffects
 
 
 class CatchUp(hosting.Listener):
@@ -21,7 +21,7 @@ class CatchUp(hosting.Listener):
         self._roots, self._bodies = host.roots, host.bodies
         self._importer, self._inputs = host.project.importer, host.project.inputs
         self._libraries = LibraryFiles(host)
-        self._commands: list[tuple[int, Command]] = []
+        self._commands: list[tuple[int, CapturedCommand]] = []
         self._read_at: dict[hosting.Source, int] = {}
         # The position and line of each checkpoint in a module that can go on with a new version.
         self._inside: defaultdict[hosting.Source, list[tuple[int, int]]] = defaultdict(list)
@@ -31,18 +31,18 @@ class CatchUp(hosting.Listener):
     def close(self) -> None:
         self._libraries.close()
 
-    def note_command(self, command: Command) -> None:
+    def note_command(self, command: CapturedCommand) -> None:
         self._commands.append((self._inputs.position, command))
 
     def before_reading(self, source: hosting.Source) -> None:
         self._read_at[source] = self._inputs.position
 
-    def before_fork(self, acts: Acts) -> None:
+    def before_fork(self, effects: SideEffects) -> None:
         self._libraries.note_modules()
-        self._logs = acts.logs()
+        self._logs = effects.logs()
         with contextlib.suppress(OSError):
             self._folder = os.getcwd()
-        acts.made[:] = filter(os.path.isdir, acts.made)
+        effects.made[:] = filter(os.path.isdir, effects.made)
 
     def after_fork(self) -> None:
         """Count the checkpoint that has just been taken."""
@@ -64,18 +64,18 @@ class CatchUp(hosting.Listener):
         is_broken = any(it.is_broken for it in refusals)
         return min(refusals, key=lambda it: it.position)._replace(is_broken=is_broken)
 
-    def confirm(self, acts: Acts) -> Refusal | None:
+    def confirm(self, effects: SideEffects) -> Refusal | None:
         """Check again once the worker before has shut down, for that may have written too."""
         with contextlib.suppress(OSError):  # it may have been removed and made again
             os.chdir(self._folder)
         for position, command in self._commands:
-            if not acts.commands.says_the_same(command):
+            if not effects.commands.says_the_same(command):
                 return Refusal(f"`{command.name}` has another output", position)
         for path, inode in self._logs.items():
             if (hosting.signature(path) or (0, 0, 0, 0))[3] != inode:
                 reason = f"{self._roots.shorten(path)} is another file"
                 return Refusal(reason, self._inputs.position - 1)
-        for folder in acts.made:  # a library's exit handler may have removed its own
+        for folder in effects.made:  # a library's exit handler may have removed its own
             with contextlib.suppress(OSError):
                 os.makedirs(folder, 0o700, exist_ok=True)
         _forget_listings()

@@ -54,10 +54,10 @@ def on_first_command(roots: hosting.Roots, callback: Callable[[], None]) -> None
     for event, place in places.items():
         hosting.subscribe(event, functools.partial(hear, place))
     # uvloop starts a command without an audit event. Our own forks are quiet.
-    os.register_at_fork(after_in_parent=lambda: None if hosting.is_quiet() else note_command())
+    os.register_at_fork(after_in_parent=lambda: None if hosting.is_unobserved() else note_command())
 
 
-class Command(NamedTuple):
+class CapturedCommand(NamedTuple):
     arguments: Any
     options: dict[str, Any]
     timeout: float | None
@@ -93,7 +93,9 @@ def _is_nowhere(stream: Any) -> bool:
 
 class Commands:
     def __init__(
-        self, blame: Callable[[str], Obstacle | None], on_captured: Callable[[Command], None]
+        self,
+        blame: Callable[[str], Obstacle | None],
+        on_captured: Callable[[CapturedCommand], None],
     ) -> None:
         """`blame` gives None for a deed that is exempt."""
         # Those that have been started, and whose output has not been captured.
@@ -101,7 +103,7 @@ class Commands:
 
         def start(popen: Any, args: Any, *more: Any, **options: Any) -> None:
             self._start.plain(popen, args, *more, **options)
-            is_watched = self._start.users and not hosting.is_quiet()
+            is_watched = self._start.users and not hosting.is_unobserved()
             if is_watched and (obstacle := blame("started a command")):
                 self._open[popen] = (
                     obstacle,
@@ -112,11 +114,13 @@ class Commands:
             printed = self._communicate.plain(popen, input, timeout)
             if not input and (repeatable := self._open.get(popen, (None, None))[1]):
                 del self._open[popen]
-                on_captured(Command(popen.args, repeatable, timeout, (popen.returncode, *printed)))
+                on_captured(
+                    CapturedCommand(popen.args, repeatable, timeout, (popen.returncode, *printed))
+                )
             return printed
 
-        self._start = hosting.Patch(subprocess.Popen, "__init__", start)
-        self._communicate = hosting.Patch(subprocess.Popen, "communicate", communicate)
+        self._start = hosting.MonkeyPatch(subprocess.Popen, "__init__", start)
+        self._communicate = hosting.MonkeyPatch(subprocess.Popen, "communicate", communicate)
         self._start.open()
         self._communicate.open()
 
@@ -128,7 +132,7 @@ class Commands:
     def obstacle(self) -> Obstacle | None:
         return next((obstacle for obstacle, _ in self._open.values()), None)
 
-    def says_the_same(self, command: Command) -> bool:
+    def says_the_same(self, command: CapturedCommand) -> bool:
         # Past whatever the application has patched in, such as a tracer's note of each command.
         popen = subprocess.Popen.__new__(subprocess.Popen)
         try:

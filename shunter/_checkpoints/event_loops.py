@@ -24,7 +24,7 @@ from .descriptors import open_descriptors
 _PIPE_SIZE = 65536
 
 
-class Renewal(NamedTuple):
+class DescriptorRenewal(NamedTuple):
     """A set of descriptors, and the function that replaces them after a fork."""
 
     descriptors: Collection[int]
@@ -36,7 +36,7 @@ class EventLoops:
         # The inodes of the two ends of each pair of sockets.
         self._socket_pairs: list[tuple[int, int]] = []
         self._uvloops: weakref.WeakKeyDictionary[Any, set[int]] = weakref.WeakKeyDictionary()
-        self._patches = [hosting.Patch(socket, "socketpair", self._socketpair)]
+        self._patches = [hosting.MonkeyPatch(socket, "socketpair", self._socketpair)]
         self._patches[0].open()
         if uvloop := sys.modules.get("uvloop"):
             self.note_import(uvloop)
@@ -50,13 +50,13 @@ class EventLoops:
             return
 
         def new(cls: type, *arguments: Any, **options: Any) -> Any:
-            with hosting.Quiet():
+            with hosting.Unobserved():
                 before = set(open_descriptors())
                 loop = patch.plain(cls, *arguments, **options)
                 self._uvloops[loop] = open_descriptors().keys() - before
             return loop
 
-        self._patches.append(patch := hosting.Patch(module.Loop, "__new__", new))
+        self._patches.append(patch := hosting.MonkeyPatch(module.Loop, "__new__", new))
         patch.open()
 
     def _socketpair(self, *arguments: Any, **options: Any) -> Any:
@@ -66,7 +66,7 @@ class EventLoops:
             self._socket_pairs.append(inodes)
         return first, second
 
-    def plan(self, descriptors: Mapping[int, os.stat_result]) -> list[Renewal]:
+    def plan(self, descriptors: Mapping[int, os.stat_result]) -> list[DescriptorRenewal]:
         """Return how to replace those of these descriptors that can be. Call it before the fork."""
         if sys.platform != "linux" or not descriptors:
             return []
@@ -84,12 +84,12 @@ class EventLoops:
         # Last, for an epoll instance goes on watching the old file behind a descriptor.
         return renewals + [it for each in descriptors.keys() - taken for it in _plan_epoll(each)]
 
-    def _plan_uvloops(self) -> Iterator[Renewal]:
+    def _plan_uvloops(self) -> Iterator[DescriptorRenewal]:
         for loop, descriptors in list(self._uvloops.items()):
             if not loop.is_closed():
                 with contextlib.suppress(ImportError, OSError, AttributeError):
                     renew = functools.partial(_renew_uvloop, _uv_loop_fork(loop), descriptors)
-                    yield Renewal(descriptors, renew)
+                    yield DescriptorRenewal(descriptors, renew)
 
 
 def _uv_loop_fork(loop: Any) -> Callable[[], int]:
@@ -121,7 +121,7 @@ def _replace(descriptor: int, new: int) -> None:
     os.close(new)
 
 
-def _plan_pipe(reading: int, writing: int) -> Iterator[Renewal]:
+def _plan_pipe(reading: int, writing: int) -> Iterator[DescriptorRenewal]:
     if (_access_mode(reading), _access_mode(writing)) != (os.O_RDONLY, os.O_WRONLY):
         return
     poller = select.poll()
@@ -137,10 +137,10 @@ def _plan_pipe(reading: int, writing: int) -> Iterator[Renewal]:
                     _replace(descriptor, new)
                 os.write(writing, content)
 
-    yield Renewal((reading, writing), renew)
+    yield DescriptorRenewal((reading, writing), renew)
 
 
-def _plan_socket_pair(first: int, second: int) -> Renewal:
+def _plan_socket_pair(first: int, second: int) -> DescriptorRenewal:
     def unread(descriptor: int) -> bytes:
         with socket.socket(fileno=os.dup(descriptor)) as copy, contextlib.suppress(OSError):
             return copy.recv(_PIPE_SIZE, socket.MSG_PEEK | socket.MSG_DONTWAIT)
@@ -155,10 +155,10 @@ def _plan_socket_pair(first: int, second: int) -> Renewal:
         _replace(first, new_first.detach())
         _replace(second, new_second.detach())
 
-    return Renewal((first, second), renew)
+    return DescriptorRenewal((first, second), renew)
 
 
-def _plan_epoll(descriptor: int) -> Iterator[Renewal]:
+def _plan_epoll(descriptor: int) -> Iterator[DescriptorRenewal]:
     try:
         if os.readlink(f"/proc/self/fd/{descriptor}") != "anon_inode:[eventpoll]":
             return
@@ -177,4 +177,4 @@ def _plan_epoll(descriptor: int) -> Iterator[Renewal]:
                     new.register(int(row[1]), int(row[3], 16))
                 os.dup2(new.fileno(), descriptor, inheritable=False)
 
-    yield Renewal((descriptor,), renew)
+    yield DescriptorRenewal((descriptor,), renew)

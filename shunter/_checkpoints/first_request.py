@@ -5,7 +5,7 @@ import importlib
 import sys
 
 
-def do_what_every_first_request_does() -> None:
+def warm_up_frameworks() -> None:
     if "starlette.routing" in sys.modules or "litestar" in sys.modules:
         with contextlib.suppress(ImportError):  # the request meets the same error, and shows it
             importlib.import_module("anyio._backends._asyncio")

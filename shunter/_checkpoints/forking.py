@@ -11,17 +11,17 @@ from types import ModuleType
 from ractor_core._internal_api import ForkedTemplate, Resumed, leave_template
 
 from .._libraries import hosting
-from .dice import Dice
+from .fork_safety import ForkSafety
 from .obstacle import Obstacle
-from .true_copy import TrueCopy
+from .random_generators import RandomGenerators
 
 
 class Forker(hosting.Listener):
     """Follows the imports, and has the clock by which checkpoints are spaced."""
 
     def __init__(self, before_freeze: Callable[[], object]) -> None:
-        self.dice = Dice()
-        self._copy = TrueCopy()
+        self.generators = RandomGenerators()
+        self._safety = ForkSafety()
         self._before_freeze = before_freeze
         # For each module that is running, whether it is the project's.
         self._running: list[bool] = []
@@ -32,8 +32,8 @@ class Forker(hosting.Listener):
         self._last = time.perf_counter()
 
     def close(self) -> None:
-        self.dice.close()
-        self._copy.event_loops.close()
+        self.generators.close()
+        self._safety.event_loops.close()
 
     @property
     def is_called_by_project(self) -> bool:
@@ -57,8 +57,8 @@ class Forker(hosting.Listener):
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
         if not (is_project or error):
-            self.dice.note_import(module)
-            self._copy.event_loops.note_import(module)
+            self.generators.note_import(module)
+            self._safety.event_loops.note_import(module)
         if self.is_our_thread:
             self._running.pop()
 
@@ -78,18 +78,18 @@ class Forker(hosting.Listener):
 
     def begin_process(self) -> None:
         """Call it in a resumed worker, once it has opened what the server needs."""
-        self._copy.begin_process()
+        self._safety.begin_process()
         self._last, self._faults_at_fork = time.perf_counter(), _page_faults()
 
     def has_same_descriptors(self) -> bool:
-        return self._copy.has_same_descriptors()
+        return self._safety.has_same_descriptors()
 
     def fork(self, finish: Callable[[], None] | None = None) -> ForkedTemplate | Resumed | Obstacle:
         """Leave a checkpoint. One that many workers will start from can be given work to `finish`.
         It does that, and a thorough collection, by itself while this process goes on."""
         self._seconds_before = self.seconds
         try:
-            return self._copy.before_fork() or self._fork(finish)
+            return self._safety.before_fork() or self._fork(finish)
         finally:
             self._last = time.perf_counter()
 
@@ -105,7 +105,7 @@ class Forker(hosting.Listener):
             finish()
             self._settle()
 
-        self.dice.before_fork()
+        self.generators.before_fork()
         if finish is None:
             self._settle(generation=0)
         began = time.thread_time()  # the wall clock would count the turns of other processes
@@ -113,12 +113,12 @@ class Forker(hosting.Listener):
             outcome = leave_template(finish and prepare)
         except OSError as error:
             return Obstacle("", f"could not be forked ({error})")
-        self._copy.renew_descriptors()
+        self._safety.renew_descriptors()
         if isinstance(outcome, Resumed):
-            self.dice.in_fork()
+            self.generators.in_fork()
             return outcome
         self.fork_seconds, self._faults_at_fork = time.thread_time() - began, _page_faults()
-        if obstacle := self._copy.after_fork():
+        if obstacle := self._safety.after_fork():
             outcome.discard()
             return obstacle
         return outcome

@@ -21,7 +21,7 @@ class YoungGarbage(hosting.Listener):
         self._usual = gc.get_threshold()[0]
         self._listeners.append(self)
         # An application that works its thresholds out from ours would never collect again.
-        self._patch = hosting.Patch(gc, "get_threshold", self._thresholds_of_the_application)
+        self._patch = hosting.MonkeyPatch(gc, "get_threshold", self._thresholds_of_the_application)
         self._patch.open()
         gc.set_threshold(_MOST_OBJECTS)
 

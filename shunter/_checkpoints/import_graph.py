@@ -18,10 +18,10 @@ _ANY_VARIABLE = "="  # no variable can have this name
 
 
 @dataclass(eq=False)
-class Module:
+class ImportNode:
     name: str
     # The module whose import asked for it first. None for one that was imported ahead.
-    importer: "Module | None"
+    importer: "ImportNode | None"
     # The number of checkpoints that came before its import.
     position: int
     # The file, if it is a module of the project.
@@ -31,7 +31,7 @@ class Module:
     runs_project: bool = False
     # Its place in the order of imports, and the modules that it was the first to import.
     number: int = 0
-    imported: list["Module"] = field(default_factory=list)
+    imported: list["ImportNode"] = field(default_factory=list)
     needs: set[str] = field(default_factory=set)
     writes: set[str] = field(default_factory=set)
 
@@ -53,8 +53,8 @@ class ImportGraph(hosting.Listener):
         self._roots, self._inputs = host.roots, host.project.inputs
         self._in_place = tuple(f"{name}." for name in (*in_place, *hosting.OUR_PACKAGES))
         # It stands for the server, and so for the app's factory too.
-        self.root = Module("the server", None, 0, runs_project=True)
-        self.modules: dict[str, Module] = {}
+        self.root = ImportNode("the server", None, 0, runs_project=True)
+        self.modules: dict[str, ImportNode] = {}
         # The modules that have run in this process.
         self.timed = {self.root: Timing()}
         self._earlier_times: list[object] = []
@@ -62,11 +62,11 @@ class ImportGraph(hosting.Listener):
         # Those that have run or used the project themselves, and not only through another.
         self._bound = {self.root}
         # By the name of a module, and by that of an environment variable.
-        self._dependents: dict[str, list[Module]] = {}
-        self._readers: dict[str, set[Module]] = {}
+        self._dependents: dict[str, list[ImportNode]] = {}
+        self._readers: dict[str, set[ImportNode]] = {}
         self._thread = threading.get_ident()
         self._since = time.perf_counter()
-        self._patches: dict[str, hosting.Patch] = {}
+        self._patches: dict[str, hosting.MonkeyPatch] = {}
         self._events = ("os.putenv", "os.unsetenv") if is_thorough else ()
         for event in self._events:
             hosting.subscribe(event, self._note_write)
@@ -81,9 +81,9 @@ class ImportGraph(hosting.Listener):
             patch.close()
 
     @property
-    def current(self) -> Module | None:
+    def current(self) -> ImportNode | None:
         """The module whose code is running, unless this is another thread or our own work."""
-        is_followed = threading.get_ident() == self._thread and not hosting.is_quiet()
+        is_followed = threading.get_ident() == self._thread and not hosting.is_unobserved()
         return self._stack[-1] if is_followed else None
 
     def before_import(self, name: str) -> None:
@@ -91,7 +91,7 @@ class ImportGraph(hosting.Listener):
             return
         self._count_time()
         self._add_need(importer, name)
-        module = Module(name, importer, self._inputs.position)
+        module = ImportNode(name, importer, self._inputs.position)
         if name in sys.modules:
             pass  # it stands on the stack for a moment, and in no table
         elif name in self.modules:
@@ -150,14 +150,14 @@ class ImportGraph(hosting.Listener):
         for module in set(self._stack):
             self.timed[module].whole += elapsed
 
-    def _add_need(self, module: Module, name: str) -> None:
+    def _add_need(self, module: ImportNode, name: str) -> None:
         if name not in module.needs:
             module.needs.add(name)
             self._dependents.setdefault(name, []).append(module)
 
     # The two searches below run after every load, so they visit as few libraries as they can.
 
-    def bound_modules(self) -> set[Module]:
+    def bound_modules(self) -> set[ImportNode]:
         """Return the project's modules, and the libraries whose imports depend on the project."""
         pending = list(self._bound)
         bound = set(pending)
@@ -169,7 +169,7 @@ class ImportGraph(hosting.Listener):
             bound |= others
         return bound
 
-    def needed_modules(self, sought: Iterable[Module] | None = None) -> set[Module]:
+    def needed_modules(self, sought: Iterable[ImportNode] | None = None) -> set[ImportNode]:
         """Return the modules that the project imports, directly or not. The search ends early once
         it has found all that are `sought`."""
         missing = None if sought is None else set(sought)
@@ -197,7 +197,7 @@ class ImportGraph(hosting.Listener):
                         self._add_need(current, submodule)
             return module
 
-        patch = self._patches["import"] = hosting.Patch(builtins, "__import__", __import__)
+        patch = self._patches["import"] = hosting.MonkeyPatch(builtins, "__import__", __import__)
         patch.open()
 
     def _follow_environment(self) -> None:
@@ -208,7 +208,7 @@ class ImportGraph(hosting.Listener):
                     self._readers.setdefault(variable, set()).add(current)
                 return patch.plain(environment, *key)
 
-            patch = self._patches[method] = hosting.Patch(type(os.environ), method, read)
+            patch = self._patches[method] = hosting.MonkeyPatch(type(os.environ), method, read)
             patch.open()
 
         follow("__getitem__")
@@ -226,7 +226,7 @@ class ImportGraph(hosting.Listener):
                 self._add_need(self._stack[-1], arguments[0])
 
         if "cached" not in self._patches:
-            self._patches["cached"] = hosting.Tap(module_loading, "cached_import", note).patch
+            self._patches["cached"] = hosting.CallHook(module_loading, "cached_import", note).patch
             self._patches["cached"].open()
 
     def _follow_django_settings(self, kind: type) -> None:
@@ -235,6 +235,6 @@ class ImportGraph(hosting.Listener):
                 self._bound.add(current)
             return patch.plain(settings, name)
 
-        patch = hosting.Patch(kind, "__getattribute__", __getattribute__)
+        patch = hosting.MonkeyPatch(kind, "__getattribute__", __getattribute__)
         self._patches["settings"] = patch
         patch.open()

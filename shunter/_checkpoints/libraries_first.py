@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import NamedTuple, NoReturn
 
 from .._libraries import hosting
-from .import_graph import ImportGraph, Module
+from .import_graph import ImportGraph, ImportNode
 from .messages import Refusal
 
 
@@ -33,7 +33,7 @@ class LibrariesFirst(hosting.Listener):
         """`names` may give other libraries in a fork of a checkpoint that is taken among them."""
         self._graph, self._names, self._give_up = graph, names, give_up
         self._tried: set[str] = set()
-        self._ahead: list[Module] = []
+        self._ahead: list[ImportNode] = []
         self._importing: str | None = None
 
     def import_all(self) -> None:
@@ -60,7 +60,7 @@ class LibrariesFirst(hosting.Listener):
     def _leave_in_place(self, name: str, reason: str) -> NoReturn:
         others = tuple(it for it in self._names() if it != name)
         position = self._graph.modules[name].position
-        self._give_up(Refusal(f"{name} {reason}", position, libraries=others, misfit=name))
+        self._give_up(Refusal(f"{name} {reason}", position, libraries=others, unmovable=name))
 
     def review(self, is_complete: bool) -> LibraryPlan:
         """Give up the load unless each library that came first is independent of the project and,
@@ -73,13 +73,13 @@ class LibrariesFirst(hosting.Listener):
                 reason = f"the import of {misplaced.name} depends on the project"
             movable = (graph.needed_modules() if is_complete else needed) - bound
             names = self._plan(it for it in movable if it.importer not in movable).names
-            misfit = None if is_complete else misplaced.name
-            self._give_up(Refusal(reason, misplaced.position, libraries=names, misfit=misfit))
+            unmovable = None if is_complete else misplaced.name
+            self._give_up(Refusal(reason, misplaced.position, libraries=names, unmovable=unmovable))
         if not is_complete:
             return LibraryPlan(None)
         return self._plan({it for module in bound for it in module.imported} - bound)
 
-    def _plan(self, modules: Iterable[Module]) -> LibraryPlan:
+    def _plan(self, modules: Iterable[ImportNode]) -> LibraryPlan:
         # Modules of the standard library are quick, and edits often add or remove their imports.
         libraries = [
             it

@@ -63,7 +63,7 @@ class Refusal(NamedTuple):
     # The libraries to import first from now on, if one of those that were must not be.
     libraries: tuple[str, ...] | None = None
     # A library that fails when it comes first, and so must never be planned again.
-    misfit: str | None = None
+    unmovable: str | None = None
 
 
 @dataclass

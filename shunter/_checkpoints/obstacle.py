@@ -17,10 +17,10 @@ _ASKING_ABOUT_THE_MACHINE = {
 class Obstacle(NamedTuple):
     # Such as "db.py:12". Empty if it was only noticed afterwards.
     place: str
-    deed: str
+    action: str
 
     def __str__(self) -> str:
-        return f"{self.place or 'the import'} {self.deed}"
+        return f"{self.place or 'the import'} {self.action}"
 
 
 def place_of(frame: FrameType | None, roots: hosting.Roots) -> str:

@@ -17,7 +17,7 @@ _OWN_PAGES = re.compile(rb"\x81+")
 _PRESENT_PAGES = re.compile(rb"[\x80-\xff]+")
 
 
-def touch_the_pages_of(pid: int) -> None:
+def prefault_pages(pid: int) -> None:
     """Copy the pages that another fork has written to, or for this process's own id all pages."""
     written = _PRESENT_PAGES if pid == os.getpid() else _OWN_PAGES
     if sys.platform != "linux":

@@ -11,20 +11,20 @@ from typing import Any, NoReturn, Protocol
 from ractor_core._internal_api import Resumed
 
 from .._libraries import hosting
-from .acts import Acts
 from .catching_up import CatchUp
-from .first_request import do_what_every_first_request_does, list_libraries_for_sentry
+from .first_request import list_libraries_for_sentry, warm_up_frameworks
+from .fork_safety import is_fork_unsafe_now
 from .forking import Forker
 from .import_graph import ImportGraph
 from .libraries_first import LibrariesFirst, LibraryPlan
 from .messages import AFTER_THE_LIBRARIES, THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .obstacle import Obstacle
+from .side_effects import SideEffects
 from .spacing import Spacing
 from .threads import HeldThreads
-from .true_copy import is_bad_moment
 
 
-class Worker(Protocol):
+class LoadingWorker(Protocol):
     """The process whose import this is, which talks to the main process."""
 
     def on_checkpoint(self, checkpoint: CheckpointInfo) -> None: ...
@@ -41,7 +41,7 @@ class Checkpoints(hosting.Listener):
         host: hosting.Host,
         entry: str,
         options: LoadOptions,
-        worker: Worker,
+        worker: LoadingWorker,
         left_in_place: Iterable[str] | None,
     ) -> None:
         """`left_in_place` is None without --libraries-first."""
@@ -55,7 +55,9 @@ class Checkpoints(hosting.Listener):
         self._spacing = Spacing(self._forker)
         self._spacing.begin_process(options.import_seconds)
         self._catch_up = CatchUp(host)
-        self._acts = Acts(host.roots, host.bodies.usage.has_run, self._catch_up.note_command)
+        self._effects = SideEffects(
+            host.roots, host.bodies.usage.has_run, self._catch_up.note_command
+        )
         self._threads = HeldThreads(host.roots, self._may_hold_thread)
         self._graph = ImportGraph(host, left_in_place is not None, left_in_place or ())
         self._libraries = LibrariesFirst(
@@ -69,7 +71,7 @@ class Checkpoints(hosting.Listener):
         self._importer.import_patch.open()
         # First, so that the others find the process as it is when the import goes on.
         self._listeners = [
-            self._libraries, self, self._forker, self._acts, self._catch_up, self._graph,
+            self._libraries, self, self._forker, self._effects, self._catch_up, self._graph,
         ]  # fmt: skip
         self._importer.listeners[:0] = self._listeners
 
@@ -87,7 +89,7 @@ class Checkpoints(hosting.Listener):
         self._is_finishing = True
         with self._host.starting():
             if has_loaded:
-                do_what_every_first_request_does()
+                warm_up_frameworks()
             self._describe_import(self._libraries.review(has_loaded))
             if has_loaded and not self._is_over:
                 self._take(THE_END, None)
@@ -100,14 +102,14 @@ class Checkpoints(hosting.Listener):
             self._importer.listeners.remove(listener)
         self._importer.import_patch.close()
         self._host.bodies.usage.end(is_final=not isinstance(self._host, hosting.PatchingHost))
-        for part in (self._graph, self._acts, self._catch_up, self._forker):
+        for part in (self._graph, self._effects, self._catch_up, self._forker):
             part.close()
 
     def catch_up(self, suspects: Container[str] | None) -> Refusal | None:
         return self._catch_up.update(suspects)
 
     def confirm(self) -> Refusal | None:
-        return self._catch_up.confirm(self._acts)
+        return self._catch_up.confirm(self._effects)
 
     def _describe_import(self, plan: LibraryPlan) -> None:
         report, graph = self.report, self._graph
@@ -155,14 +157,16 @@ class Checkpoints(hosting.Listener):
 
     def _may_hold_thread(self, place: str) -> bool:
         return (
-            not self._is_over and self._acts.looks_unchanged and place not in self._options.unheld
+            not self._is_over
+            and self._effects.looks_unchanged
+            and place not in self._options.unheld
         )
 
     def _consider(self, place: str, path: str | None, is_wanted: bool) -> None:
         if self._is_over or not self._forker.is_our_thread:
             return
         options = self._options
-        is_clean = self._acts.looks_unchanged and not self._threads.are_others_running
+        is_clean = self._effects.looks_unchanged and not self._threads.are_others_running
         if is_clean and self._forker.has_same_descriptors():
             self.report.last_chance = place
         is_wanted = is_wanted or place == options.last_chance or place in options.distrusted
@@ -170,12 +174,12 @@ class Checkpoints(hosting.Listener):
             self._take(place, path)
 
     def _take(self, place: str, path: str | None) -> None:
-        with hosting.Quiet(), self._host.aside(), self._graph.paused():
+        with hosting.Unobserved(), self._host.aside(), self._graph.paused():
             if place in self._options.distrusted:
                 self._end(Obstacle("a worker", f"crashed that had resumed {place}"))
-            elif act := self._acts.first():
-                self._end(act)
-            elif not is_bad_moment():
+            elif effect := self._effects.first():
+                self._end(effect)
+            elif not is_fork_unsafe_now():
                 self._fork(place, path)
 
     def _end(self, obstacle: Obstacle) -> None:
@@ -184,7 +188,7 @@ class Checkpoints(hosting.Listener):
         self._threads.release()
 
     def _fork(self, place: str, path: str | None) -> None:
-        self._catch_up.before_fork(self._acts)
+        self._catch_up.before_fork(self._effects)
         is_last = place in (THE_END, AFTER_THE_LIBRARIES)
         with self._threads.forking():
             memory = self._forker.own_memory
@@ -220,10 +224,10 @@ class Checkpoints(hosting.Listener):
 
     def _placed(self, obstacle: Obstacle) -> Obstacle:
         """Name the line that caused an obstacle which was only noticed at a checkpoint."""
-        if obstacle.deed == "started a thread":
+        if obstacle.action == "started a thread":
             return obstacle._replace(place=self._threads.last_place)
         with contextlib.suppress(KeyError):
-            return obstacle._replace(place=self._acts.places[obstacle.deed])
+            return obstacle._replace(place=self._effects.places[obstacle.action])
         return obstacle
 
 

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 from ractor_core._internal_api import ForkedTemplate, Resumed
 
 from .._libraries import hosting
-from .acts import Acts
-from .draws import Draws
-from .first_request import do_what_every_first_request_does, list_libraries_for_sentry
+from .first_request import list_libraries_for_sentry, warm_up_frameworks
+from .fork_safety import is_fork_unsafe_now
 from .forking import Forker
 from .obstacle import Obstacle
-from .true_copy import is_bad_moment
+from .random_draws import RandomDraws
+from .side_effects import SideEffects
 
 _LEAST_SECONDS_APART = 0.25
 
@@ -49,16 +49,16 @@ class Sharing(hosting.Listener):
         usage = hosting.Usage(tuple)
         usage.begin(in_any_thread=True)
         self._forker = Forker(gc.collect)
-        self._acts = Acts(roots, usage.has_run, lambda command: None)
-        self._draws = Draws(self._forker, lambda: self._acts.note("drew a random number"))
-        self._importer.listeners += [self._acts, self._draws, self, self._forker]
+        self._effects = SideEffects(roots, usage.has_run, lambda command: None)
+        self._draws = RandomDraws(self._forker, lambda: self._effects.note("drew a random number"))
+        self._importer.listeners += [self._effects, self._draws, self, self._forker]
         self._open = contextlib.ExitStack()
-        for close in (usage.end, self._forker.close, self._acts.close, self._draws.close):
+        for close in (usage.end, self._forker.close, self._effects.close, self._draws.close):
             self._open.callback(close)
 
     def finish(self, has_loaded: bool) -> None:
         if has_loaded and not self._is_over:
-            do_what_every_first_request_does()
+            warm_up_frameworks()
             list_libraries_for_sentry()
             self._take()
         self._end(None)
@@ -80,11 +80,11 @@ class Sharing(hosting.Listener):
         return stretch >= max(_LEAST_SECONDS_APART, self._forker.seconds - stretch)
 
     def _take(self) -> None:
-        with hosting.Quiet():
+        with hosting.Unobserved():
             self._draws.look()
-            if obstacle := self._acts.first() or self._temporary_folder():
+            if obstacle := self._effects.first() or self._temporary_folder():
                 return self._end(obstacle)
-            if is_bad_moment():
+            if is_fork_unsafe_now():
                 return None
             outcome = self._forker.fork()
             if isinstance(outcome, Obstacle):
@@ -96,7 +96,7 @@ class Sharing(hosting.Listener):
 
     def _temporary_folder(self) -> Obstacle | None:
         """The first worker to exit would remove it, while the others still use it."""
-        for path in self._acts.made:
+        for path in self._effects.made:
             if os.path.dirname(path) == tempfile.tempdir and os.path.isdir(path):
                 return Obstacle("a library", f"made the temporary folder {path}")
         return None

@@ -18,7 +18,7 @@ from typing import Any
 from .. import _cpython
 from .._libraries import hosting
 from .obstacle import place_of
-from .watchdog import Watchdog
+from .wait_detector import WaitDetector
 
 # An import that asks this often whether an event is set or a thread is alive is polling.
 _MOST_POLLS = 200
@@ -36,13 +36,13 @@ class HeldThreads:
         self._importing_thread = threading.get_ident()
         self._lock = threading.RLock()
         self._polls = 0
-        self._watchdog = Watchdog(self._on_wait)
+        self._wait_detector = WaitDetector(self._on_wait)
         # The modules whose code was running when a held thread was started.
         self._starters: set[str] = set()
         self._is_forking = False
         self._patches = {
             "start": _patch(threading.Thread, "start", self._start),
-            "fork": hosting.Patch(os, "register_at_fork", self._register_at_fork),
+            "fork": hosting.MonkeyPatch(os, "register_at_fork", self._register_at_fork),
         }
         # These are in place only while a thread is held.
         self._wait_patches = {
@@ -50,7 +50,7 @@ class HeldThreads:
             "set": _patch(threading.Event, "is_set", self._is_set),
             "join": _patch(threading.Thread, "join", self._wait),
             "wait": _patch(threading.Condition, "wait", self._wait),
-            "sleep": hosting.Tap(time, "sleep", lambda *_: self.release()).patch,
+            "sleep": hosting.CallHook(time, "sleep", lambda *_: self.release()).patch,
             **{name: self._patch_identifier(name) for name in ("ident", "native_id")},
         }
         for patch in self._patches.values():
@@ -58,16 +58,16 @@ class HeldThreads:
 
     def close(self) -> None:
         self.release()
-        self._watchdog.stop()
+        self._wait_detector.stop()
         for patch in self._patches.values():
             patch.close()
 
     def release(self) -> None:
         """Start every thread that is held, in order."""
-        with self._lock, hosting.Quiet():
+        with self._lock, hosting.Unobserved():
             if held := list(self._held):
                 self._held.clear()
-                self._watchdog.ask_to_stop()
+                self._wait_detector.ask_to_stop()
                 for patch in self._wait_patches.values():
                     patch.close()
                 for thread in held:
@@ -75,12 +75,12 @@ class HeldThreads:
 
     @property
     def are_others_running(self) -> bool:
-        return _cpython.other_threads() > self._watchdog.is_running
+        return _cpython.other_threads() > self._wait_detector.is_running
 
     @contextlib.contextmanager
     def forking(self) -> Iterator[None]:
         """Around the fork of a checkpoint. The block ends here, and in each new worker."""
-        self._watchdog.stop()
+        self._wait_detector.stop()
         self._is_forking = True
         try:
             yield
@@ -91,12 +91,12 @@ class HeldThreads:
     def watch(self) -> None:
         """Call it when the import goes on after `forking`."""
         if self._held:
-            self._watchdog.start()
+            self._wait_detector.start()
 
     def _start(self, plain: Callable[..., None], thread: threading.Thread) -> None:
-        if hosting.is_quiet() or not self._patches["start"].users:
+        if hosting.is_unobserved() or not self._patches["start"].users:
             return plain(thread)
-        with hosting.Quiet(), self._lock:
+        with hosting.Unobserved(), self._lock:
             place = self.last_place = place_of(sys._getframe(), self._roots)
             if self._may_hold(thread) and self._is_allowed(place):
                 return self._hold(thread, place)
@@ -116,7 +116,7 @@ class HeldThreads:
             self._polls = 0
             for patch in self._wait_patches.values():
                 patch.open()
-            self._watchdog.start()
+            self._wait_detector.start()
         self._held[thread] = place
         _cpython.list_as_starting(thread)
         for frame, _ in traceback.walk_stack(sys._getframe()):
@@ -138,7 +138,7 @@ class HeldThreads:
             return thread in self._held or plain(thread)
 
     def _is_set(self, plain: Callable[..., bool], event: threading.Event) -> bool:
-        if not hosting.is_quiet():
+        if not hosting.is_unobserved():
             self._note_poll()
         return plain(event)
 
@@ -147,7 +147,7 @@ class HeldThreads:
         if self._polls > _MOST_POLLS:
             self.release()
 
-    def _patch_identifier(self, name: str) -> hosting.Patch:
+    def _patch_identifier(self, name: str) -> hosting.MonkeyPatch:
         """Only a thread that runs has one. Whoever has just started it may rely on that."""
 
         def get(thread: threading.Thread) -> Any:
@@ -155,7 +155,7 @@ class HeldThreads:
                 self.release()
             return patch.plain.__get__(thread)
 
-        patch = hosting.Patch(threading.Thread, name, property(get))
+        patch = hosting.MonkeyPatch(threading.Thread, name, property(get))
         return patch
 
     def _register_at_fork(self, **handlers: Callable[[], object]) -> None:
@@ -175,17 +175,17 @@ class HeldThreads:
         )
 
 
-def _patch(owner: type, name: str, stand_in: Callable[..., Any]) -> hosting.Patch:
+def _patch(owner: type, name: str, replacement: Callable[..., Any]) -> hosting.MonkeyPatch:
     """Patch a method. `stand_in` is given the method that it replaces, and then the arguments."""
 
     @functools.wraps(getattr(owner, name))
     def method(*arguments: Any, **options: Any) -> Any:
-        return stand_in(patch.plain, *arguments, **options)
+        return replacement(patch.plain, *arguments, **options)
 
-    patch = hosting.Patch(owner, name, method)
+    patch = hosting.MonkeyPatch(owner, name, method)
     return patch
 
 
 def _is_listing_threads(frame: FrameType) -> bool:
     """Whether this is `threading` itself or our own code, which allow for a missing identifier."""
-    return hosting.is_quiet() or hosting.module_of(frame) == "threading"
+    return hosting.is_unobserved() or hosting.module_of(frame) == "threading"

@@ -20,7 +20,7 @@ from .worker_handle import WorkerHandle
 logger = logging.getLogger("uvicorn.error")
 
 # A loop that has not turned in this time is blocked.
-_HEARING_SECONDS = 0.5
+_ACKNOWLEDGE_SECONDS = 0.5
 _SHORTEST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 3.0
 # Between those bounds, scanning takes this share of a core.
@@ -67,7 +67,9 @@ class AppWatcher:
         names = (self._names or {}) | {it: it for it in modules}
         if not changed <= names.keys() or None in versions.values():
             return False
-        return await worker.offer_changes([names[it] for it in sorted(changed)], _HEARING_SECONDS)
+        return await worker.offer_changes(
+            [names[it] for it in sorted(changed)], _ACKNOWLEDGE_SECONDS
+        )
 
     async def _poll(self) -> None:
         pause = _SHORTEST_PAUSE_SECONDS

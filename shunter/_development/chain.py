@@ -10,7 +10,8 @@ from ractor_core._internal_api import worker_template
 from .._checkpoints.messages import AFTER_THE_LIBRARIES, CheckpointInfo
 from .._libraries import hosting
 
-_FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS = 6, 24
+_FEWEST_CHECKPOINTS = 6
+MOST_CHECKPOINTS = 24
 # The pages that all checkpoints hold together, as a multiple of one worker's.
 _MOST_MEMORY = 2.0
 
@@ -45,7 +46,7 @@ class Chain:
         # Another line from the fresh interpreter, in which the libraries were imported first.
         self._branch: list[Checkpoint] = []
         # A new version of a package has a new name for its metadata.
-        self._installed = hosting.Stamps()
+        self._installed = hosting.FileStates()
         self._installed.add(map(hosting.see_listing, filter(hosting.is_installed, sys.path)))
 
     def changed_installation(self) -> str | None:
@@ -70,7 +71,7 @@ class Chain:
     def _is_too_large(self, worker_memory: int) -> bool:
         sizes = [it.info.own_memory for it in self._checkpoints if it.info]
         is_heavy = len(sizes) > _FEWEST_CHECKPOINTS and sum(sizes) > worker_memory * _MOST_MEMORY
-        return is_heavy or len(sizes) > _MOST_CHECKPOINTS
+        return is_heavy or len(sizes) > MOST_CHECKPOINTS
 
     def _worth(self, index: int, edited_lately: Container[str | None]) -> tuple[bool, float]:
         """The time that a checkpoint saves over the one before, for each module that it serves."""

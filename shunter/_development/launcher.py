@@ -14,7 +14,7 @@ from .._barrier import MessagePort
 from .._checkpoints.messages import THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .._checkpoints.obstacle import Obstacle
 from .._config.settings import Settings
-from .._reloading.admission import Outcome
+from .._reloading.admission import ReloadOutcome
 from .._reloading.failure import Failure
 from . import protocol
 from .chain import Chain, Checkpoint
@@ -28,9 +28,9 @@ logger = logging.getLogger("uvicorn.error")
 
 _SLOW_LOAD_SECONDS = 2.0
 _STUCK_LOAD_SECONDS = 10.0
-# Comparing the files takes a core from the import.
+# How often to check for a new save during a slow load. Each check takes a core from the import.
 _LOOK_SECONDS = 0.5
-# The request that has waited for a reload comes first.
+# Spares are forked after this delay, so that the request that waited for the reload goes first.
 _SPARE_AFTER_SECONDS = 0.1
 _MOST_LOST_TEMPLATES = 2
 _FILES_EDITED_LATELY = 2
@@ -57,7 +57,7 @@ class Launcher:
         template: Template,
         folders: list[str],
         barrier: MessagePort,
-        on_news: Callable[[WorkerHandle, protocol.Event], None],
+        on_event: Callable[[WorkerHandle, protocol.Event], None],
         has_changes: Callable[[], bool],
     ) -> None:
         # Whether new workers follow the imports closely enough to unload.
@@ -67,7 +67,7 @@ class Launcher:
         self.forgotten: set[str] = set()
         self.folders = folders
         self._settings, self._barrier = settings, barrier
-        self._on_news, self._has_changes = on_news, has_changes
+        self._on_event, self._has_changes = on_event, has_changes
         self._chain = Chain(template)
         self._leader: WorkerHandle | None = None
         self._spares: dict[Checkpoint, WorkerHandle] = {}
@@ -84,7 +84,7 @@ class Launcher:
         self._obstacle: Obstacle | None = None
         self._distrusted: list[str] = []
         # Whether a cold start is about to show if the last checkpoint to be distrusted was guilty.
-        self._is_on_trial = False
+        self._is_testing_cold_start = False
 
     @property
     def latest_position(self) -> int:
@@ -112,12 +112,12 @@ class Launcher:
 
     def note_crash(self, worker: WorkerHandle) -> str | None:
         """A signal has ended it before it answered a request. Return why to start cold, if to."""
-        was_on_trial, self._is_on_trial = self._is_on_trial, False
+        was_testing_cold_start, self._is_testing_cold_start = self._is_testing_cold_start, False
         if (info := worker.checkpoint.info) is None:
-            if was_on_trial:
+            if was_testing_cold_start:
                 self._distrusted.pop()
             return None
-        self._is_on_trial = True
+        self._is_testing_cold_start = True
         self._distrusted.append(info.place)
         self.drop_checkpoints()
         reason = f"a worker that had resumed {info.place} crashed"
@@ -125,7 +125,7 @@ class Launcher:
         return reason
 
     def note_answer(self) -> None:
-        self._is_on_trial = False
+        self._is_testing_cold_start = False
 
     async def find(self, reason: str | None = None) -> Candidate:
         if folder := self._chain.changed_installation():
@@ -166,7 +166,7 @@ class Launcher:
         generation: int,
         is_reload: bool,
         on_worker: Callable[[WorkerHandle], None],
-    ) -> Outcome:
+    ) -> ReloadOutcome:
         """`on_worker` is given each worker that begins to load. The last is the one that stays."""
         lost_templates = 0
         while True:
@@ -233,13 +233,15 @@ class Launcher:
         reason: str | None,
         failure: Failure | None,
         report: LoadReport | None = None,
-    ) -> Outcome:
+    ) -> ReloadOutcome:
         info = worker.checkpoint.info
         if self._obstacle and report and not (reason or report.obstacle or failure):
             # Such as making a folder or a key. It has not happened again, so no advice is needed.
             reason, report = f"last time {self._obstacle}", None
-        story = self._log_line.describe(info, reason, None if failure else report)
-        return Outcome("replaced", reason or (story if info else None), failure, story)
+        description = self._log_line.describe(info, reason, None if failure else report)
+        return ReloadOutcome(
+            "replaced", reason or (description if info else None), failure, description
+        )
 
     async def await_load(self, worker: WorkerHandle) -> protocol.Event:
         """One that may never end is given up at the next save."""
@@ -268,7 +270,7 @@ class Launcher:
             arguments = self._settings, self.folders, port, self._barrier, self.can_unload
             return Ractor(work, *arguments, name="worker", template=checkpoint.template)
 
-        return WorkerHandle(checkpoint, start, self._on_news)
+        return WorkerHandle(checkpoint, start, self._on_event)
 
     def _prepare_spares_soon(self, serving: WorkerHandle) -> None:
         if self._preparing is not None:

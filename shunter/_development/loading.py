@@ -20,7 +20,7 @@ from .._app.ractors import report_imports
 from .._checkpoints.commands import on_first_command
 from .._checkpoints.garbage import YoungGarbage
 from .._checkpoints.messages import CheckpointInfo, LoadOptions, LoadReport, Refusal
-from .._checkpoints.pages import touch_the_pages_of
+from .._checkpoints.pages import prefault_pages
 from .._checkpoints.resuming import Checkpoints
 from .._config.env_file import load_env_file
 from .._config.settings import Settings
@@ -28,7 +28,7 @@ from .._errors import StartupError
 from .._libraries import enter_project, hosting
 from .._locks import reporting_while_importing
 from .._process import reloader
-from .._reloading.error_page import show_source_to_bearers_of
+from .._reloading.error_page import set_debug_token
 from .._reloading.failure import Failure
 from .._reloading.loaded_app import LoadedApp
 from .._uvicorn import loop_factory
@@ -52,7 +52,7 @@ class Load(hosting.Listener):
         self.report = LoadReport()
         self.start: protocol.Start
         self._settings, self._barrier = settings, barrier
-        show_source_to_bearers_of(settings.debug_token)
+        set_debug_token(settings.debug_token)
         kind = hosting.UnloadingHost if can_unload else hosting.Host
         if settings.keep_state:
             kind = hosting.PatchingHost
@@ -65,22 +65,24 @@ class Load(hosting.Listener):
             interface=options["interface"],
             lifespan=options["lifespan"],
         )
-        self._sightings: list[hosting.Sighting] = []
-        self._sending_sightings = threading.RLock()
+        self._observations: list[hosting.Observation] = []
+        self._sending_observations = threading.RLock()
         self._is_importing = True
         self._has_begun_the_app = False
         self._checkpoints: Checkpoints | None = None
         self._loops: LoopOnDemand | None = None
         self.garbage = YoungGarbage(self.host.project.importer)
-        self.host.project.inputs.on_sighting = self._note_sighting
+        self.host.project.inputs.on_observation = self._note_observation
         self.host.project.importer.listeners.append(self)
 
     def tell(self, *event: object) -> None:
-        with hosting.Quiet(), self.host.aside():
+        with hosting.Unobserved(), self.host.aside():
             self.main.send([event])
 
     def run(self) -> tuple[Failure | None, asyncio.AbstractEventLoop]:
-        self.tell(protocol.SIGHTINGS, [])  # this opens descriptors, which must not seem the app's
+        self.tell(
+            protocol.OBSERVATIONS, []
+        )  # this opens descriptors, which must not seem the app's
         self._begin(Ractor.receive()[0][1])
         self._enter_project()
         on_first_command(self.host.roots, lambda: self.tell(protocol.STARTED_A_COMMAND))
@@ -98,8 +100,8 @@ class Load(hosting.Listener):
                 self._checkpoints.finish(has_loaded=failure is None)
                 self.report = self._checkpoints.report
         self._is_importing = False
-        self._send_sightings()
-        with hosting.Quiet():
+        self._send_observations()
+        with hosting.Unobserved():
             return failure, (self._loops or LoopOnDemand(None, self.host.roots)).take()
 
     def _enter_project(self) -> None:
@@ -132,7 +134,7 @@ class Load(hosting.Listener):
         return None
 
     def on_checkpoint(self, checkpoint: CheckpointInfo) -> None:
-        self._send_sightings()  # first, so that the main ractor knows which of them it has
+        self._send_observations()  # first, so that the main ractor knows which of them it has
         self.tell(protocol.CHECKPOINT, checkpoint)
 
     def give_up(self, refusal: Refusal | None) -> NoReturn:
@@ -153,7 +155,7 @@ class Load(hosting.Listener):
         _leave()
 
     def _catch_up(self, checkpoints: Checkpoints, serving: int | None) -> LoadOptions | None:
-        self.tell(protocol.SIGHTINGS, [])
+        self.tell(protocol.OBSERVATIONS, [])
         if not self._has_begun_the_app and serving is not None:
             # The project's import will write to pages all over the libraries.
             serving = os.getpid()
@@ -169,8 +171,8 @@ class Load(hosting.Listener):
                 # The main ractor has all others, unless only the libraries have been imported.
                 unknown = start.forgotten if self._has_begun_the_app else inputs.positions
                 # A spare may have noted several versions of a file, of which only the last counts.
-                self._sightings[:] = inputs.stamps.sightings_of(unknown)
-                self._send_sightings()
+                self._observations[:] = inputs.states.observations_of(unknown)
+                self._send_observations()
                 return start.options
             self.tell(protocol.CAUGHT_UP, refusal)
         return None
@@ -179,35 +181,35 @@ class Load(hosting.Listener):
         if source.started:
             return
         # The main ractor has to know of a file before its code runs, which may never return.
-        self._send_sightings()
+        self._send_observations()
         can_unload = isinstance(self.host, hosting.UnloadingHost)
         if self._is_importing and not can_unload and hosting.may_keep(source.steps):
             self.tell(protocol.USES_KEEP)
             _leave()
 
-    def _note_sighting(self, sighting: hosting.Sighting) -> None:
+    def _note_observation(self, observation: hosting.Observation) -> None:
         """Called in any thread. A file must be disowned before it is written to."""
-        self._sightings.append(sighting)
-        if not self._is_importing or isinstance(sighting, hosting.Disowned):
-            self._send_sightings()
+        self._observations.append(observation)
+        if not self._is_importing or isinstance(observation, hosting.WrittenByApp):
+            self._send_observations()
 
-    def _send_sightings(self) -> None:
-        with self._sending_sightings:
-            if sightings := self._sightings[:]:
-                del self._sightings[: len(sightings)]
-                self.tell(protocol.SIGHTINGS, sightings)
+    def _send_observations(self) -> None:
+        with self._sending_observations:
+            if observations := self._observations[:]:
+                del self._observations[: len(observations)]
+                self.tell(protocol.OBSERVATIONS, observations)
 
 
 def _first_order(serving: int | None) -> protocol.Event:
     for pause in _SPARE_PAUSES if serving else ():
         assert serving is not None
-        touch_the_pages_of(serving)
+        prefault_pages(serving)
         with contextlib.suppress(TimeoutError):
             return tuple(Ractor.receive(timeout=pause)[0])
     return tuple(Ractor.receive()[0])
 
 
-def step_back() -> None:
+def lower_priority() -> None:
     """Lower this process's priority before it ends, for freeing its memory takes a core."""
     with contextlib.suppress(OSError):
         os.nice(19)
@@ -218,5 +220,5 @@ def _leave() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
-    step_back()
+    lower_priority()
     os._exit(0)

@@ -19,14 +19,14 @@ class LogLine:
         self, checkpoint: CheckpointInfo | None, reason: str | None, report: LoadReport | None
     ) -> str:
         """`reason` is why it did not resume later."""
-        story = f"resumed {checkpoint.place}" if checkpoint else "replaced"
+        description = f"resumed {checkpoint.place}" if checkpoint else "replaced"
         if reason:
-            story += f" because {reason}"
+            description += f" because {reason}"
         if checkpoint is None:
-            story += ", from a cold start"
+            description += ", from a cold start"
         if report is None or report.import_seconds + report.startup_seconds < _SLOW_SECONDS:
-            return story
-        sentences = [story, *_costs(report)]
+            return description
+        sentences = [description, *_costs(report)]
         for topic, advice in self._advice(report):
             if topic not in self._advice_given:
                 self._advice_given.add(topic)
@@ -41,7 +41,7 @@ class LogLine:
             if not report.has_lifespan:
                 where = "a function that you register with shunter.reloader.to_prepare"
             advice = f"No checkpoint comes after the point where {report.obstacle}"
-            yield report.obstacle.deed, f"{advice}: do that in {where}"
+            yield report.obstacle.action, f"{advice}: do that in {where}"
         settings = self._settings
         if report.library_seconds > large and settings.preload and not settings.libraries_first:
             saving = _duration(report.library_seconds)

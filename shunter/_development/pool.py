@@ -19,8 +19,8 @@ from .._config.project import extend_path_from_pth_files
 from .._config.settings import Settings
 from .._libraries import hosting
 from .._locks import ReloadRecord, WorkerReport
-from .._reloading.admission import Admission, Outcome
-from .._reloading.error_page import show_source_to_bearers_of
+from .._reloading.admission import Admission, ReloadOutcome
+from .._reloading.error_page import set_debug_token
 from .._reloading.failure import Failure
 from .._system.waiting import is_set_within
 from . import protocol
@@ -32,17 +32,17 @@ from .worker_handle import ENDED, WorkerHandle
 logger = logging.getLogger("uvicorn.error")
 
 # A loop that has not turned in this time is blocked.
-_HEARING_SECONDS = 0.3
+_ACKNOWLEDGE_SECONDS = 0.3
 # How long a worker gets to shut down, and give up its ports and locks, before its successor starts.
 _SHUTDOWN_SECONDS = 3.0
 _ABANDONED_SECONDS = 5.0
 # To give up on a patch is to lose the state.
-_PATCH_HEARING_SECONDS = 2.0
+_PATCH_ACKNOWLEDGE_SECONDS = 2.0
 _SHUTTING_DOWN = "the application is still shutting down"
 _BLOCKED = "the worker's loop is blocked"
 
 
-class Pool(Admission):
+class ReloadingPool(Admission):
     def __init__(
         self,
         settings: Settings,
@@ -52,27 +52,29 @@ class Pool(Admission):
         base_url: str,
     ) -> None:
         self._rules = rules = WatchRules(settings)
-        super().__init__(self._dispatch, hosting.notified_stamps(), rules.roots, settings.refresh)
+        super().__init__(
+            self._dispatch, hosting.watched_file_states(), rules.roots, settings.refresh
+        )
         self._settings = settings
         self._coordinator = coordinator
         self._hang_up = hang_up
         self._base_url = base_url
         self._docs_path: str | None = None
-        show_source_to_bearers_of(settings.debug_token)
+        set_debug_token(settings.debug_token)
         hosting.warn_if_untested(logger)
         self._launcher = Launcher(
             settings,
             template,
             list(rules.roots.folders),
             coordinator.port,
-            self._on_news,
+            self._on_event,
             self._has_new_code,
         )
         # One for each of --workers. None until it is started, and after it has ended.
         self._serving: list[WorkerHandle | None] = [None] * settings.workers
         self._leaving: dict[WorkerHandle, asyncio.Task[None]] = {}
-        self._quotas: dict[WorkerHandle, int] = {}
-        self._spent: set[WorkerHandle] = set()
+        self._request_limits: dict[WorkerHandle, int] = {}
+        self._to_replace: set[WorkerHandle] = set()
         self._history: deque[ReloadRecord] = deque(maxlen=10)
         # The paths that workers have read, by the position of the latest checkpoint at the time.
         self._read_at: dict[int, set[str]] = {}
@@ -84,9 +86,9 @@ class Pool(Admission):
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
         serving = filter(None, self._serving)
         worker = min(serving, key=lambda it: (len(it.relays), it.requests))
-        if worker.requests + 1 == self._quotas.get(worker):
+        if worker.requests + 1 == self._request_limits.get(worker):
             logger.info("Replacing a worker that has reached --limit-max-requests.")
-            self._spent.add(worker)
+            self._to_replace.add(worker)
             self.hold_for_repair()
         if not await worker.serve(scope, receive, send):
             await self(scope, receive, send)
@@ -96,21 +98,21 @@ class Pool(Admission):
     async def _repair(self) -> Failure | None:
         failure = self.failure
         for slot, worker in enumerate(self._serving):
-            if worker is not None and worker in self._spent:
+            if worker is not None and worker in self._to_replace:
                 self._retire(slot, is_reload=False)
                 failure = (await self._start(slot, is_reload=False)).failure or failure
-        self._spent.intersection_update(self._serving)
+        self._to_replace.intersection_update(self._serving)
         return failure
 
     def _changed(self) -> set[str]:
-        new = [it for it in self._rules.new_named_files() if not self.stamps.knows(it)]
-        self.stamps.add(hosting.FileSeen(path, None, None) for path in new)
+        new = [it for it in self._rules.new_named_files() if not self.states.knows(it)]
+        self.states.add(hosting.FileSeen(path, None, None) for path in new)
         if not (changed := super()._changed()):
             return changed
         # A worker disowns a file before it writes to it, but we may not have heard of that yet.
         for worker in [*filter(None, self._serving), *self._leaving]:
             worker.read_now()
-        still = {it for it in changed if self.stamps.knows(it) or self.stamps.has_listing(it)}
+        still = {it for it in changed if self.states.knows(it) or self.states.has_listing(it)}
         return changed if still == changed else super()._changed()
 
     def _matters(self, path: str) -> bool:
@@ -137,7 +139,7 @@ class Pool(Admission):
         return super()._is_like_code(path) or self._rules.needs_new_process(path)
 
     def watched_folders(self) -> set[str]:
-        return set(filter(self.roots.has_folder, self.stamps.folders()))
+        return set(filter(self.roots.has_folder, self.states.folders()))
 
     def _follow_installation(self) -> None:
         """`pip install -e` adds a folder to the project."""
@@ -147,11 +149,11 @@ class Pool(Admission):
             self._rules = WatchRules(self._settings)
             self.roots = self._rules.roots
             self._launcher.folders = list(self.roots.folders)
-            self.stamps.add(map(hosting.see_file, self._rules.named_files()))
+            self.states.add(map(hosting.see_file, self._rules.named_files()))
 
     def _forget_what_no_checkpoint_read(self) -> None:
         """Call it when the last worker has left. Its successor reads those files again, perhaps
-        after it has generated them, so their old sightings would cause a second reload."""
+        after it has generated them, so their old observations would cause a second reload."""
         position = self._launcher.latest_position
         later = [self._read_at.pop(it) for it in list(self._read_at) if it >= position]
         paths = {
@@ -160,44 +162,48 @@ class Pool(Admission):
             if not any(path in it for it in self._read_at.values())
             and not self._rules.needs_new_process(path)
         }
-        self.stamps.forget(paths)
+        self.states.forget(paths)
 
     async def _load(self) -> Failure | None:
-        self.stamps.add(map(hosting.see_file, self._rules.named_files()))
+        self.states.add(map(hosting.see_file, self._rules.named_files()))
         starts = (self._start(slot, is_reload=False) for slot in range(len(self._serving)))
-        return _worst(await asyncio.gather(*starts)).failure
+        return _most_severe(await asyncio.gather(*starts)).failure
 
-    async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+    async def _renew(self, changed: set[str], demand: str | None) -> ReloadOutcome:
         with contextlib.suppress(OSError):  # the folder may have been removed and made again
             os.chdir(self.roots.folders[0])
         self._follow_installation()
         changed, self._handled_modules = changed | self._handled_modules, set()
         self._launcher.forgotten |= changed
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
-            self.stamps.add(map(hosting.see_file, named))
+            self.states.add(map(hosting.see_file, named))
             demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
         if demand:
             self._launcher.drop_checkpoints()
         slots = range(len(self._serving))
-        return _worst(await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots)))
+        return _most_severe(
+            await asyncio.gather(*(self._renew_one(it, changed, demand) for it in slots))
+        )
 
-    async def _renew_one(self, slot: int, changed: set[str], demand: str | None) -> Outcome:
+    async def _renew_one(self, slot: int, changed: set[str], demand: str | None) -> ReloadOutcome:
         worker = self._serving[slot]
         if worker is None or demand or not self._settings.keep_state:
             return await self._unload_or_replace(slot, changed, demand)
         self._streams.end_event_streams()
         answer: protocol.Event = protocol.DECLINED, _BLOCKED
         order = protocol.PATCH, changed, bool(changed & worker.read_by_ractors)
-        if await worker.order(*order, patience=_PATCH_HEARING_SECONDS):
+        if await worker.order(*order, patience=_PATCH_ACKNOWLEDGE_SECONDS):
             answer = await self._launcher.await_load(worker)
         if answer[0] == protocol.LOADED:
             worker.generation = self.generation + 1
-            return Outcome("patched", None, answer[1])
+            return ReloadOutcome("patched", None, answer[1])
         if answer[1] is _BLOCKED:  # it may yet get to the order
             self._retire(slot)
         return (await self._unload_or_replace(slot, changed, None)).with_state_lost(answer[1])
 
-    async def _unload_or_replace(self, slot: int, changed: set[str], demand: str | None) -> Outcome:
+    async def _unload_or_replace(
+        self, slot: int, changed: set[str], demand: str | None
+    ) -> ReloadOutcome:
         self._streams.end_all()
         worker, candidate, why_not = self._serving[slot], None, None
         if worker is not None and worker.can_unload and not demand:
@@ -208,7 +214,7 @@ class Pool(Admission):
                 if candidate is not None:
                     candidate.worker.kill()
                 worker.generation = self.generation + 1
-                return Outcome("unloaded", None, answer[1])
+                return ReloadOutcome("unloaded", None, answer[1])
             why_not = answer[1]
         self._retire(slot)
         # The successor catches up with the files while the old worker shuts down.
@@ -216,18 +222,18 @@ class Pool(Admission):
         has_made_way = worker is None or await is_set_within(worker.made_way, _SHUTDOWN_SECONDS)
         outcome = await self._start(slot, is_reload=True, candidate=candidate)
         if why_not is not None:
-            story = f"{outcome.how}. It was not unloaded, because {why_not}"
-            return outcome._replace(reason=why_not, story=story)
+            description = f"{outcome.how}. It was not unloaded, because {why_not}"
+            return outcome._replace(reason=why_not, description=description)
         if not has_made_way:
-            story = f"{outcome.how}. It waited, and {_SHUTTING_DOWN} in the old worker"
-            return outcome._replace(story=story)
+            description = f"{outcome.how}. It waited, and {_SHUTTING_DOWN} in the old worker"
+            return outcome._replace(description=description)
         return outcome
 
     async def _unload(
         self, worker: WorkerHandle, changed: set[str], kept_in_checkpoint: int | None
     ) -> protocol.Event:
         order = protocol.UNLOAD, changed, kept_in_checkpoint
-        if not await worker.order(*order, patience=_HEARING_SECONDS):
+        if not await worker.order(*order, patience=_ACKNOWLEDGE_SECONDS):
             return protocol.DECLINED, _BLOCKED
         try:
             answer = await asyncio.wait_for(worker.answer(), _SHUTDOWN_SECONDS)
@@ -240,28 +246,28 @@ class Pool(Admission):
 
     async def _start(
         self, slot: int, is_reload: bool, candidate: Candidate | None = None
-    ) -> Outcome:
+    ) -> ReloadOutcome:
         candidate = candidate or await self._launcher.find()
-        generation, seat = self.generation + is_reload, functools.partial(self._seat, slot)
-        return await self._launcher.start(candidate, generation, is_reload, seat)
+        generation, assign = self.generation + is_reload, functools.partial(self._assign_slot, slot)
+        return await self._launcher.start(candidate, generation, is_reload, assign)
 
-    def _seat(self, slot: int, worker: WorkerHandle) -> None:
+    def _assign_slot(self, slot: int, worker: WorkerHandle) -> None:
         self._retire(slot)
         if not any(self._serving):
             self._forget_what_no_checkpoint_read()
         self._serving[slot] = worker
         if limit := self._settings.draw_request_limit():
-            self._quotas[worker] = limit
+            self._request_limits[worker] = limit
 
-    def _on_news(self, worker: WorkerHandle, event: protocol.Event) -> None:
+    def _on_event(self, worker: WorkerHandle, event: protocol.Event) -> None:
         kind = event[0]
         if kind == ENDED:
-            self._mourn(worker, event[1])
-        elif kind == protocol.SIGHTINGS:
-            disowned = [it for it in event[1] if type(it) is hosting.Disowned]
-            self._note_sightings(event[1] if worker in self._serving else disowned)
-            self._launcher.forgotten.update(it.path for it in disowned if it.path.endswith(".py"))
-            for each in disowned:  # such as a log that the import has opened
+            self._on_worker_exit(worker, event[1])
+        elif kind == protocol.OBSERVATIONS:
+            written = [it for it in event[1] if type(it) is hosting.WrittenByApp]
+            self._note_observations(event[1] if worker in self._serving else written)
+            self._launcher.forgotten.update(it.path for it in written if it.path.endswith(".py"))
+            for each in written:  # such as a log that the import has opened
                 self._refresher.files.note(each, "")
         elif kind == protocol.PAGE_FILE:
             self._refresher.files.note(event[1], event[2])
@@ -271,7 +277,7 @@ class Pool(Admission):
         elif kind == protocol.READ_BY_A_RACTOR and event[1] in self.roots:
             worker.read_by_ractors.add(event[1])
             if worker in self._serving:
-                self._note_sightings([hosting.FileSeen(event[1], event[2], None)])
+                self._note_observations([hosting.FileSeen(event[1], event[2], None)])
         elif kind == protocol.CHECKPOINT:
             self._launcher.note_checkpoint(worker, event[1])
         elif kind == protocol.HANG_UP:
@@ -288,16 +294,16 @@ class Pool(Admission):
         elif kind == protocol.SIGNALLED and worker.requests and not self._is_closing:
             # Not before a request, or an app that signals itself as it starts would never rest.
             logger.info("Replacing a worker that got a signal to stop.")
-            self._spent.add(worker)
+            self._to_replace.add(worker)
             self.hold_for_repair()
 
-    def _note_sightings(self, sightings: Sequence[hosting.Sighting]) -> None:
-        self.stamps.add(sightings)
+    def _note_observations(self, observations: Sequence[hosting.Observation]) -> None:
+        self.states.add(observations)
         paths = self._read_at.setdefault(self._launcher.latest_position, set())
-        paths.update(it.path for it in sightings)
+        paths.update(it.path for it in observations)
 
-    def _mourn(self, worker: WorkerHandle, how: str) -> None:
-        self._quotas.pop(worker, None)
+    def _on_worker_exit(self, worker: WorkerHandle, how: str) -> None:
+        self._request_limits.pop(worker, None)
         if worker.pid is not None:
             self._coordinator.forget(worker.pid)
         if worker not in self._serving or self._is_closing:
@@ -306,19 +312,23 @@ class Pool(Admission):
             logger.error("A worker ended unexpectedly: %s", how)
             if worker.is_suspect:
                 self._launcher.note_crash(worker)
-            self._spent.add(worker)
+            self._to_replace.add(worker)
             self.hold_for_repair()
 
     def _retire(self, slot: int, is_reload: bool = True) -> None:
         worker, self._serving[slot] = self._serving[slot], None
         if worker is not None:
-            task = self._leaving[worker] = asyncio.create_task(self._see_off(worker, is_reload))
+            task = self._leaving[worker] = asyncio.create_task(
+                self._stop_when_drained(worker, is_reload)
+            )
             task.add_done_callback(lambda _: self._leaving.pop(worker))
 
-    async def _see_off(self, worker: WorkerHandle, is_reload: bool) -> None:
+    async def _stop_when_drained(self, worker: WorkerHandle, is_reload: bool) -> None:
         """A worker leaves when its requests are done, however long they take. It is killed only
         if its loop is blocked, no client waits for it, and nobody is debugging it."""
-        hears = functools.partial(worker.order, protocol.STOP, is_reload, patience=_HEARING_SECONDS)
+        hears = functools.partial(
+            worker.order, protocol.STOP, is_reload, patience=_ACKNOWLEDGE_SECONDS
+        )
         if not (has_heard := await hears()):
             worker.made_way.set()
         while not await is_set_within(worker.ended, _ABANDONED_SECONDS):
@@ -330,7 +340,7 @@ class Pool(Admission):
             elif not await worker.is_in_debugger():
                 worker.kill()
 
-    def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
+    def _note_reload(self, files: list[str], outcome: ReloadOutcome, seconds: float) -> None:
         super()._note_reload(files, outcome, seconds)
         way, reason = outcome.way, outcome.reason
         if outcome.failure is not None:
@@ -366,7 +376,7 @@ class Pool(Admission):
 
         async def stop(worker: WorkerHandle) -> None:
             try:
-                if await worker.order(protocol.STOP, False, patience=_HEARING_SECONDS):
+                if await worker.order(protocol.STOP, False, patience=_ACKNOWLEDGE_SECONDS):
                     await worker.ended.wait()
             finally:
                 worker.kill()
@@ -376,9 +386,9 @@ class Pool(Admission):
         finally:
             self._launcher.close()
             self._rules.close()
-            self.stamps.close()
+            self.states.close()
 
 
-def _worst(outcomes: list[Outcome]) -> Outcome:
+def _most_severe(outcomes: list[ReloadOutcome]) -> ReloadOutcome:
     failure = next(filter(None, (outcome.failure for outcome in outcomes)), None)
     return max(outcomes, key=lambda it: it.severity)._replace(failure=failure)

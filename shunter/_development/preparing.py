@@ -20,7 +20,7 @@ class LibraryPreparer:
         self.names: tuple[str, ...] = ()
         self._chain, self._start = chain, start
         # Those that turned out not to work ahead of the project, although nothing had shown it.
-        self._misfits: set[str] = set()
+        self._unmovable: set[str] = set()
         self._just_dropped: set[str] = set()
         self._task: asyncio.Task[None] | None = None
         self._worker: WorkerHandle | None = None
@@ -29,9 +29,9 @@ class LibraryPreparer:
     def learn(self, names: tuple[str, ...], seconds: float) -> None:
         """Take the libraries of a load, which took `seconds` over those that did not come first."""
         # The project uses these after all, in a way that cannot be seen once they are loaded.
-        self._misfits |= self._just_dropped.intersection(names)
+        self._unmovable |= self._just_dropped.intersection(names)
         self._just_dropped = set()
-        names = tuple(it for it in names if it not in self._misfits)
+        names = tuple(it for it in names if it not in self._unmovable)
         if set(names) != set(self.names) and (seconds > _LEAST_GAIN_SECONDS or not self.names):
             self.names = names
             self.stop()
@@ -40,8 +40,8 @@ class LibraryPreparer:
     def note_refusal(self, refusal: Refusal) -> None:
         if refusal.libraries is not None:
             self._just_dropped |= set(self.names) - set(refusal.libraries)
-            self._misfits.update(filter(None, [refusal.misfit]))
-            self.names = tuple(it for it in refusal.libraries if it not in self._misfits)
+            self._unmovable.update(filter(None, [refusal.unmovable]))
+            self.names = tuple(it for it in refusal.libraries if it not in self._unmovable)
 
     def note_checkpoint(self, worker: WorkerHandle, info: CheckpointInfo) -> None:
         if worker is self._worker:

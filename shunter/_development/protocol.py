@@ -34,25 +34,25 @@ OFFER = 50  # a number; changed files that the application watches
 RETURNED = 9  # number, whether it raised, any result as text. Not after a complete HTTP response.
 HELLO = 10  # the port that answers for /debug/locks; whether it can unload
 REPORT = 11  # for /debug/locks, until there is such a port
-SIGHTINGS = 12  # what the code was loaded from
+OBSERVATIONS = 12  # what the code was loaded from
 CHECKPOINT = 13  # a CheckpointInfo
 CAUGHT_UP = 14  # a Refusal or None. It also answers a START that is refused.
 USES_KEEP = 15  # to a START: the import must begin again, in a worker that can unload
 LOADED = 16  # a Failure or None, and a LoadReport if it was a new worker's load
-HEARD = 17  # its loop is running, and has got a PATCH, an UNLOAD or a STOP
+ACKNOWLEDGED = 17  # its loop is running, and has got a PATCH, an UNLOAD or a STOP
 SHUT_DOWN = 18  # the first answer to an UNLOAD, unless that is DECLINED
 DECLINED = 19  # why it has not patched or unloaded; None if there was no need to
 MADE_WAY = 20  # after STOP: its successor need not wait for it any longer
 HAS_KEPT = 21  # at a STOP: it cannot unload, and `keep` has been used all the same
 WATCHES = 51  # before LOADED: the Watched of an application that watches files
-OFFER_HEARD = 52  # the number of an OFFER: its loop is running
+OFFER_ACKNOWLEDGED = 52  # the number of an OFFER: its loop is running
 OFFER_ANSWERED = 53  # that number; whether the application has handled all those changes
 RELOAD_WANTED = 22
 READ_BY_A_RACTOR = 23  # from one that the application started: a module's path and signature
 HANG_UP = 24  # a connection's number: the application has failed after a complete response on it
 SIGNALLED = 25  # it has got SIGINT or SIGTERM, but no SIGNAL or STOP
 STARTED_A_COMMAND = 27
-PAGE_FILE = 40  # with --refresh: a file's sighting, and the path of the URL that it was read for
+PAGE_FILE = 40  # with --refresh: a file's observation, and the path of the URL that it was read for
 DOCS = 41  # the path at which the application serves its API documentation
 
 # How much may be on its way, in each direction of each call, before the sender waits.
@@ -108,7 +108,7 @@ class Outbox:
                 self._send(events)
 
 
-class Bell:
+class CallNotifier:
     """Wakes whoever waits for anything about one call. Each then looks at its own condition."""
 
     def __init__(self) -> None:

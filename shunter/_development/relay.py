@@ -33,12 +33,12 @@ class Relay:
         self._scope = scope
         self._receive = receive
         self._outbox = outbox
-        self._bell = protocol.Bell()
+        self._notifier = protocol.CallNotifier()
         self._inbox: deque[Message] = deque()
-        self._on_its_way = 0
+        self._in_flight = 0
         self._listener: asyncio.Task[None] | None = None
         self._has_ended = False
-        self._apology: str | None = None
+        self._error_text: str | None = None
         self._result: str | None = None
         self._may_hand_back = False
         self._awaits_trailers = False
@@ -47,22 +47,22 @@ class Relay:
 
     def deliver(self, message: Message) -> None:
         self._inbox.append(message)
-        self._bell.wake()
+        self._notifier.wake()
 
     def note_taken(self, weight: int) -> None:
-        self._on_its_way -= weight
+        self._in_flight -= weight
         self._listen()
-        self._bell.wake()
+        self._notifier.wake()
 
     def note_returned(self, has_raised: bool, result: str | None) -> None:
         self._result = result
         self.end(_APP_RAISED if has_raised else None)
 
-    def end(self, apology: str | None, may_hand_back: bool = False) -> None:
+    def end(self, error_text: str | None, may_hand_back: bool = False) -> None:
         """No more will come from the worker. The apology is for a client that has no answer,
         unless its request `may_hand_back` and is one that can safely be made again."""
-        self._has_ended, self._apology, self._may_hand_back = True, apology, may_hand_back
-        self._bell.wake()
+        self._has_ended, self._error_text, self._may_hand_back = True, error_text, may_hand_back
+        self._notifier.wake()
 
     async def run(self, send: Send) -> None:
         scope = self._scope
@@ -88,7 +88,7 @@ class Relay:
         last = error = None
         while self._inbox or not self._has_ended:
             if not self._inbox:
-                await self._bell.wait()
+                await self._notifier.wait()
                 continue
             message = self._inbox.popleft()
             if message["type"] == QUESTION:
@@ -117,20 +117,20 @@ class Relay:
         if self._result is not None:
             raise AppReturned(self._result)
         # After an event that it has refused, uvicorn may report a disconnect that did not happen.
-        if self._apology is None or not (self.has_client or error):
+        if self._error_text is None or not (self.has_client or error):
             return
         is_safe = self._scope.get("method") in ("GET", "HEAD") and protocol.has_no_body(self._scope)
         if last is None and is_safe and self._may_hand_back:
             self.is_handed_back = True
         elif self._scope["type"] == "http":
             try:
-                if self._apology == _APP_RAISED:  # as uvicorn answers
+                if self._error_text == _APP_RAISED:  # as uvicorn answers
                     await send_text(send, 500, _APP_RAISED, (b"connection", b"close"))
                 else:
-                    await send_plain_reply(send, 500, self._apology)
+                    await send_plain_reply(send, 500, self._error_text)
             except RuntimeError:  # the response has begun
                 raise BrokenOff from None
-        elif self._apology != _APP_RAISED and last in ("websocket.accept", "websocket.send"):
+        elif self._error_text != _APP_RAISED and last in ("websocket.accept", "websocket.send"):
             with contextlib.suppress(OSError):
                 await send({"type": "websocket.close", "code": _INTERNAL_ERROR})
         elif last != "websocket.close":
@@ -156,12 +156,12 @@ class Relay:
     async def _forward(self) -> None:
         is_known = protocol.has_no_body(self._scope)
         while self.has_client:
-            while self._on_its_way >= protocol.WINDOW:
-                await self._bell.wait()
+            while self._in_flight >= protocol.WINDOW:
+                await self._notifier.wait()
             message = await self._receive()
             self.has_client = not message["type"].endswith(".disconnect")
             if not (is_known and self.has_client):
-                self._on_its_way += protocol.weight(message) if _has_more(message) else 0
+                self._in_flight += protocol.weight(message) if _has_more(message) else 0
                 self._outbox.put(protocol.MESSAGE, self._number, message)
 
 

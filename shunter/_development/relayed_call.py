@@ -10,7 +10,7 @@ from starlette.types import Message, Receive, Scope, Send
 from .._uvicorn import ClientDisconnected, connection_number
 from . import protocol
 from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
-from .valid_events import Conversation, Response
+from .valid_events import HttpEventChecker, WebSocketEventChecker
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -27,14 +27,16 @@ class RelayedCall:
         # In HTTP/2 a failure concerns only its own stream.
         self._connection = None if scope.get("http_version") == "2" else connection_number(scope)
         self._is_http = scope["type"] == "http"
-        self._bell = protocol.Bell()
+        self._notifier = protocol.CallNotifier()
         self._inbox: deque[Message] = deque()
         self._disconnect: Message | None = None
         self._has_asked = False
         self._has_seen_disconnect = False
         # None once an event was in doubt: from then on only uvicorn knows how things stand.
-        self._course: Response | Conversation | None = (
-            Response(scope["method"] == "HEAD") if self._is_http else Conversation()
+        self._checker: HttpEventChecker | WebSocketEventChecker | None = (
+            HttpEventChecker(scope["method"] == "HEAD")
+            if self._is_http
+            else WebSocketEventChecker()
         )
         self._verdict: asyncio.Future[Message | None] | None = None
         # Under uvicorn's name for it, by which /debug/locks tells a stream from a stuck request.
@@ -42,7 +44,7 @@ class RelayedCall:
         self._is_complete = False
         self._has_closed = False
         self._taken = 0
-        self._on_its_way = 0
+        self._in_flight = 0
         self.task: asyncio.Task[None] | None = None
         if protocol.has_no_body(scope):
             self._inbox.append({"type": "http.request", "body": b"", "more_body": False})
@@ -76,11 +78,11 @@ class RelayedCall:
             self._disconnect = self._disconnect or message
         else:
             self._inbox.append(message)
-        self._bell.wake()
+        self._notifier.wake()
 
     def note_taken(self, weight: int) -> None:
-        self._on_its_way -= weight
-        self._bell.wake()
+        self._in_flight -= weight
+        self._notifier.wake()
 
     def abandon(self) -> None:
         self.deliver({"type": f"{self._scope['type']}.disconnect", "code": 1012})
@@ -98,7 +100,7 @@ class RelayedCall:
             self._has_asked = True
             self._outbox.put(protocol.TAKEN, self._number, 0)  # which answers "100 Continue"
         while not self._inbox and self._disconnect is None:
-            await self._bell.wait()
+            await self._notifier.wait()
         # As in uvicorn, an HTTP client's leaving overtakes what is left of its body.
         if self._disconnect is not None and (self._is_http or not self._inbox):
             self._has_seen_disconnect = True
@@ -112,9 +114,9 @@ class RelayedCall:
 
     async def _send(self, message: Message) -> None:
         while self._verdict is not None or (
-            self._on_its_way >= protocol.WINDOW and self._disconnect is None
+            self._in_flight >= protocol.WINDOW and self._disconnect is None
         ):
-            await self._bell.wait()
+            await self._notifier.wait()
         if self._is_complete or self._has_closed:
             kind = message["type"]
             if self._is_http:
@@ -130,9 +132,9 @@ class RelayedCall:
             raise ClientDisconnected
         message = plain_event(message)
         self.response_started = True
-        if self._course is None or not self._course.is_sure(message):
+        if self._checker is None or not self._checker.is_sure(message):
             return await self._ask(message)
-        self._on_its_way += protocol.weight(message)
+        self._in_flight += protocol.weight(message)
         kind = message["type"]
         if kind in _STARTS:
             return self._outbox.put(protocol.MESSAGE, self._number, message)
@@ -146,7 +148,7 @@ class RelayedCall:
 
     async def _ask(self, event: Message) -> None:
         """Have uvicorn try the event, and raise what it raises."""
-        self._course = None
+        self._checker = None
         self._verdict = asyncio.get_running_loop().create_future()
         self._outbox.put_now(protocol.MESSAGE, self._number, {"type": QUESTION, "event": event})
         # Even if this sender is cancelled, the next must wait for the verdict, and not take it.
@@ -159,7 +161,7 @@ class RelayedCall:
         if self._verdict is not None:
             self._verdict.set_result(verdict)
             self._verdict = None
-            self._bell.wake()
+            self._notifier.wake()
 
 
 def _closes(event: Message) -> bool:

@@ -23,7 +23,7 @@ from .._sockets.joined_writes import join_writes
 from .._sockets.listeners import announce, base_url, listeners, start_listening
 from .._system.descriptors import is_reserved
 from .._system.signals import handle_signals
-from .pool import Pool
+from .pool import ReloadingPool
 from .relay import AppReturned, BrokenOff
 
 logger = logging.getLogger("uvicorn.error")
@@ -32,7 +32,7 @@ _CTRL_C_SECONDS = 0.2
 _RETRY_SECONDS = 1
 
 
-class _OwnRequests(logging.Filter):
+class _RefreshRequestFilter(logging.Filter):
     """Leaves the questions of open pages out of the access log."""
 
     def filter(self, record: logging.LogRecord) -> bool:
@@ -40,18 +40,18 @@ class _OwnRequests(logging.Filter):
         return not (len(arguments) > 2 and "/__shunter__/" in str(arguments[2]))
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _is_not_logged_yet(record: logging.LogRecord) -> bool:
     """Why a response was broken off is in the log already."""
     return not (record.exc_info and record.exc_info[0] is BrokenOff)
 
 
 def serve(settings: Settings, template: Template) -> int:
-    front = _Front(settings, template)
+    front = _FrontServer(settings, template)
     config = settings.uvicorn_config(
         front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
     )
-    logging.getLogger("uvicorn.access").addFilter(_OwnRequests())
-    logger.addFilter(_is_news)
+    logging.getLogger("uvicorn.access").addFilter(_RefreshRequestFilter())
+    logger.addFilter(_is_not_logged_yet)
     logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
     with (
         listeners(config) as sockets,
@@ -63,7 +63,7 @@ def serve(settings: Settings, template: Template) -> int:
     return 0
 
 
-class _Front:
+class _FrontServer:
     def __init__(self, settings: Settings, template: Template) -> None:
         self._settings = settings
         self._template = template
@@ -92,7 +92,7 @@ class _Front:
         settings = self._settings
         server = _uvicorn.ServerWithoutSignals(config)
         url = base_url(sockets, config)
-        pool = Pool(settings, self._template, coordinator, server.hang_up, url)
+        pool = ReloadingPool(settings, self._template, coordinator, server.hang_up, url)
         pool.open()
         await asyncio.sleep(0.001)  # so that the workers import while we do
         try:
@@ -137,7 +137,7 @@ class _Front:
             logger.warning("Too many open files: connections are refused until some have closed.")
         return is_refused
 
-    def _handle_signals(self, pool: Pool) -> None:
+    def _handle_signals(self, pool: ReloadingPool) -> None:
         def interrupt() -> None:
             (self._forced if self._hurry.is_set() else self._hurry).set()
             self._stop_signal = signal.SIGINT
@@ -155,7 +155,7 @@ class _Front:
         handle_signals(handlers, hang_up, pool.reports)
 
 
-async def _watch(pool: Pool, delay: float) -> None:
+async def _watch(pool: ReloadingPool, delay: float) -> None:
     """Reload as files change, and go on doing so after the system has run out of something."""
     while True:
         try:

@@ -16,7 +16,7 @@ _LONGEST_CLOSE_REASON = 123
 _NAMED_STATUSES = {int(status) for status in HTTPStatus}
 
 
-class Response:
+class HttpEventChecker:
     """Follows an HTTP response. `is_sure` is given copies in built-in types, until it says no."""
 
     __slots__ = ("_has_started", "_is_head", "_left")
@@ -58,14 +58,14 @@ class Response:
         return True
 
 
-class Conversation:
+class WebSocketEventChecker:
     """Follows a WebSocket. Once an event is in doubt, the caller must ask about all that follow."""
 
     __slots__ = ("_denial", "_is_accepted")
 
     def __init__(self) -> None:
         self._is_accepted = False
-        self._denial: Response | None = None
+        self._denial: HttpEventChecker | None = None
 
     def is_sure(self, event: Message) -> bool:
         kind = event.get("type")
@@ -73,7 +73,7 @@ class Conversation:
             is_body = kind == "websocket.http.response.body" and "body" in event
             return is_body and self._denial.is_sure({**event, "type": "http.response.body"})
         if kind == "websocket.http.response.start" and not self._is_accepted:
-            self._denial = Response(is_head=False)
+            self._denial = HttpEventChecker(is_head=False)
             is_sure = self._denial.is_sure({**event, "type": "http.response.start"})
             return is_sure and "headers" in event and event["status"] in _NAMED_STATUSES
         if kind == "websocket.close":

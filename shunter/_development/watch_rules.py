@@ -23,7 +23,7 @@ class WatchRules:
         env_file = options["env_file"]
         self._env_file = os.path.abspath(env_file) if env_file else None
         # Of every folder in which a file that matches --reload-include may turn up.
-        self._listings = hosting.notified_stamps() if self._includes else hosting.Stamps()
+        self._listings = hosting.watched_file_states() if self._includes else hosting.FileStates()
 
     def matters(self, path: str) -> bool:
         """For a path that the code was loaded from, or that `needs_new_process` names."""

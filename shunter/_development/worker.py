@@ -30,7 +30,7 @@ from .._reloading.page_files import FileReadsMiddleware
 from .._sockets.listeners import locks_page_address
 from . import protocol
 from .kept_objects import KeptObjects
-from .loading import Load, step_back
+from .loading import Load, lower_priority
 from .relayed_call import RelayedCall
 
 logger = logging.getLogger("uvicorn.error")
@@ -39,7 +39,7 @@ logger = logging.getLogger("uvicorn.error")
 _GRACE_SECONDS = 0.1
 _SURVEY_SECONDS = 1.0
 # Chores wait until the request that has waited for this load has its answer.
-_CHORES_AFTER_SECONDS = 0.25
+_CLEAN_UP_AFTER_SECONDS = 0.25
 # If a signal went to the whole process group, the main ractor has said so within this time.
 _GROUP_SIGNAL_SECONDS = 0.1
 
@@ -55,7 +55,7 @@ def work(
     failure, loop = load.run()
 
     async def serve() -> None:
-        await _Worker(settings, load, signals).serve(failure)
+        await _ReloadingWorker(settings, load, signals).serve(failure)
 
     with contextlib.closing(loop):
         loop.run_until_complete(serve())
@@ -63,10 +63,10 @@ def work(
     # A port or a lock that the application still has would be in its successor's way.
     if not has_port_or_file():
         load.tell(protocol.MADE_WAY)
-        step_back()
+        lower_priority()
 
 
-class _Worker:
+class _ReloadingWorker:
     def __init__(self, settings: Settings, load: Load, signals: StopSignals) -> None:
         self._settings = settings
         self._signals = signals
@@ -100,7 +100,7 @@ class _Worker:
         report.startup_seconds = time.perf_counter() - began
         report.has_lifespan = self._loaded.has_lifespan
         self._report_loaded(failure, report)
-        loop.call_later(_CHORES_AFTER_SECONDS, self._do_chores)
+        loop.call_later(_CLEAN_UP_AFTER_SECONDS, self._clean_up_after_load)
         while (order := await self._orders.get())[0] != protocol.STOP:
             if order[0] == protocol.PATCH:
                 await self._patch(*order[1:])
@@ -130,7 +130,7 @@ class _Worker:
         if self._signals.wants_to_leave and not loop.is_closed():
             loop.call_soon_threadsafe(loop.call_later, _GROUP_SIGNAL_SECONDS, report)
 
-    def _do_chores(self) -> None:
+    def _clean_up_after_load(self) -> None:
         self._load.garbage.collect_as_usual()
         reap(wait=True)
 
@@ -141,12 +141,12 @@ class _Worker:
                 if kind == protocol.OPEN:
                     self._open(event[1], event[2])
                 elif kind in (protocol.PATCH, protocol.UNLOAD, protocol.STOP):
-                    self._outbox.put_now(protocol.HEARD)
+                    self._outbox.put_now(protocol.ACKNOWLEDGED)
                     self._orders.put_nowait(event)
                 elif kind == protocol.SIGNAL:
                     await self._signals.deliver(event[1])
                 elif kind == protocol.OFFER:
-                    self._outbox.put_now(protocol.OFFER_HEARD, event[1])
+                    self._outbox.put_now(protocol.OFFER_ACKNOWLEDGED, event[1])
                     arguments = asyncio.get_running_loop(), event[1], event[2]
                     threading.Thread(target=self._offer, args=arguments, daemon=True).start()
                 elif (call := self._calls.get(event[1])) is None:

@@ -22,7 +22,7 @@ ENDED = -1
 
 logger = logging.getLogger("uvicorn.error")
 
-_CRASH_APOLOGY = "The worker that had this request ended unexpectedly. See the server's log."
+_CRASH_TEXT = "The worker that had this request ended unexpectedly. See the server's log."
 _ANSWERS = (
     protocol.CAUGHT_UP, protocol.USES_KEEP, protocol.LOADED, protocol.SHUT_DOWN, protocol.DECLINED,
 )  # fmt: skip
@@ -38,7 +38,7 @@ class WorkerHandle:
         self,
         checkpoint: Checkpoint,
         start: Callable[[Port], Ractor],
-        on_news: Callable[["WorkerHandle", protocol.Event], None],
+        on_event: Callable[["WorkerHandle", protocol.Event], None],
     ) -> None:
         """`on_news` gets the events that need no answer and are not about a call, and ENDED."""
         self.checkpoint = checkpoint
@@ -52,11 +52,11 @@ class WorkerHandle:
         except OSError as error:
             self._why_not_started = f"it could not start: {error}"
         self._outbox = protocol.Outbox(self._ractor.send if self._ractor else lambda events: None)
-        self._on_news = on_news
+        self._on_event = on_event
         self._reporter: Port | None = None
         self._import_reports = ImportReports()
         self._was_killed = False
-        self._heard = asyncio.Event()
+        self._acknowledged = asyncio.Event()
         self._answers: asyncio.Queue[protocol.Event] = asyncio.Queue()
         self._offers: dict[int, asyncio.Queue[protocol.Event]] = {}
         self.relays: dict[int, Relay] = {}
@@ -72,7 +72,7 @@ class WorkerHandle:
         self.made_way = asyncio.Event()
         self.ended = asyncio.Event()
         self._reader = asyncio.create_task(self._read())
-        self._mourner = asyncio.create_task(self._await_end())
+        self._exit_task = asyncio.create_task(self._await_end())
 
     async def serve(self, scope: Scope, receive: Receive, send: Send) -> bool:
         """False if the request is still to be answered, by another worker."""
@@ -113,9 +113,9 @@ class WorkerHandle:
     async def order(self, *event: Any, patience: float) -> bool:
         """Send a PATCH, an UNLOAD or a STOP, and return whether the worker's loop hears it."""
         self.is_ready = False
-        self._heard.clear()
+        self._acknowledged.clear()
         self._outbox.put_now(*event)
-        return await is_set_within(self._heard, patience)
+        return await is_set_within(self._acknowledged, patience)
 
     async def offer_changes(self, paths: list[str], patience: float) -> bool:
         """Return whether the application has handled these changes, so that it needs no reload.
@@ -168,15 +168,15 @@ class WorkerHandle:
         with contextlib.suppress(ClosedError):
             while self._port is not None:
                 self._handle_all(await self._port.areceive())
-        ending = (ENDED, await self._mourner)
+        ending = (ENDED, await self._exit_task)
         tries_again = self.is_suspect and self.checkpoint.info is not None
         for relay in self.relays.values():
-            relay.end(_CRASH_APOLOGY, may_hand_back=tries_again)
+            relay.end(_CRASH_TEXT, may_hand_back=tries_again)
         self.ended.set()
         self.made_way.set()
-        self._heard.set()
+        self._acknowledged.set()
         self._answers.put_nowait(ending)
-        self._on_news(self, ending)
+        self._on_event(self, ending)
 
     def read_now(self) -> None:
         """Handle what it has sent so far, without waiting for the loop to get to it."""
@@ -208,13 +208,13 @@ class WorkerHandle:
             self._import_reports.deliver(event[1])
         elif kind == protocol.MADE_WAY:
             self.made_way.set()
-        elif kind == protocol.HEARD:
-            self._heard.set()
-        elif kind in (protocol.OFFER_HEARD, protocol.OFFER_ANSWERED):
+        elif kind == protocol.ACKNOWLEDGED:
+            self._acknowledged.set()
+        elif kind in (protocol.OFFER_ACKNOWLEDGED, protocol.OFFER_ANSWERED):
             if (answers := self._offers.get(event[1])) is not None:
                 answers.put_nowait(event)
         elif kind in _ANSWERS:
             self.is_ready = event[:2] == (protocol.LOADED, None)
             self._answers.put_nowait(event)
         else:
-            self._on_news(self, event)
+            self._on_event(self, event)

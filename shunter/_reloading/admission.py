@@ -37,35 +37,37 @@ def _printable(text: str) -> str:
     return text if text.isprintable() else ascii(text)[1:-1]
 
 
-class Outcome(NamedTuple):
+class ReloadOutcome(NamedTuple):
     # "replaced", "unloaded" or "patched".
     way: str
     reason: str | None = None
     failure: Failure | None = None
     # For the log, in place of the way and the reason.
-    story: str | None = None
+    description: str | None = None
 
     @property
     def how(self) -> str:
-        return self.story or (f"{self.way} because {self.reason}" if self.reason else self.way)
+        return self.description or (
+            f"{self.way} because {self.reason}" if self.reason else self.way
+        )
 
     @property
     def severity(self) -> int:
         """How much of the state it has lost."""
         return ("patched", "unloaded", "replaced").index(self.way)
 
-    def with_state_lost(self, why_not_patched: str) -> "Outcome":
-        story = f"{self.how}. State was lost, as it could not be patched: {why_not_patched}"
-        return self._replace(reason=self.reason or why_not_patched, story=story)
+    def with_state_lost(self, why_not_patched: str) -> "ReloadOutcome":
+        description = f"{self.how}. State was lost, as it could not be patched: {why_not_patched}"
+        return self._replace(reason=self.reason or why_not_patched, description=description)
 
 
 class Admission(ABC):
     """An ASGI application that lets a request through to `app` once the code is fresh."""
 
     def __init__(
-        self, app: ASGIApp, stamps: hosting.Stamps, roots: hosting.Roots, refresh: bool
+        self, app: ASGIApp, states: hosting.FileStates, roots: hosting.Roots, refresh: bool
     ) -> None:
-        self.stamps = stamps
+        self.states = states
         self.roots = roots
         self.failure: Failure | None = None
         self.generation = 1
@@ -74,11 +76,11 @@ class Admission(ABC):
         self._adds_script = refresh
         self._reloading: asyncio.Task[None] | None = None
         self._demand: str | None = None
-        self._loops = LoopGuard(stamps, roots, self._is_like_code)
+        self._loops = LoopGuard(states, roots, self._is_like_code)
         self._needs_repair = False
         self._is_checked = False
         # Whether a request is waiting that came after the last check.
-        self._has_latecomers = False
+        self._has_unchecked_requests = False
         self._retry_at = 0.0
         self._load_began = time.time()
 
@@ -87,7 +89,7 @@ class Admission(ABC):
         """Load the application for the first time."""
 
     @abstractmethod
-    async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+    async def _renew(self, changed: set[str], demand: str | None) -> ReloadOutcome:
         """Bring the code up to date, and end the lasting calls that are in its way. A demand is a
         reason to start from nothing."""
 
@@ -106,7 +108,7 @@ class Admission(ABC):
         """Whether uvicorn would restart for this file, so that no save of it may be missed."""
         return path.endswith(".py")
 
-    def _note_reload(self, files: list[str], outcome: Outcome, seconds: float) -> None:
+    def _note_reload(self, files: list[str], outcome: ReloadOutcome, seconds: float) -> None:
         names = name_the_first(files)
         if outcome.failure is None:
             line = f"{names or 'the application'} in {seconds * 1000:.0f} ms: {outcome.how}"
@@ -167,7 +169,7 @@ class Admission(ABC):
 
     async def admit(self) -> None:
         """Return when the code is at least as new as the files were at the call."""
-        self._has_latecomers |= self._reloading is not None and not self._is_checked
+        self._has_unchecked_requests |= self._reloading is not None and not self._is_checked
         self.check()
         while self._reloading is not None:
             await asyncio.shield(self._reloading)
@@ -193,10 +195,10 @@ class Admission(ABC):
             self._hold(asyncio.sleep(0))
 
     def _changed(self) -> set[str]:
-        changed = self._loops.without_echoes(self.stamps.changed())
+        changed = self._loops.without_echoes(self.states.changed())
         if changed and any(map(self._matters, changed)):
             return changed
-        self._has_latecomers = False
+        self._has_unchecked_requests = False
         return set()
 
     async def _reload(self, changed: set[str]) -> None:
@@ -204,28 +206,28 @@ class Admission(ABC):
         files: set[str] = set()
         outcome = None
         while changed or self._demand:
-            for pause in hosting.settle(self.stamps, changed, self._loops.patience(changed)):
+            for pause in hosting.settle(self.states, changed, self._loops.patience(changed)):
                 await asyncio.sleep(pause)
             demand, self._demand = self._demand, None
             changed = self._loops.without_echoes(changed)
             if not changed and demand is None:
                 break
             # Before the application reads the files again, so that no later save is missed.
-            offered = hosting.see_again(self.stamps.sightings_of(changed))
+            offered = hosting.see_again(self.states.observations_of(changed))
             if demand is None and await self._is_handled_by_the_app(changed):
-                self.stamps.forget(changed)
-                self.stamps.add(offered)
+                self.states.forget(changed)
+                self.states.add(offered)
                 self._refresher.refresh_pages()
                 changed = self._changed()
                 continue
             files |= changed
             self._loops.begin_load(changed)
             self._load_began = time.time()
-            self.stamps.forget(changed)
+            self.states.forget(changed)
             # The fix of a broken save must be noticed, even if the load never got to that file.
             saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
             latest = await self._renew(changed, None if demand is _RETRY else demand)
-            self.stamps.add(saved)
+            self.states.add(saved)
             self._loops.end_load()
             if outcome is not None and outcome.severity > latest.severity:
                 latest = outcome._replace(failure=latest.failure)
@@ -234,11 +236,11 @@ class Admission(ABC):
         if outcome is not None:
             self._finish(files, outcome, time.perf_counter() - began)
 
-    async def _changes_since(self, loaded: Iterable[str], outcome: Outcome) -> set[str]:
+    async def _changes_since(self, loaded: Iterable[str], outcome: ReloadOutcome) -> set[str]:
         patience = 0.0
         if outcome.failure is None:
             # Looking again takes milliseconds. A load seldom writes to a module that it read.
-            if not self._has_latecomers and all(it.endswith(".py") for it in loaded):
+            if not self._has_unchecked_requests and all(it.endswith(".py") for it in loaded):
                 return set()
         else:
             written = [seen[1] / 1e9 for seen in map(hosting.signature, loaded) if seen]
@@ -249,7 +251,7 @@ class Admission(ABC):
             await asyncio.sleep(0.01)
         return changed
 
-    def _finish(self, files: set[str], outcome: Outcome, seconds: float) -> None:
+    def _finish(self, files: set[str], outcome: ReloadOutcome, seconds: float) -> None:
         if files or outcome.failure is None or outcome.failure != self.failure:
             self.generation += 1
             self._note_reload(sorted(map(self.roots.shorten, files)), outcome, seconds)
@@ -265,8 +267,8 @@ class Admission(ABC):
 
     async def watch(self, delay: float, folders: Callable[[], set[str]] | None = None) -> None:
         """Reload without waiting for a request. With no folders to listen to, it only polls."""
-        async with contextlib.aclosing(hosting.prompts(folders, delay)) as prompts:
-            async for _ in prompts:
+        async with contextlib.aclosing(hosting.check_triggers(folders, delay)) as check_triggers:
+            async for _ in check_triggers:
                 self.check()
                 self._retry_after_installation()
 

@@ -57,11 +57,11 @@ class _Call:
             self._deadline.reschedule(0)
 
     async def _close(self) -> None:
-        farewell: Message = {"type": "http.response.body", "body": b""}
+        last_message: Message = {"type": "http.response.body", "body": b""}
         if self.is_socket:
-            farewell = {"type": "websocket.close", "code": _SERVICE_RESTART}
+            last_message = {"type": "websocket.close", "code": _SERVICE_RESTART}
         with contextlib.suppress(OSError, RuntimeError):  # the client has left already
-            await self._send(farewell)
+            await self._send(last_message)
 
 
 class EndStreamsMiddleware:

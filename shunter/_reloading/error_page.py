@@ -11,11 +11,11 @@ from .._middleware.plain_reply import NO_STORE, send_text
 from .failure import Failure
 from .refresh import SCRIPT_URL
 
-_FOR_STRANGERS = Failure("The application did not load", "See the server's log.")
+_FOR_REMOTE_CLIENTS = Failure("The application did not load", "See the server's log.")
 _token: str | None = None
 
 
-def show_source_to_bearers_of(token: str | None) -> None:
+def set_debug_token(token: str | None) -> None:
     """As well as to local requests: the rule is that of /debug/locks."""
     global _token
     _token = token
@@ -35,7 +35,7 @@ async def send_failure(failure: Failure, scope: Scope, receive: Receive, send: S
         await send({"type": "websocket.close", "code": 1011})
         return
     if not (is_local(scope) or (_token and bears_token(scope, _token))):
-        failure = _FOR_STRANGERS
+        failure = _FOR_REMOTE_CLIENTS
     if any(name == b"accept" and b"text/html" in value for name, value in scope["headers"]):
         kind, text = b"text/html", _template().render(failure=failure, script_url=scope[SCRIPT_URL])
     else:

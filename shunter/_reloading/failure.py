@@ -44,7 +44,7 @@ class Failure:
 
 
 def describe(error: BaseException, roots: hosting.Roots) -> Failure:
-    with hosting.Quiet():  # the files that it quotes are no inputs of the application
+    with hosting.Unobserved():  # the files that it quotes are no inputs of the application
         return _describe(error, roots)
 
 

@@ -50,12 +50,12 @@ class InPlace:
         self._loaded.owes_run_callbacks = True
         return None
 
-    async def plan(self, changed: set[str]) -> hosting.Plan:
+    async def plan(self, changed: set[str]) -> hosting.UnloadPlan:
         """Call this once the application has shut down."""
         self._pending |= changed
         return await self._host.plan(self._pending, self._loaded.entry)
 
-    async def unload(self, plan: hosting.Plan, seconds: float | None) -> None:
+    async def unload(self, plan: hosting.UnloadPlan, seconds: float | None) -> None:
         """Raises TimeoutError if other executions do not end in time, and what callbacks do."""
         await self._host.unload(plan, self._pending, seconds)
         self._pending.clear()

@@ -15,17 +15,17 @@ _QUIET_SECONDS = 0.5
 def has_installed_since(moment: float, roots: hosting.Roots) -> bool:
     """Whether a library has come onto sys.path after this `time.time()`, and looks complete."""
     now = time.time()
-    written = [seen[0] / 1e9 for seen in map(hosting.signature, _landmarks(roots)) if seen]
+    written = [seen[0] / 1e9 for seen in map(hosting.signature, _installer_paths(roots)) if seen]
     latest = max((it for it in written if it <= now), default=0)
     return moment < latest < now - _QUIET_SECONDS
 
 
-def _landmarks(roots: hosting.Roots) -> Iterator[str]:
+def _installer_paths(roots: hosting.Roots) -> Iterator[str]:
     """Yield a path for each library that an installer writes to, and that an import does not."""
     for folder in map(os.path.abspath, sys.path):
         names = []
         if not roots.has_folder(folder):
-            with hosting.Quiet(), contextlib.suppress(OSError):
+            with hosting.Unobserved(), contextlib.suppress(OSError):
                 names = os.listdir(folder)
         for name in names:
             if name.endswith((".dist-info", ".egg-info", ".pth", ".py", ".so")):

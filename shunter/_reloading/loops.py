@@ -25,11 +25,11 @@ _PAUSE_IN_TYPING_SECONDS = 1.5
 
 class LoopGuard:
     def __init__(
-        self, stamps: hosting.Stamps, roots: hosting.Roots, is_like_code: Callable[[str], bool]
+        self, states: hosting.FileStates, roots: hosting.Roots, is_like_code: Callable[[str], bool]
     ) -> None:
         # Whether the application has started a command, which may write after the load is over.
         self.has_commands = False
-        self._stamps, self._roots, self._is_like_code = stamps, roots, is_like_code
+        self._states, self._roots, self._is_like_code = states, roots, is_like_code
         self._began, self._ended = time.time(), math.inf
         # For each file, its digest at each of the latest loads in a row that its echo has caused.
         self._echoes: dict[str, list[bytes]] = {}
@@ -65,10 +65,10 @@ class LoopGuard:
     def without_echoes(self, changed: set[str]) -> set[str]:
         """Return the changes that call for a reload. The others are stamped as they are now."""
         for path in changed.intersection(self._echoes):
-            sightings = hosting.see_again(self._stamps.sightings_of([path]))
+            observations = hosting.see_again(self._states.observations_of([path]))
             if self._is_echo(path):
-                self._stamps.forget([path])
-                self._stamps.add(sightings)
+                self._states.forget([path])
+                self._states.add(observations)
                 self._ignored.add(path)
                 changed = changed - {path}
         return changed
@@ -100,7 +100,7 @@ class LoopGuard:
 
     def _is_read(self, path: str) -> bool:
         """Whether a load reads the file. One that only requests read cannot keep a loop going."""
-        return hosting.DataSeen not in map(type, self._stamps.sightings_of([path]))
+        return hosting.DataSeen not in map(type, self._states.observations_of([path]))
 
     def _seconds_after_load(self, path: str) -> float:
         """Return how long after the last load a path changed: at most 0 if it was during it."""

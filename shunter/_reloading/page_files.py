@@ -58,10 +58,10 @@ def is_asset(scope: Scope) -> bool:
 class FileReadsMiddleware(hosting.Observer):
     """Reports each file that is read for a page or an asset, and each that the application writes.
 
-    `report` is called in any thread, with the sighting and the path of the URL.
+    `report` is called in any thread, with the observation and the path of the URL.
     """
 
-    def __init__(self, app: ASGIApp, report: Callable[[hosting.Sighting, str], None]) -> None:
+    def __init__(self, app: ASGIApp, report: Callable[[hosting.Observation, str], None]) -> None:
         self.app = app
         self._report = report
         self._written: set[str] = set()
@@ -84,7 +84,7 @@ class FileReadsMiddleware(hosting.Observer):
             return
         if use.is_write:
             self._written.add(path)
-            self._report(hosting.Disowned(path), "")
+            self._report(hosting.WrittenByApp(path), "")
             return
         # Some threads, such as those of uvicorn's WSGI adapter, do not get the request's context.
         name = f"/{os.path.basename(path)}"
@@ -97,17 +97,17 @@ class FileReadsMiddleware(hosting.Observer):
 class PageFiles:
     """Watches the files that `FileReadsMiddleware` has reported, and numbers their changes."""
 
-    def __init__(self, stamps: hosting.Stamps) -> None:
+    def __init__(self, states: hosting.FileStates) -> None:
         self.latest_change = 0
-        self._stamps = stamps
+        self._states = states
         self._urls_of_file: dict[str, set[str]] = {}
         self._change_of_url: dict[str, int] = {}
         # When each of the latest requests for a page or an asset began and ended.
         self._requests: deque[list[float]] = deque(maxlen=200)
         self._echoes: dict[str, int] = {}
 
-    def note(self, seen: hosting.Sighting, url: str) -> None:
-        self._stamps.note(seen)
+    def note(self, seen: hosting.Observation, url: str) -> None:
+        self._states.note(seen)
         if isinstance(seen, hosting.DataSeen):
             self._urls_of_file.setdefault(seen.path, set()).add(url)
 
@@ -125,12 +125,12 @@ class PageFiles:
             span[1] = min(span[1], time.time())
 
     def has_changes(self) -> bool:
-        return bool(self._stamps.changed())
+        return bool(self._states.changed())
 
     def record_changes(self) -> None:
-        changed = self._stamps.changed()
-        self._stamps.forget(changed)
-        self._stamps.add(hosting.DataSeen(*hosting.see_file(path)) for path in changed)
+        changed = self._states.changed()
+        self._states.forget(changed)
+        self._states.add(hosting.DataSeen(*hosting.see_file(path)) for path in changed)
         for path in changed:
             if not self._is_echo(path):
                 self.latest_change += 1
@@ -157,9 +157,9 @@ class PageFiles:
 
     def clear(self) -> None:
         """Forget the files that were read. Call it when every page is about to be loaded again."""
-        self._stamps.forget(self._urls_of_file)
+        self._states.forget(self._urls_of_file)
         self._urls_of_file.clear()
         self._change_of_url.clear()
 
     def close(self) -> None:
-        self._stamps.close()
+        self._states.close()

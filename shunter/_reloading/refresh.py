@@ -49,7 +49,9 @@ class _Version(NamedTuple):
 
 class Refresher:
     def __init__(self, follows_files: bool) -> None:
-        self.files = PageFiles(hosting.notified_stamps() if follows_files else hosting.Stamps())
+        self.files = PageFiles(
+            hosting.watched_file_states() if follows_files else hosting.FileStates()
+        )
         self._code = os.urandom(8).hex()
         self._waiting: dict[asyncio.Future[None], _Version] = {}
         self._is_closed = False

@@ -10,7 +10,7 @@ from .._checkpoints.commands import on_first_command
 from .._config.project import project_folders
 from .._libraries import enter_project, hosting
 from .._process import reloader
-from .admission import Admission, Outcome
+from .admission import Admission, ReloadOutcome
 from .failure import Failure, describe
 from .in_place import InPlace, NotPatched
 from .loaded_app import LoadedApp
@@ -21,7 +21,7 @@ _POLL_SECONDS = 0.25
 _STREAM_SECONDS = 5.0
 
 
-class _InProcess(Admission):
+class _InProcessAdmission(Admission):
     def __init__(self, app: str, factory: bool, refresh: bool, keep_state: bool) -> None:
         enter_project("")
         loop = asyncio.get_running_loop()
@@ -29,13 +29,13 @@ class _InProcess(Admission):
         def ask_for_reload() -> None:
             loop.call_soon_threadsafe(self.demand_reload, "reload() was called")
 
-        def note_page_file(seen: hosting.Sighting, url: str) -> None:
+        def note_page_file(seen: hosting.Observation, url: str) -> None:
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 loop.call_soon_threadsafe(self._refresher.files.note, seen, url)
 
         kind = hosting.PatchingHost if keep_state else hosting.UnloadingHost
         self._host = host = kind(
-            reloader, project_folders(""), ask_for_reload, hosting.notified_stamps()
+            reloader, project_folders(""), ask_for_reload, hosting.watched_file_states()
         )
         self._loaded = LoadedApp(app, host, factory=factory)
         self._in_place = InPlace(self._loaded, host)
@@ -43,7 +43,7 @@ class _InProcess(Admission):
         inner: ASGIApp = self._loaded
         if refresh:
             inner = FileReadsMiddleware(inner, note_page_file)
-        super().__init__(inner, host.project.inputs.stamps, host.roots, refresh)
+        super().__init__(inner, host.project.inputs.states, host.roots, refresh)
         on_first_command(host.roots, lambda: setattr(self._loops, "has_commands", True))
         self.open()
         # It polls: what a watcher's thread did during an import would be held against the module.
@@ -52,18 +52,18 @@ class _InProcess(Admission):
     async def _load(self) -> Failure | None:
         return self._in_place.load() or await self._loaded.start(is_reload=False)
 
-    async def _renew(self, changed: set[str], demand: str | None) -> Outcome:
+    async def _renew(self, changed: set[str], demand: str | None) -> ReloadOutcome:
         if not self._keeps_state:
             return await self._unload(changed, demand)
         if (reason := demand) is None:
             self._streams.end_event_streams()
             patched = await self._in_place.patch(changed)
             if not isinstance(patched, NotPatched):
-                return Outcome("patched", None, patched)
+                return ReloadOutcome("patched", None, patched)
             reason = patched.reason
         return (await self._unload(changed, demand)).with_state_lost(reason)
 
-    async def _unload(self, changed: set[str], demand: str | None) -> Outcome:
+    async def _unload(self, changed: set[str], demand: str | None) -> ReloadOutcome:
         loaded = self._loaded
         self._streams.end_all()
         if not await loaded.drain(_STREAM_SECONDS):
@@ -77,10 +77,10 @@ class _InProcess(Admission):
         if demand:
             plan = self._host.plan_for_everything(demand)
         failure = await self._load_again(plan) or await loaded.start(is_reload=True)
-        story = f"unloaded everything because {demand}" if demand else None
-        return Outcome("unloaded", demand, failure, story)
+        description = f"unloaded everything because {demand}" if demand else None
+        return ReloadOutcome("unloaded", demand, failure, description)
 
-    async def _load_again(self, plan: hosting.Plan) -> Failure | None:
+    async def _load_again(self, plan: hosting.UnloadPlan) -> Failure | None:
         try:
             await self._in_place.unload(plan, None)
         except Exception as error:  # from a callback
@@ -92,7 +92,7 @@ class _InProcess(Admission):
         self._watcher.cancel()
         await super().close()
         await self._loaded.stop()
-        self.stamps.close()
+        self.states.close()
 
 
 class ReloadingApp:
@@ -109,13 +109,13 @@ class ReloadingApp:
         if not isinstance(app, str) or ":" not in app:
             raise ValueError(f'ReloadingApp takes an import string such as "main:app", not {app!r}')
         self._options = app, factory, refresh, keep_state
-        self._admission: _InProcess | None = None
+        self._admission: _InProcessAdmission | None = None
 
-    def _open(self) -> _InProcess:
+    def _open(self) -> _InProcessAdmission:
         if self._admission is None:
             _show_our_log()
             hosting.warn_if_untested(logging.getLogger("uvicorn.error"))
-            self._admission = _InProcess(*self._options)
+            self._admission = _InProcessAdmission(*self._options)
         return self._admission
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -23,7 +23,7 @@ _TIMEOUT_SECONDS = 0.5
 @contextlib.contextmanager
 def reporting_while_importing(send: Callable[[WorkerReport], None]) -> Iterator[None]:
     def report(number: int, innermost: FrameType | None) -> None:
-        with hosting.Quiet():
+        with hosting.Unobserved():
             frames = interlock_internals.outermost_first(innermost)
             stack, in_debugger = StackReader().read_live(frames), is_stopped_in_debugger(frames)
             send(WorkerReport(os.getpid(), in_debugger=in_debugger, blocking_stack=stack))

@@ -46,13 +46,13 @@ class CeleryGeneration:
         # A file that is removed by the first job after a reload, in whichever process it runs.
         self.first_job_token = f"{journal.path}.first"
         self._host = hosting.Host(reloader, project, lambda: journal.write(Outdated(frozenset())))
-        self._host.project.inputs.on_sighting = self._note_sighting
+        self._host.project.inputs.on_observation = self._note_sighting
         self._host.project.inputs.begin_startup()
 
-    def _note_sighting(self, sighting: hosting.Sighting) -> None:
+    def _note_sighting(self, sighting: hosting.Observation) -> None:
         roots = self._host.roots
         if sighting.path in roots or roots.has_folder(sighting.path):
-            with hosting.Quiet():
+            with hosting.Unobserved():
                 self.journal.write(sighting)
 
     def end_startup(self) -> None:

@@ -34,13 +34,13 @@ class MadeWay(NamedTuple):
     """The worker only finishes its running jobs now, and another may start beside it."""
 
 
-Entry = hosting.Sighting | TakingJobs | Outdated | Revoked | MadeWay
+Entry = hosting.Observation | TakingJobs | Outdated | Revoked | MadeWay
 
 
 class Journal:
     def __init__(self, path: str) -> None:
         self.path = path
-        self.stamps = hosting.Stamps()
+        self.stamps = hosting.FileStates()
         self.is_ready = False
         self.has_made_way = False
         self.outdated: Outdated | None = None

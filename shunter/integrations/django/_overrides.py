@@ -59,7 +59,7 @@ def why_shunter_cannot_serve(command: Any, options: dict[str, Any]) -> str | Non
 
 def _fault_of(method: Any, name: str, uses_reloader: bool) -> str | None:
     try:
-        with hosting.Quiet():  # the application does not depend on the text of this file
+        with hosting.Unobserved():  # the application does not depend on the text of this file
             tree = ast.parse(textwrap.dedent(inspect.getsource(method)))
     except (OSError, TypeError, SyntaxError):
         return "has no source that Shunter can read" if name == "inner_run" else None

@@ -21,7 +21,7 @@ from reloader._code.catching_up import catch_up
 from reloader._code.comparing import Unswappable
 from reloader._code.compiling import distrust_bytecode
 from reloader._code.importing import Importer
-from reloader._code.swapping import Bodies
+from reloader._code.swapping import BodySwapper
 from reloader._files.roots import Roots
 from tests.reloader.code.grammar_sample import SAMPLE
 
@@ -158,7 +158,7 @@ class Subject:
         importer = self._importer = Importer(Roots([project.root]))
         importer.runs_in_steps = lambda name, path: in_steps
         distrust_bytecode(importer.roots)
-        self._bodies = Bodies(importer)
+        self._bodies = BodySwapper(importer)
         sys.modules.pop("m", None)
         importlib.invalidate_caches()
         self._bodies.usage.begin(in_any_thread=True)

@@ -14,7 +14,7 @@ from reloader._code.comparing import Unswappable
 from reloader._code.compiling import distrust_bytecode
 from reloader._code.importing import Importer
 from reloader._code.patching import Patcher
-from reloader._code.swapping import Bodies
+from reloader._code.swapping import BodySwapper
 from reloader._files.roots import Roots
 
 
@@ -24,7 +24,7 @@ class Loaded:
         self._importer = Importer(Roots([project.root]))
         self._importer.runs_in_steps = lambda name, path: in_steps
         distrust_bytecode(self._importer.roots)
-        self._bodies = Bodies(self._importer)
+        self._bodies = BodySwapper(self._importer)
         self._patcher = Patcher(self._importer, self._bodies)
         self._bodies.usage.begin(in_any_thread=True)
         try:

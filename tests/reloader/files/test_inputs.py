@@ -7,7 +7,7 @@ import posix
 import pytest
 
 from reloader._files.roots import Roots
-from reloader._files.stamps import Stamps, see_file, see_listing, see_name
+from reloader._files.states import FileStates, see_file, see_listing, see_name
 from reloader._project import Project
 
 
@@ -18,7 +18,7 @@ def changed(project, monkeypatch):
     project.write({"data/a.txt": "a"})
     (project.root / "link").symlink_to("data/a.txt")
     followed = Project(Roots([project.root]), follows_requests=True)
-    return lambda: sorted(map(followed.roots.shorten, followed.inputs.stamps.changed()))
+    return lambda: sorted(map(followed.roots.shorten, followed.inputs.states.changed()))
 
 
 def elsewhere(command):
@@ -65,23 +65,23 @@ def test_a_tapped_function_is_as_good_as_the_real_one(changed, load):
 def test_a_rewrite_that_keeps_size_and_time_is_a_change(project):
     path = project.root / "a.txt"
     path.write_text("a")
-    stamps, times = Stamps(), (path.stat().st_mtime_ns,) * 2
-    stamps.add([see_file(str(path))])
+    states, times = FileStates(), (path.stat().st_mtime_ns,) * 2
+    states.add([see_file(str(path))])
     path.write_text("b")
     os.utime(path, ns=times)
-    assert stamps.changed() == {str(path)}
+    assert states.changed() == {str(path)}
 
 
-def test_the_first_sighting_stands_until_it_is_forgotten(project):
-    folder, stamps = str(project.root), Stamps()
+def test_the_first_observation_stands_until_it_is_forgotten(project):
+    folder, states = str(project.root), FileStates()
     name = f"{folder}/new"
-    stamps.add([see_name(name), see_listing(folder)])
+    states.add([see_name(name), see_listing(folder)])
     project.write({"new": ""})
-    assert not stamps.note(see_name(name))
-    assert stamps.changed() == {name, folder}
-    stamps.forget([name, folder])
-    assert stamps.note(see_name(name))
-    assert stamps.changed() == set()
+    assert not states.note(see_name(name))
+    assert states.changed() == {name, folder}
+    states.forget([name, folder])
+    assert states.note(see_name(name))
+    assert states.changed() == set()
 
 
 def test_a_pipe_is_not_read_for_a_digest(project):

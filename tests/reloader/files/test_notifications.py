@@ -1,21 +1,21 @@
-"""Stamps that rely on inotify miss no change, and look at nothing that had no event."""
+"""File states that rely on inotify miss no change, and look at nothing that had no event."""
 
 import os
 import subprocess
 
 import pytest
 
-from reloader._files import stamps as plain
-from reloader._files.notifications import notified_stamps
-from reloader._files.stamps import see_file, see_listing, see_name
+from reloader._files import states as plain
+from reloader._files.notifications import watched_file_states
+from reloader._files.states import see_file, see_listing, see_name
 
 
 @pytest.fixture
-def stamps(project, monkeypatch):
+def states(project, monkeypatch):
     monkeypatch.chdir(project.root)
     project.write({"top/data/a": "a", "other/data/a": "b", "other/b": "b", "other/c": "c"})
     subprocess.run("ln -s top linked; ln -s other/b soft; ln other/c hard", shell=True, check=True)
-    made = notified_stamps()
+    made = watched_file_states()
     yield made
     made.close()
 
@@ -39,33 +39,33 @@ def stamps(project, monkeypatch):
         (see_listing, "top/data", "rm -r top/data; mkdir top/data"),
     ],
 )
-def test_a_change_is_seen_at_once_and_until_it_is_forgotten(project, stamps, see, name, command):
-    stamps.note(see(path := str(project.root / name)))
-    assert stamps.changed() == stamps.changed() == set()
+def test_a_change_is_seen_at_once_and_until_it_is_forgotten(project, states, see, name, command):
+    states.note(see(path := str(project.root / name)))
+    assert states.changed() == states.changed() == set()
     subprocess.run(command, shell=True, check=True)
-    assert stamps.changed() == stamps.changed() == {path}
-    stamps.forget([path])
-    stamps.note(see(path))
-    assert stamps.changed() == set()
+    assert states.changed() == states.changed() == {path}
+    states.forget([path])
+    states.note(see(path))
+    assert states.changed() == set()
 
 
-def test_a_change_is_seen_among_more_events_than_the_queue_holds(project, stamps):
-    stamps.note(see_file(path := str(project.root / "top/data/a")))
-    assert stamps.changed() == set()
+def test_a_change_is_seen_among_more_events_than_the_queue_holds(project, states):
+    states.note(see_file(path := str(project.root / "top/data/a")))
+    assert states.changed() == set()
     with open("/proc/sys/fs/inotify/max_queued_events") as limit:
         for number in range(int(limit.read()) + 1):
             os.close(os.open(f"top/data/noise{number % 2}", os.O_WRONLY | os.O_CREAT))
     project.write({"top/data/a": "changed"})
-    assert stamps.changed() == {path}
+    assert states.changed() == {path}
 
 
-def test_a_check_compares_only_python_files_and_what_had_an_event(project, stamps, monkeypatch):
+def test_a_check_compares_only_python_files_and_what_had_an_event(project, states, monkeypatch):
     project.write({f"data/{number}/a": "" for number in range(20)} | {"m.py": ""})
     for path in map(str, [*project.root.glob("data/**/*"), project.root / "m.py"]):
-        stamps.note(see_listing(path) if os.path.isdir(path) else see_file(path))
-    stamps.changed()
+        states.note(see_listing(path) if os.path.isdir(path) else see_file(path))
+    states.changed()
     project.write({"data/7/a": "changed", "data/dev.log": ""})
     compared, signature = [], plain.signature
     monkeypatch.setattr(plain, "signature", lambda path: compared.append(path) or signature(path))
-    assert stamps.changed() == {str(project.root / "data/7/a")}
+    assert states.changed() == {str(project.root / "data/7/a")}
     assert sorted(map(os.path.relpath, compared)) == ["data/7/a", "m.py"]

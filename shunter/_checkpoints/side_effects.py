@@ -8,7 +8,7 @@ from types import FrameType, ModuleType
 from typing import Any
 
 from .._libraries import hosting
-from .commands import Command, Commands
+from .commands import CapturedCommand, Commands
 from .descriptors import open_descriptors
 from .obstacle import Obstacle, is_exempt, is_in_project, place_of
 
@@ -30,12 +30,12 @@ _EVENTS = {
 _KEEP_THE_PID = ("multiprocessing.process", "psutil")
 
 
-class Acts(hosting.Observer, hosting.Listener):
+class SideEffects(hosting.Observer, hosting.Listener):
     def __init__(
         self,
         roots: hosting.Roots,
         has_run: Callable[[Any], bool],
-        on_command: Callable[[Command], None],
+        on_command: Callable[[CapturedCommand], None],
     ) -> None:
         self._roots = roots
         self._has_run = has_run
@@ -49,12 +49,12 @@ class Acts(hosting.Observer, hosting.Listener):
         self.places: dict[str, str] = {}
         self.commands = Commands(self._blame, on_command)
         self._handlers: dict[str, Callable[[FrameType, tuple[Any, ...]], None]] = {
-            event: functools.partial(self._on_event, deed) for event, deed in _EVENTS.items()
+            event: functools.partial(self._on_event, action) for event, action in _EVENTS.items()
         }
         self._handlers["socket.__new__"] = self._on_socket
         for event, handler in self._handlers.items():
             hosting.subscribe(event, handler)
-        self._getpid = hosting.Tap(os, "getpid", self._on_getpid)
+        self._getpid = hosting.CallHook(os, "getpid", self._on_getpid)
         self._getpid.patch.open()
         hosting.observe(self)
 
@@ -85,8 +85,8 @@ class Acts(hosting.Observer, hosting.Listener):
         seen = {path: hosting.signature(path) for path in self._appended}
         return {path: it[3] for path, it in seen.items() if it and it[3] in inodes}
 
-    def note(self, deed: str) -> None:
-        self._first = self._first or self._blame(deed)
+    def note(self, action: str) -> None:
+        self._first = self._first or self._blame(action)
 
     def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
         if use is hosting.Use.READ and path in self._roots and not path.endswith(".py"):
@@ -106,7 +106,7 @@ class Acts(hosting.Observer, hosting.Listener):
         """A database driver may connect in C, which raises no audit event."""
         if "apilevel" in (names := vars(module)):
             classes = (names.get("Connection"), names.get("AsyncConnection"))
-            with hosting.Quiet():
+            with hosting.Unobserved():
                 for connect in (
                     names.get("connect"),
                     *(getattr(it, "connect", 0) for it in classes),
@@ -114,15 +114,15 @@ class Acts(hosting.Observer, hosting.Listener):
                     if code := getattr(connect, "__code__", None):
                         self._drivers.append(code)
 
-    def _blame(self, deed: str) -> Obstacle | None:
-        with hosting.Quiet():
+    def _blame(self, action: str) -> Obstacle | None:
+        with hosting.Unobserved():
             if is_exempt(self._roots):
                 return None
-            return Obstacle(place_of(sys._getframe(), self._roots), deed)
+            return Obstacle(place_of(sys._getframe(), self._roots), action)
 
-    def _on_event(self, deed: str, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    def _on_event(self, action: str, caller: FrameType, arguments: tuple[Any, ...]) -> None:
         if hosting.module_of(caller) != "subprocess":
-            self.note(deed)
+            self.note(action)
 
     def _on_socket(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
         """An event loop makes a pair of sockets too."""

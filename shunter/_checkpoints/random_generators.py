@@ -31,7 +31,7 @@ class _Generators(Protocol):
     def close(self) -> None: ...
 
 
-class Dice:
+class RandomGenerators:
     def __init__(self) -> None:
         self._libraries: list[_Generators] = [_StandardGenerators()]
 
@@ -106,13 +106,13 @@ class _NumpyGenerators:
         self._entropies: set[int] = set()
         self._has_news = False
         self._found = {module.mtrand._rand._bit_generator}
-        self._patch = hosting.Patch(module.bit_generator, "randbits", self._draw_entropy)
+        self._patch = hosting.MonkeyPatch(module.bit_generator, "randbits", self._draw_entropy)
         self._patch.open()
 
     def _draw_entropy(self, bits: int) -> int:
         entropy: int = self._patch.plain(bits)
         self._entropies.add(entropy)
-        self._has_news |= not hosting.is_quiet()  # as it is during our own in_fork()
+        self._has_news |= not hosting.is_unobserved()  # as it is during our own in_fork()
         return entropy
 
     def close(self) -> None:

@@ -19,26 +19,26 @@ Handler = Callable[[FrameType, tuple[Any, ...]], None]
 identity = object.__hash__
 
 
-class _Threads(threading.local):
-    is_quiet = False
+class _HookState(threading.local):
+    is_unobserved = False
 
 
-here = _Threads()
+here = _HookState()
 _handlers: dict[str, tuple[Handler, ...]] = {}
 
 
-class Quiet:
+class Unobserved:
     """What this thread does inside is our own work, and no handler hears of it."""
 
     def __enter__(self) -> None:
-        self._was_quiet, here.is_quiet = here.is_quiet, True
+        self._was_unobserved, here.is_unobserved = here.is_unobserved, True
 
     def __exit__(self, *_: object) -> None:
-        here.is_quiet = self._was_quiet
+        here.is_unobserved = self._was_unobserved
 
 
-def is_quiet() -> bool:
-    return here.is_quiet
+def is_unobserved() -> bool:
+    return here.is_unobserved
 
 
 def subscribe(event: str, handler: Handler) -> None:
@@ -61,56 +61,56 @@ def _audit(
     arguments: tuple[Any, ...],
     # The hook outlives this module's globals, which become None as the interpreter ends.
     handlers: dict[str, tuple[Handler, ...]] = _handlers,
-    here: _Threads = here,
+    here: _HookState = here,
     own_frame: Callable[[], FrameType] = sys._getframe,
 ) -> None:
-    if event in handlers and not here.is_quiet:
-        here.is_quiet = True
+    if event in handlers and not here.is_unobserved:
+        here.is_unobserved = True
         try:
             if caller := own_frame().f_back:
                 for handler in handlers.get(event, ()):
                     handler(caller, arguments)
         finally:
-            here.is_quiet = False
+            here.is_unobserved = False
 
 
-class Patch:
+class MonkeyPatch:
     """Puts `stand_in` in the place of an attribute for as long as it has users.
 
     If someone has patched over it meanwhile, it has to stay: it must then do no harm.
     """
 
-    def __init__(self, owner: object, name: str, stand_in: object) -> None:
+    def __init__(self, owner: object, name: str, replacement: object) -> None:
         self.plain: Any = getattr(owner, name)
         self.users = 0
-        self._owner, self._name, self._stand_in = owner, name, stand_in
+        self._owner, self._name, self._replacement = owner, name, replacement
         self._is_in_place = False
 
     def open(self) -> None:
         self.users += 1
         if not self._is_in_place:
             self.plain, self._is_in_place = getattr(self._owner, self._name), True
-            setattr(self._owner, self._name, self._stand_in)
+            setattr(self._owner, self._name, self._replacement)
 
     def close(self) -> None:
         self.users -= 1
-        if not self.users and getattr(self._owner, self._name) is self._stand_in:
+        if not self.users and getattr(self._owner, self._name) is self._replacement:
             self._is_in_place = False
             setattr(self._owner, self._name, self.plain)
 
 
-class Tap:
+class CallHook:
     """Tells a handler of each call of a module's function. Like a built-in function, and unlike
     a Python one, it does not become a method in a class that keeps it."""
 
     def __init__(self, module: object, name: str, handler: Handler) -> None:
-        self.patch = Patch(module, name, self)
+        self.patch = MonkeyPatch(module, name, self)
         self._handler = handler
         functools.update_wrapper(self, self.patch.plain, updated=())
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if self.patch.users and not here.is_quiet:
-            with Quiet():
+        if self.patch.users and not here.is_unobserved:
+            with Unobserved():
                 self._handler(sys._getframe(1), arguments)
         return self.patch.plain(*arguments, **options)
 

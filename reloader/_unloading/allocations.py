@@ -9,7 +9,7 @@ import gc
 import itertools
 from collections.abc import Hashable
 
-from .._tapping import identity, places_of
+from .._hooks import identity, places_of
 
 
 class _Marker:
@@ -19,7 +19,7 @@ class _Marker:
         self.maker = maker
 
 
-class Births:
+class AllocationTracker:
     """Notes from its making until `finish`, with the collector paused."""
 
     def __init__(self) -> None:
@@ -40,7 +40,7 @@ class Births:
 
     def finish(self) -> dict[Hashable, list[object]]:
         gc.callbacks.remove(self._before_collection)
-        self._harvest()
+        self._collect_young()
         # Makes all objects old at once. Collecting would go through them once for each generation.
         gc.freeze()
         gc.unfreeze()
@@ -51,9 +51,9 @@ class Births:
 
     def _before_collection(self, phase: str, details: dict[str, int]) -> None:
         if phase == "start":
-            self._harvest()
+            self._collect_young()
 
-    def _harvest(self) -> None:
+    def _collect_young(self) -> None:
         if self._maker is None and not self._markers:
             return
         young = gc.get_objects(0)

@@ -19,7 +19,7 @@ _SPIN_SECONDS = 2.5
 _sleep = time.sleep
 
 
-class Watchdog:
+class WaitDetector:
     """A thread that samples the stack of the thread that made it, and ends after one report."""
 
     def __init__(self, on_wait: Callable[[bool], None]) -> None:
@@ -69,7 +69,7 @@ class Watchdog:
         self._native_id = threading.get_native_id()
         started.release()
         try:
-            with hosting.Quiet():
+            with hosting.Unobserved():
                 self._watch(native_id)
         finally:
             self._ended.release()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .._tapping import Quiet
+from .._hooks import Unobserved
 
 Signature = tuple[int, int, int, int]
 
@@ -49,13 +49,13 @@ class ListingSeen(NamedTuple):
     names: frozenset[str]
 
 
-class Disowned(NamedTuple):
+class WrittenByApp(NamedTuple):
     """A file that the application writes, or the folder that it writes it in."""
 
     path: str
 
 
-Sighting = FileSeen | DataSeen | NameSeen | ListingSeen | Disowned
+Observation = FileSeen | DataSeen | NameSeen | ListingSeen | WrittenByApp
 
 # Bound now, because they are tapped while the project is being imported.
 _stat, _access, _readlink = os.stat, os.access, os.readlink
@@ -82,7 +82,7 @@ def _is_racy(seen: Signature | None) -> bool:
 
 
 def digest_of(path: str) -> bytes:
-    with Quiet(), contextlib.suppress(OSError):
+    with Unobserved(), contextlib.suppress(OSError):
         if os.path.isfile(path):  # reading a pipe would take what is in it
             with open(path, "rb") as file:
                 return hashlib.file_digest(file, "sha256").digest()
@@ -91,7 +91,7 @@ def digest_of(path: str) -> bytes:
 
 def _listing(folder: str) -> frozenset[str]:
     try:
-        with Quiet():
+        with Unobserved():
             names = os.listdir(folder)
     except OSError:
         return frozenset()
@@ -116,7 +116,7 @@ def has_changed(seen: FileSeen) -> bool:
 
 def content_of(seen: FileSeen) -> bytes | None:
     """Return what the file held when it was seen, or None if it has changed since."""
-    with Quiet(), contextlib.suppress(OSError), open(seen.path, "rb", buffering=0) as file:
+    with Unobserved(), contextlib.suppress(OSError), open(seen.path, "rb", buffering=0) as file:
         content = file.read()
         return None if has_changed(seen) else content
     return None
@@ -137,10 +137,10 @@ def see_listing(folder: str) -> ListingSeen:
     return ListingSeen(folder, _listing(folder))
 
 
-def see_again(sightings: Iterable[Sighting]) -> list[Sighting]:
-    """Return the same kinds of sighting, of the paths as they are now."""
-    found: list[Sighting] = []
-    for seen in sightings:
+def see_again(observations: Iterable[Observation]) -> list[Observation]:
+    """Return the same kinds of observation, of the paths as they are now."""
+    found: list[Observation] = []
+    for seen in observations:
         if isinstance(seen, FileSeen):
             found.append(type(seen)(*see_file(seen.path)))
         else:
@@ -158,28 +158,28 @@ class _Folder:
     verified: Signature | None = None
 
 
-class Stamps:
-    """A table of sightings. Checking it costs one stat for each file and each folder."""
+class FileStates:
+    """A table of observations. Checking it costs one stat for each file and each folder."""
 
     def __init__(self) -> None:
         self._files: dict[str, FileSeen] = {}
         self._folders: dict[str, _Folder] = {}
-        self._disowned: set[str] = set()
+        self._written: set[str] = set()
 
-    def add(self, sightings: Iterable[Sighting]) -> None:
-        for seen in sightings:
+    def add(self, observations: Iterable[Observation]) -> None:
+        for seen in observations:
             self.note(seen)
 
-    def note(self, seen: Sighting) -> bool:
-        """Return whether it is news. The first sighting of a path stands: code that was loaded
+    def note(self, seen: Observation) -> bool:
+        """Return whether it is news. The first observation of a path stands: code that was loaded
         from it is the first to be stale."""
         path = seen.path
         if isinstance(seen, FileSeen):
-            if isinstance(seen, DataSeen) and path in self._disowned:
+            if isinstance(seen, DataSeen) and path in self._written:
                 return False
             return self._files.setdefault(path, seen) is seen
-        if isinstance(seen, Disowned):
-            self._disowned.add(path)
+        if isinstance(seen, WrittenByApp):
+            self._written.add(path)
             self.forget([path])
             return True
         key = self._folder_of(seen)
@@ -197,7 +197,7 @@ class Stamps:
         return True
 
     @staticmethod
-    def _folder_of(seen: Sighting) -> str:
+    def _folder_of(seen: Observation) -> str:
         if isinstance(seen, ListingSeen):
             return seen.path
         return seen.path.rpartition(os.sep)[0] or os.sep
@@ -213,7 +213,7 @@ class Stamps:
             if folder := self._folders.get(path):
                 folder.listing = None
 
-    def sightings_of(self, paths: Iterable[str]) -> Iterator[Sighting]:
+    def observations_of(self, paths: Iterable[str]) -> Iterator[Observation]:
         for path in paths:
             if path in self._files:
                 yield self._files[path]
@@ -237,7 +237,7 @@ class Stamps:
         return seen is not None and seen.signature is not None and seen.signature[2] > 0
 
     def changed(self, is_wanted: Callable[[str], bool] | None = None) -> set[str]:
-        """Return the paths that differ from their sightings. `is_wanted` chooses among files."""
+        """Return the paths that differ from their observations. `is_wanted` chooses among files."""
         changed: set[str] = set()
         for path in self._suspects():
             found: set[str] = set()
@@ -254,7 +254,7 @@ class Stamps:
         return changed
 
     def _suspects(self) -> Iterable[str]:
-        """Return the files and folders to compare. Other threads may add sightings meanwhile."""
+        """Return the files and folders to compare. Other threads may add observations meanwhile."""
         return [*self._files, *self._folders]
 
     def _note_changed(self, suspect: str) -> None:

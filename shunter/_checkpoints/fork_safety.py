@@ -10,7 +10,7 @@ import sys
 
 from .. import _cpython
 from .descriptors import is_shareable, lowest_free_descriptor, name_of, open_descriptors
-from .event_loops import EventLoops, Renewal
+from .event_loops import DescriptorRenewal, EventLoops
 from .obstacle import Obstacle
 
 # Threads that a process works without, by the first 15 characters of their names. Any other may be
@@ -43,20 +43,20 @@ def _shared_mappings() -> int:
     return "multiprocessing.synchronize" in sys.modules
 
 
-def is_bad_moment() -> bool:
+def is_fork_unsafe_now() -> bool:
     """A fork resets logging's lock, which its holder could then not release. Django imports the
     classes that its settings name with that lock held. An import hook may hold the import lock.
     An event loop cannot be renewed while it runs."""
     return _cpython.holds_a_lock_that_a_fork_resets() or asyncio._get_running_loop() is not None
 
 
-class TrueCopy:
+class ForkSafety:
     def __init__(self) -> None:
         self._mappings = _shared_mappings()
         # The threads that outlived the last fork. While one runs, another fork would be in vain.
         self._blocking: set[str] = set()
         self.event_loops = EventLoops()
-        self._renewals: list[Renewal] = []
+        self._renewals: list[DescriptorRenewal] = []
         self.begin_process()
 
     def begin_process(self) -> None:

@@ -13,29 +13,31 @@ from .forking import Forker
 _SOURCES = ((os, "urandom"), (os, "getrandom"), (random, _cpython.RANDOMS_URANDOM))
 
 
-class Draws(hosting.Listener):
+class RandomDraws(hosting.Listener):
     """Calls `on_draw` at each draw. Those of a library's own import do not count, because many
     libraries make one, and --preload-app would then share nothing."""
 
     def __init__(self, forker: Forker, on_draw: Callable[[], None]) -> None:
         self._forker, self._on_draw = forker, on_draw
-        self._positions = forker.dice.positions()
-        self._taps = [hosting.Tap(*it, lambda *_: on_draw()) for it in _SOURCES if hasattr(*it)]
-        for tap in self._taps:
-            tap.patch.open()
+        self._positions = forker.generators.positions()
+        self._hooks = [
+            hosting.CallHook(*it, lambda *_: on_draw()) for it in _SOURCES if hasattr(*it)
+        ]
+        for hook in self._hooks:
+            hook.patch.open()
 
     def close(self) -> None:
-        for tap in self._taps:
-            tap.patch.close()
+        for hook in self._hooks:
+            hook.patch.close()
             # `from os import urandom` has made copies, which must be the real function again.
-            name = tap.patch.plain.__name__
+            name = hook.patch.plain.__name__
             for module in list(sys.modules.values()):
-                if type(module) is ModuleType and vars(module).get(name) is tap:
-                    setattr(module, name, tap.patch.plain)
+                if type(module) is ModuleType and vars(module).get(name) is hook:
+                    setattr(module, name, hook.patch.plain)
 
     def look(self) -> None:
         """A generator tells nobody of a draw, and one that is new may have had any number."""
-        if self._forker.dice.positions() != self._positions:
+        if self._forker.generators.positions() != self._positions:
             self._on_draw()
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
@@ -46,4 +48,4 @@ class Draws(hosting.Listener):
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
         if not is_project and self._forker.is_called_by_project:
-            self._positions = self._forker.dice.positions()
+            self._positions = self._forker.generators.positions()
