@@ -17,30 +17,36 @@ class _ReloadCallback:
 
 
 class Callbacks:
-    """Each takes no arguments, and may be async. One that a module registered as it was imported
-    is removed when that module is unloaded."""
+    """Registers and calls the reloader's callbacks.
+
+    A callback takes no arguments, and may be async. If a module registers one while it is imported,
+    the callback is removed when that module is unloaded.
+    """
 
     def __init__(self) -> None:
         self._registrations: tuple[_ReloadCallback, ...] = ()
 
     def before_class_unload(self, callback: Callback) -> Callback:
-        """Call it just before modules are dropped."""
+        """Register a callback to run just before modules are dropped."""
         return self._register("before_class_unload", callback)
 
     def after_class_unload(self, callback: Callback) -> Callback:
-        """Call it just after modules were dropped."""
+        """Register a callback to run just after modules were dropped."""
         return self._register("after_class_unload", callback)
 
     def to_prepare(self, callback: Callback) -> Callback:
-        """Call it after each reload, and when a server has first loaded the application."""
+        """Register a callback to run after each reload, and after a server's first load."""
         return self._register("to_prepare", callback)
 
     def to_run(self, callback: Callback) -> Callback:
-        """Call it before the block of an execution that reloads."""
+        """Register a callback to run before the block of an execution that reloads."""
         return self._register("to_run", callback)
 
     def to_complete(self, callback: Callback) -> Callback:
-        """Call it after the block of an execution that reloads, last registered first."""
+        """Register a callback to run after the block of an execution that reloads.
+
+        These callbacks run in reverse order of registration.
+        """
         return self._register("to_complete", callback)
 
     def _register(self, kind: str, callback: Callback) -> Callback:

@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 
 class Awaiting:
+    """Waits by awaiting, for the reloader's async methods."""
+
     async def enter(self, stack: contextlib.AsyncExitStack, manager: Any) -> None:
         await stack.enter_async_context(manager)
 
@@ -23,7 +25,7 @@ class Awaiting:
 
 
 class Blocking:
-    """Never suspends, so that `finish` can run its coroutine without a loop."""
+    """Waits by blocking the thread. It never suspends, so `finish` needs no event loop."""
 
     async def enter(self, stack: contextlib.AsyncExitStack, manager: Any) -> None:
         stack.enter_context(manager)
@@ -53,6 +55,7 @@ async def _wait_for(awaitable: Awaitable[object]) -> None:
 
 
 def finish(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that uses `Blocking` to its end, and return its result."""
     try:
         coroutine.send(None)
     except StopIteration as stop:

@@ -16,7 +16,7 @@ _started_in: weakref.WeakKeyDictionary[threading.Thread, contextvars.Context] = 
 
 @functools.cache  # once for the process
 def note_thread_starts() -> None:
-    """A plain thread inherits no context, so we keep the one that it was started from."""
+    """Record the context from which each thread is started, since a plain thread inherits none."""
     plain_start = threading.Thread.start
 
     @functools.wraps(plain_start)
@@ -30,6 +30,7 @@ def note_thread_starts() -> None:
 
 
 def is_child(executor: Executor) -> bool:
+    """Whether a running execution started the current task or thread."""
     if has_running_ancestor(executor):
         return True
     context = _started_in.get(threading.current_thread())
@@ -42,7 +43,11 @@ def is_pool_thread() -> bool:
 
 
 def someone_waits_for_a_future(interlock: Interlock) -> bool:
-    """A pool's thread may be older than the execution that it now works for."""
+    """Whether a running execution is blocked on a `concurrent.futures` future.
+
+    A pool's thread may be older than the execution that it now works for, so `is_child` cannot tell
+    that the execution is waiting for it.
+    """
     return any(
         "running" in owner.holds and frame.filename.replace("\\", "/").endswith("futures/_base.py")
         for owner in interlock.snapshot()

@@ -56,7 +56,7 @@ def raw_environment() -> dict[Any, Any]:
 
 
 def classes_that_keep_lstat() -> list[type]:
-    """In Python 3.13, `Path.glob` goes through a class that has bound `os.lstat` at its import."""
+    """Return the classes with their own reference to `os.lstat`, as `Path.glob` has in 3.13."""
     globber = getattr(glob, "_StringGlobber", None)
     return [globber] if globber and "lstat" in vars(globber) else []
 
@@ -120,7 +120,10 @@ _WARM_UP_OFFSET, COLD, WARM = 52, -8, 0
 
 @functools.cache
 def can_read_warm_up() -> bool:
-    """Python 3.11 has no sys.monitoring, and a profile function would double the import's time."""
+    """Whether a code object's warm-up counter can be read, to tell if the code has run.
+
+    Python 3.11 has no sys.monitoring, and a profile function would double the import's time.
+    """
     probe = compile("None", "<probe>", "eval")
     with contextlib.suppress(ImportError):
         if IS_TESTED and warm_up(probe) == COLD:

@@ -11,6 +11,7 @@ _SCRIPTS = {"__main__", "setup", "conftest"}
 
 
 def module_names(roots: Roots) -> Iterator[str]:
+    """Yield the importable name of each module under `roots`, leaving out scripts."""
     search_path = {os.path.realpath(entry) for entry in sys.path}
     for root in roots.folders:
         holders = [it for it in search_path if os.path.commonpath([it, root]) == it]

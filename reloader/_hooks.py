@@ -1,4 +1,4 @@
-"""Hearing of what the process does: through audit events, and through functions that raise none."""
+"""Hooks that report what the process does: audit events, and calls that raise no such event."""
 
 import functools
 import itertools
@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from ._cpython import IMPORTLIB_FILE
 
 F = TypeVar("F", bound=Callable[..., Any])
-# Given the frame that made the call, and the call's arguments.
+# A handler is given the frame that made the call, and the call's arguments.
 Handler = Callable[[FrameType, tuple[Any, ...]], None]
 
 # id() raises an audit event, which is slow while our audit hook is installed. This is as unique.
@@ -28,7 +28,7 @@ _handlers: dict[str, tuple[Handler, ...]] = {}
 
 
 class Unobserved:
-    """What this thread does inside is our own work, and no handler hears of it."""
+    """Turns off all hooks in this thread, so that our own work is not taken for the app's."""
 
     def __enter__(self) -> None:
         self._was_unobserved, here.is_unobserved = here.is_unobserved, True
@@ -42,6 +42,7 @@ def is_unobserved() -> bool:
 
 
 def subscribe(event: str, handler: Handler) -> None:
+    """Call `handler` for each audit event of this name."""
     _add_audit_hook()
     _handlers[event] = (*_handlers.get(event, ()), handler)
 
@@ -75,9 +76,10 @@ def _audit(
 
 
 class MonkeyPatch:
-    """Puts `stand_in` in the place of an attribute for as long as it has users.
+    """Replaces an attribute from the first `open` until the last `close`. `plain` is the original.
 
-    If someone has patched over it meanwhile, it has to stay: it must then do no harm.
+    If other code has patched over the replacement meanwhile, the replacement has to stay in place.
+    So it must do no harm when it has no users.
     """
 
     def __init__(self, owner: object, name: str, replacement: object) -> None:
@@ -100,8 +102,11 @@ class MonkeyPatch:
 
 
 class CallHook:
-    """Tells a handler of each call of a module's function. Like a built-in function, and unlike
-    a Python one, it does not become a method in a class that keeps it."""
+    """Wraps a module's function, and reports each call to a handler.
+
+    It is an object so that, like a built-in function, it does not become a method when a class
+    stores it.
+    """
 
     def __init__(self, module: object, name: str, handler: Handler) -> None:
         self.patch = MonkeyPatch(module, name, self)
@@ -119,15 +124,18 @@ class CallHook:
 
 
 def part_of_importlib(function: F) -> F:
-    """Python leaves importlib's frames out of tracebacks, and does not blame them for warnings.
-    It knows them by the name of their file."""
+    """Make a function's frames look like importlib's.
+
+    Python leaves importlib's frames out of tracebacks, and does not blame them for warnings. It
+    knows them by the name of their file.
+    """
     plain = cast(FunctionType, function)
     plain.__code__ = plain.__code__.replace(co_filename=IMPORTLIB_FILE)
     return function
 
 
 def places_of(kind: type, things: list[Any]) -> Iterator[int]:
-    """Where those of exactly this type are. It runs no Python code, ours or theirs."""
+    """Return the indexes of the items of exactly this type, without running any Python code."""
     kinds = map(type, things)
     return itertools.compress(itertools.count(), map(operator.is_, kinds, itertools.repeat(kind)))
 

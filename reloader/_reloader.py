@@ -97,13 +97,15 @@ class Reloader(Callbacks):
         finish(self._reload_now(Blocking(), timeout))
 
     async def areload(self, timeout: float | None = None) -> None:
+        """Like `reload`, but waits without blocking the event loop."""
         await self._reload_now(Awaiting(), timeout)
 
     def autoload(self, name: str, timeout: float | None = None) -> ModuleType:
-        """Import a module under the load lock, so that nobody runs while it is half made."""
+        """Import a module under the load lock, so that no execution sees it half imported."""
         return finish(self._autoload(Blocking(), name, timeout))
 
     async def aautoload(self, name: str, timeout: float | None = None) -> ModuleType:
+        """Like `autoload`, but waits without blocking the event loop."""
         return await self._autoload(Awaiting(), name, timeout)
 
     def keep(self, key: Hashable, factory: Callable[[], T]) -> T:
@@ -120,6 +122,7 @@ class Reloader(Callbacks):
         await self._prepare(Awaiting())
 
     def prepare(self) -> None:
+        """Like `aprepare`, for code that has no running event loop."""
         finish(self._prepare(Blocking()))
 
     async def _prepare(self, caller: Caller) -> None:
@@ -190,6 +193,7 @@ class Reloader(Callbacks):
     async def _lock_for_unloading(
         self, caller: Caller, stack: contextlib.AsyncExitStack, timeout: float | None
     ) -> bool:
+        """Take the unload lock, or return False if waiting for it could deadlock a thread pool."""
         while timeout is None and _children.is_pool_thread():
             with contextlib.suppress(TimeoutError):
                 await caller.enter(stack, self._interlock.unloading(timeout=_LOOK_AGAIN_SECONDS))
@@ -200,10 +204,11 @@ class Reloader(Callbacks):
         return True
 
     async def _unload(self, caller: Caller, plan: UnloadPlan, changed: set[str]) -> None:
-        """The caller holds the unload lock."""
+        """Drop the planned modules, and call the callbacks. The caller holds the unload lock."""
         modules = self._modules
         assert modules is not None
-        # Taken first, because the modules that registered some of them are about to go.
+        # Get these callbacks first, because the modules that registered some of them are about to
+        # go.
         afterwards = self._callbacks("after_class_unload")
         await self._call(caller, "before_class_unload")
         warning = RestartWarning(modules.records, plan)
@@ -221,6 +226,8 @@ class Reloader(Callbacks):
 
 
 class _Wrap:
+    """The context manager and decorator that `Reloader.wrap` returns."""
+
     def __init__(self, reloader: Reloader, timeout: float | None) -> None:
         self._reloader = reloader
         self._timeout = timeout

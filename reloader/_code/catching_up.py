@@ -14,12 +14,17 @@ from .swapping import BodySwapper, StepDiffers
 
 
 def outdated_sources(importer: Importer, suspects: Container[str] | None) -> list[Source]:
+    """Return the modules whose files have changed. If given, only `suspects` are checked."""
     paths = [it for it in importer.sources if suspects is None or it in suspects]
     return [it for path in paths for it in importer.sources[path] if has_changed(it.seen)]
 
 
 def catch_up(importer: Importer, bodies: BodySwapper, source: Source) -> None:
-    """Raises Unswappable if what has run would have gone otherwise, or SyntaxError."""
+    """Update one module to its file's current version.
+
+    Raises Unswappable if the code that has already run would have behaved differently, and
+    SyntaxError if the file does not compile.
+    """
     try:
         if not (source.is_in_a_step and restart(importer, source, see_file(source.seen.path))):
             _swap(bodies, source)

@@ -28,6 +28,8 @@ class HasRun(Unswappable):
 
 
 class Swap(NamedTuple):
+    """A loaded code object, and the one that is to replace it."""
+
     old: CodeType
     new: CodeType
     # False if it has only moved to other lines.
@@ -94,6 +96,7 @@ def has_same_instructions(old: CodeType, new: CodeType) -> bool:
 
 
 def _bare(code: CodeType) -> CodeType:
+    """Return a copy of the code without its line numbers and its nested code."""
     # Comparing code objects tells 1 from 1.0 and True, which comparing their constants would not.
     constants = [(..., it.co_name) if type(it) is CodeType else it for it in code.co_consts]
     return code.replace(co_consts=tuple(constants), co_firstlineno=1, co_linetable=b"")

@@ -46,9 +46,12 @@ def first_line(code: CodeType) -> int:
 
 
 def distrust_bytecode(roots: Roots, compiled: Compiled | None = None) -> None:
-    """Python takes a .pyc for good if its source has the same size, and time in whole seconds.
-    For as long as `roots` lives, theirs are used only if they are plainly newer. Their code is
-    noted in `compiled`."""
+    """Use a .pyc of a file under `roots` only if it is clearly newer than its source.
+
+    Python accepts a .pyc if the source has the same size and the same time in whole seconds, and so
+    misses a quick second save. This check lasts as long as `roots` lives. The code of each module
+    is recorded in `compiled`.
+    """
     _guarded[roots] = compiled
     _install()
 
@@ -60,7 +63,10 @@ def _install() -> None:
 
 @part_of_importlib
 def _get_code(loader: Loader, name: str) -> CodeType | None:
-    """Other import hooks' loaders come down to this, and may have named their own kind of .pyc."""
+    """Replace `SourceFileLoader.get_code`, adding the check of `distrust_bytecode`.
+
+    Other import hooks' loaders end up here too, and may use their own names for .pyc files.
+    """
     path = loader.path
     if _here.bypasses_bytecode:
         return loader.source_to_code(loader.get_data(path), path)
@@ -83,7 +89,10 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
 
 
 def _read_bytecode(loader: Loader, source: Signature | None) -> CodeType | None:
-    """A short cut for the usual case, with a third of the system calls. None for all others."""
+    """Return the code in an up-to-date, ordinary .pyc, or None to let importlib do the work.
+
+    This takes a third of the system calls that importlib makes.
+    """
     if source is None or type(loader) is not Loader or not IS_TESTED:
         return None
     try:
@@ -103,7 +112,10 @@ def _read_bytecode(loader: Loader, source: Signature | None) -> CodeType | None:
 
 
 def _keeps_bytecode(path: str, source: Signature | None) -> bool:
-    """Remove a .pyc that is not plainly newer than its source, for other processes' sake too."""
+    """Return whether the .pyc is clearly newer than its source, and delete it if it is not.
+
+    Deleting it also keeps other processes from loading the stale code.
+    """
     cached = bootstrap_external.cache_from_source(path)
     # By the time of the last change, which unlike the modification time cannot be set.
     if source and (bytecode := signature(cached)) and bytecode[1] > source[1]:
@@ -148,6 +160,7 @@ def parse(path: str) -> ast.Module:
 
 
 def _explained(error: Exception, path: str) -> SyntaxError:
+    """Return a SyntaxError that names the file and, for UTF-16, the real cause."""
     with open(path, "rb") as file:
         if file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
             return SyntaxError("the file is saved as UTF-16; save it as UTF-8", (path, 1, 1, ""))
@@ -163,7 +176,10 @@ def compile_tree(statements: list[ast.stmt], path: str, flags: int = 0) -> CodeT
 
 
 def compile_in_steps(loader: Loader, name: str) -> list[CodeType] | None:
-    """None if running the statements one by one would not be the same as running the module."""
+    """Compile a module into one code object, or "step", for each top-level statement.
+
+    Returns None if running the steps one by one would differ from running the module.
+    """
     if not IS_TESTED:
         return None
     try:

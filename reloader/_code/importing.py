@@ -24,7 +24,7 @@ _call = bootstrap._call_with_frames_removed
 
 @dataclass(eq=False)
 class Source:
-    """One run of a project file."""
+    """One execution of a project file: its compiled steps, and how far they have run."""
 
     name: str
     loader: Loader
@@ -40,7 +40,7 @@ class Source:
     is_in_a_step: bool = False
 
     def compile(self) -> list[CodeType] | None:
-        """The steps of the file as it is now. None if it can no longer be run in the same way."""
+        """Compile the file's current text into steps, or return None if that is not possible."""
         with outside_an_import(self.loader):
             if self.is_stepped:
                 return compile_in_steps(self.loader, self.name)
@@ -52,19 +52,21 @@ class _Superseded(BaseException):
 
 
 class Listener:
+    """Base class for objects that an `Importer` notifies as modules are imported."""
+
     def before_import(self, name: str) -> None:
-        """Only called while the importer follows imports. The module may be loaded already."""
+        """Called before an import, while `import_patch` is open. The module may be loaded."""
 
     def after_import(self, name: str, module: object) -> None:
-        """`module` is None if the import has failed."""
+        """Called after an import. `module` is None if the import has failed."""
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
-        """Its file has not been read yet."""
+        """Called before a module runs, and before its file is read."""
 
     def before_reading(self, source: Source) -> None: ...
 
     def before_step(self, source: Source) -> None:
-        """The steps that have not started may still be replaced."""
+        """Called before each step of a project module. It may replace the remaining steps."""
 
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
@@ -78,7 +80,7 @@ class Importer:
         self.roots = roots
         self.listeners: list[Listener] = []
         self.sources: dict[str, list[Source]] = {}
-        # Given a module's name and path.
+        # Says, given a module's name and path, whether to run it one statement at a time.
         self.runs_in_steps: Callable[[str, str], bool] = lambda name, path: False
         self.keeps_text = False
         self._interrupted: list[FrameType] = []
@@ -153,7 +155,8 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
                 owner, listeners = importer, list(importer.listeners)
                 break
             listeners += importer.listeners
-    # Made now, for whatever this frame makes later and still holds would seem the module's doing.
+    # Create this iterator before the module runs. `AllocationTracker` would attribute an object
+    # that this frame creates later to the module.
     last_first = reversed(listeners)
     for listener in listeners:
         listener.before_module(module, path, owner is not None)

@@ -55,7 +55,10 @@ class SourceOutline:
 
     @functools.cached_property
     def _starts(self) -> list[int]:
-        """The first line of each block. The text alone cannot tell: it may be in a string."""
+        """The first line of each block.
+
+        The lines come from the compiled code, because a `def` in the text may be inside a string.
+        """
         lines = {
             it.co_firstlineno
             for step in self._steps

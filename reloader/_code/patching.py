@@ -21,20 +21,24 @@ from .compiling import compile_statements, compile_tree, future_flags, parse
 from .importing import Importer, Source
 from .swapping import BodySwapper, StepDiffers, StillHeld, SwapPlan
 
-# Puts what is done inside down to the module of this name.
+# A context manager that attributes whatever happens inside it to the named module.
 Running = Callable[[str], contextlib.AbstractContextManager[object]]
 
 
 @dataclass(eq=False)
 class ModulePatch:
+    """The changes that bring one loaded module up to date: swapped bodies and added statements."""
+
     source: Source
     plans: list[SwapPlan]
-    # By the name that each binds: all that the file has beyond its first version, in order.
+    # The imports and functions added since the module was loaded, by the name that each binds.
     additions: dict[str, CodeType] = field(default_factory=dict)
     to_run: list[str] = field(default_factory=list)
 
 
 class Patcher:
+    """Prepares and applies patches to loaded modules, for --keep-state."""
+
     def __init__(self, importer: Importer, bodies: BodySwapper) -> None:
         self._sources = importer.sources
         self._bodies = bodies
@@ -43,7 +47,7 @@ class Patcher:
         )
 
     def prepare(self, source: Source) -> ModulePatch:
-        """Raises Unswappable or SyntaxError, and changes nothing."""
+        """Return the patch for a module without applying it. Raises Unswappable or SyntaxError."""
         try:
             patch = self._prepare(source)
             is_explained = not any(any(it.unexplained) for it in patch.plans)
@@ -100,7 +104,11 @@ class Patcher:
         return patch
 
     def _check_additions(self, patch: ModulePatch, first_names: set[str]) -> None:
-        """Raises Unswappable if the import would have seen one, or has passed an earlier one on."""
+        """Raise Unswappable if the added names could make the result differ from a cold start.
+
+        That is so if the import would have seen a new name, or if another module has imported an
+        earlier addition that is now changed or removed.
+        """
         source, earlier = patch.source, self._added.get(patch.source, {})
         if shadowed := set(patch.to_run) & first_names & vars(builtins).keys():
             raise Unswappable(f"the import has used the built-in {min(shadowed)}")
@@ -117,7 +125,10 @@ class Patcher:
                 raise Unswappable(f"another module has imported {name}")
 
     def run_additions(self, patches: list[ModulePatch], running: Running) -> None:
-        """If one raises, the old code is still whole: it uses none of the new names."""
+        """Run the added imports and function definitions.
+
+        If one raises, the old code still works, because it uses none of the new names.
+        """
         swaps = [swap for patch in patches for it in patch.plans for swap in it.swaps]
         edited = [swap.old for swap in swaps if swap.is_edited]
         pending = [(patch, name) for patch in patches for name in patch.to_run]
@@ -138,6 +149,7 @@ class Patcher:
             raise Unswappable(f"an added import has called the old {called.co_qualname}()")
 
     def swap(self, patch: ModulePatch) -> None:
+        """Apply a patch whose additions have run, and remove the names it no longer defines."""
         source = patch.source
         for plan in patch.plans:
             self._bodies.apply(plan)
@@ -150,7 +162,7 @@ class Patcher:
 def _split(
     statements: list[ast.stmt], first_names: set[str], taken: set[str]
 ) -> tuple[list[ast.stmt], dict[str, ast.stmt]]:
-    """Those of the first version, and those that bind a name which the module did not have."""
+    """Split statements into those of the loaded version, and those that bind a new name."""
     kept: list[ast.stmt] = []
     added: dict[str, ast.stmt] = {}
     for statement in statements:

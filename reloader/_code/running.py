@@ -1,4 +1,4 @@
-"""Which code has been used: run, or looked into by anything that may have kept what it saw."""
+"""Tracking which code has run or been inspected, since such code cannot simply be swapped."""
 
 import contextlib
 import sys
@@ -10,9 +10,9 @@ from typing import Any
 from .._cpython import COLD, WARM, can_read_warm_up, monitoring, warm_up
 from .._hooks import identity, module_of, subscribe, unsubscribe
 
-# Python has set no purpose for these two.
+# The sys.monitoring tool ids that Python has not reserved for a purpose.
 _TOOLS = (4, 3)
-# What is the same in two versions of a body that can be swapped.
+# The attributes of a code object that a swap of its body never changes.
 _OUTSIDE_OF_CODE = {
     "co_name", "co_qualname", "co_filename", "co_flags", "co_argcount", "co_posonlyargcount",
     "co_kwonlyargcount", "co_varnames", "co_freevars",
@@ -27,7 +27,7 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 class CodeSet:
-    """Holds code by identity, for equal code may be two functions', and without keeping it."""
+    """A weak set of code objects, by identity, because two functions may have equal code."""
 
     def __init__(self) -> None:
         self._members: dict[int, tuple[weakref.ref[CodeType], int | None]] = {}
@@ -45,7 +45,10 @@ class CodeSet:
 
 
 class Usage:
-    """Notes the uses of code between `begin` and `end`. Where it cannot know, all code has run."""
+    """Records which code runs or is inspected between `begin` and `end`.
+
+    When it cannot know, it reports that all code has run.
+    """
 
     def __init__(self, all_code: Callable[[], Iterable[CodeType]]) -> None:
         """`all_code` gives all that will be asked about once a watch has ended."""
@@ -71,13 +74,17 @@ class Usage:
         return self._ran.position_of(code)
 
     def carry_over(self, old: CodeType, new: CodeType) -> None:
+        """Give a new code object the history of the one that it replaces."""
         if self.has_run(old):
             self._ran.add(new, self.first_run(old))
         if old in self.inspected:
             self.inspected.add(new)
 
     def begin(self, in_any_thread: bool = False) -> None:
-        """On Python 3.11, seeing other threads too takes a look at all code, before and after."""
+        """Start recording. Calls may be nested.
+
+        On Python 3.11, `in_any_thread` costs a pass over all code at the start and at the end.
+        """
         self._depth += 1
         if self._depth > 1:
             return
@@ -103,7 +110,7 @@ class Usage:
             self._assumes_all_ran = True
 
     def end(self, is_final: bool = False) -> None:
-        """If it `is_final`, nobody will ask what has run."""
+        """Stop recording. Pass `is_final` if nobody will ask what has run."""
         self._depth -= 1
         if not self._depth:
             self._assumes_all_ran |= is_final
@@ -137,6 +144,7 @@ class Usage:
             self._ran.add(frame.f_code)
 
     def _note_look(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        """Record a read of `function.__code__`, unless the reader only wants the signature."""
         function, name = arguments
         if name != "__code__" or type(function) is not FunctionType:
             return

@@ -26,7 +26,7 @@ _module_name = type.__dict__["__module__"].__get__
 
 
 class StepDiffers(Unswappable):
-    """This step, which has started, is itself no longer the same."""
+    """A top-level statement that has already started differs in the new version."""
 
     def __init__(self, reason: str, step: int) -> None:
         super().__init__(reason)
@@ -34,12 +34,12 @@ class StepDiffers(Unswappable):
 
 
 class StillHeld(Unswappable):
-    pass
+    """A frame, a generator or an unknown object still refers to the old code."""
 
 
 @dataclass
 class SwapPlan:
-    """All that it takes to bring one run of a file up to date. Nothing is changed yet."""
+    """The swaps that would bring one loaded module up to date. `BodySwapper.apply` makes them."""
 
     source: Source
     seen: FileSeen
@@ -51,6 +51,8 @@ class SwapPlan:
 
 
 class BodySwapper:
+    """Finds the project's functions, and replaces their code objects with edited ones."""
+
     def __init__(self, importer: Importer) -> None:
         importer.keeps_text = True
         self._sources = importer.sources
@@ -93,8 +95,11 @@ class BodySwapper:
     def compare(
         self, source: Source, seen: FileSeen, old: list[CodeType], new: list[CodeType]
     ) -> SwapPlan:
-        """`old` are the steps that have started. Raises Unswappable, unless only bodies that have
-        not run differ in those, and all who hold such a body can be given the new one."""
+        """Return the plan that turns the `old` steps, which have started, into the `new` ones.
+
+        Raises Unswappable unless they differ only in bodies that have not run, and every holder of
+        such a body can be given the new one.
+        """
         with Unobserved():
             # A lazy import keeps its module's first code, only to show where the statement is.
             holders = _holders([*old, *(it for step in old for it in self._versions_before(step))])
@@ -182,7 +187,9 @@ class BodySwapper:
                 update_class(cls, swap.old, swap.new)
 
     def clear_caches(self, plan: SwapPlan) -> None:
-        """What functools.cache has of an edited function would hide the edit."""
+        """Clear the `functools.cache` of each edited function, whose old results would hide the
+        edit.
+        """
         edited = {identity(it.new) for it in plan.swaps if it.has_edit}
         with Unobserved():
             for cache in list(cached_functions.wrappers):
@@ -197,7 +204,7 @@ class BodySwapper:
 
 
 def _holders(steps: list[CodeType]) -> dict[int, int]:
-    """For each code object inside these, its references other than those of the code around it."""
+    """Count the references to each code object in these steps, apart from its enclosing code's."""
     counts: dict[int, int] = {}
     pending = [step.co_consts for step in steps]
     while pending:

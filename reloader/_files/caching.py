@@ -60,6 +60,7 @@ class CachedFunctions:
         self._modules_at_last_search = 0
 
     def code_identities(self) -> set[int]:
+        """Return the identities of the cached functions' code, searching again after any import."""
         if self._modules_at_last_search != len(sys.modules):
             self._modules_at_last_search = len(sys.modules)
             self.wrappers.update(it for it in gc.get_referrers(LruCache) if type(it) is LruCache)
@@ -89,7 +90,7 @@ class TemplateEngines:
         self._engines: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def who_keeps(self, caller: FrameType) -> Kept | None:
-        """Judge by the stack of the code that is reading a file. None if nothing seems to."""
+        """Judge by the stack what will cache the file that `caller` reads. None if nothing will."""
         cached, verdict = cached_functions.code_identities(), None
         for frame in _frames_from(caller):
             if identity(frame.f_code) in cached:

@@ -36,22 +36,25 @@ class _ImportDepth(threading.local):
 
 
 class Inputs(Observer):
-    """Notes all that an import or the startup uses. If it `follows_requests`, it also notes what a
-    request reads in order to keep it."""
+    """Records the paths that an import or the startup uses.
+
+    With `follows_requests`, it also records the files that a request reads and then caches.
+    """
 
     def __init__(
         self, roots: Roots, follows_requests: bool, states: FileStates | None = None
     ) -> None:
         # A change to one of these calls for a reload.
         self.states = states or FileStates()
-        # A change to one of these causes none, but the next reload must not go on from before it.
+        # A change to one of these causes no reload, but the next reload must not resume from a
+        # checkpoint that has used the old version.
         self._passive = FileStates()
-        # How far the load has got, as its host counts. Each path has that of its first use.
+        # The number of checkpoints taken so far, and that number at each path's first use.
         self.position = 0
         self.positions: dict[str, int] = {}
-        # Told of what is new in `states`.
+        # Called with each observation that is new in `states`.
         self.on_observation: Callable[[Observation], None] | None = None
-        # Told of every use that counts: the path, and whether it was a search for a module.
+        # Called for every relevant use, with the path and whether it was a search for a module.
         self.on_use: Callable[[str, bool], None] | None = None
         # The Python files that an import or the startup has read as text.
         self.quoted: set[str] = set()
@@ -150,7 +153,7 @@ class Inputs(Observer):
         return self._note_used(seen)
 
     def _note_written(self, path: str) -> None:
-        """What the application writes is its data. Reloading for that could go on for ever."""
+        """Stop watching a file that the application writes, since reloading for it could loop."""
         folder = os.path.dirname(path)
         for each in (path, folder) if self.states.has_listing(folder) else (path,):
             self._passive.add(self.states.observations_of([each]))
@@ -171,7 +174,7 @@ class Inputs(Observer):
             linecache.cache.pop(path, None)
 
     def renew(self, seen: FileSeen) -> None:
-        """The loaded code has been made into that of this version."""
+        """Record that the loaded code now matches this version of its file."""
         self.states.forget([seen.path])
         self.note(seen)
         cached_functions.note_new_code()
@@ -183,6 +186,7 @@ class Inputs(Observer):
             self.on_observation(observation)
 
     def note_passive(self, observation: Observation) -> None:
+        """Record a path whose change invalidates later checkpoints, but causes no reload."""
         if self._startups:  # nothing goes on from any later point
             self.positions.setdefault(observation.path, self.position)
             self._passive.note(observation)

@@ -1,4 +1,4 @@
-"""Stamps whose check takes the same time however many data files and folders they have.
+"""File states that use inotify, so that a check takes the same time however many files there are.
 
 Linux queues an inotify event before the call that changed the file returns. So whatever has no
 event in the queue has not changed, and need not be looked at. watchfiles cannot tell us that: its
@@ -28,7 +28,7 @@ _ONLY_A_FOLDER, _ADD_TO_MASK = 0x1000000, 0x20000000
 
 
 def watched_file_states() -> FileStates:
-    """Return `InotifyFileStates` where the system has inotify, and otherwise plain ones."""
+    """Return `InotifyFileStates` where the system has inotify, and otherwise plain `FileStates`."""
     is_polling = os.environ.get("WATCHFILES_FORCE_POLLING", "").lower() not in _NO
     if sys.platform == "linux" and not is_polling:
         with Unobserved(), contextlib.suppress(ImportError, OSError):
@@ -52,7 +52,10 @@ def _mounts() -> dict[str, bool]:
 
 
 class InotifyFileStates(FileStates):
-    """Python files are still compared at every check, and so is all that events do not cover."""
+    """Compares only the paths that have had an inotify event.
+
+    Python files, and paths for which events are not reliable, are compared at every check.
+    """
 
     def __init__(self, inotify: Any, mounts: dict[str, bool]) -> None:
         super().__init__()
@@ -111,7 +114,7 @@ class InotifyFileStates(FileStates):
             self._uncover(gone)
 
     def _uncover(self, gone: set[str]) -> None:
-        """Begin again with all below these paths, which may now lead to other folders."""
+        """Drop the watches at and below these paths, which may now lead to other folders."""
         lost = {it for it in self._covered | self._ancestors if not gone.isdisjoint(_up_from(it))}
         self._covered -= lost
         self._ancestors -= lost

@@ -19,6 +19,8 @@ from .states import NameSeen, see_name
 
 
 class Use(enum.Enum):
+    """The ways in which the process can use a path."""
+
     # Its content, or its time or size.
     READ = enum.auto()
     # Only whether it is there.
@@ -43,6 +45,8 @@ class Use(enum.Enum):
 
 
 class Observer:
+    """Base class for objects that `observe` notifies of each use of a path."""
+
     def note_use(self, path: str, use: Use, caller: FrameType) -> None: ...
 
     def note_search(self, names: list[NameSeen]) -> None:
@@ -56,7 +60,7 @@ _WRITE_EVENTS: dict[str, Mapping[int, int | None]] = {
     "os.chmod": {0: 2}, "os.chown": {0: 3}, "os.utime": {0: 3},
 }  # fmt: skip
 _MACHINE = ("/proc/", "/sys/", "/dev/")
-# They look through all of sys.path, for modules or for the metadata of plugins.
+# These modules look through all of sys.path, for modules or for the metadata of plugins.
 _IMPORT_SYSTEM = ("importlib", "_frozen_importlib", "pkg_resources", "zipimport")
 _ASK_ONLY_FOR_A_NAME = {
     "exists", "lexists", "isfile", "isdir", "islink", "is_file", "is_dir", "is_symlink",
@@ -66,7 +70,7 @@ _plain_find_spec = importlib.machinery.FileFinder.find_spec
 
 
 def observe(observer: Observer) -> None:
-    """For as long as the observer lives."""
+    """Notify an observer of each use of a path, for as long as the observer lives."""
     _install()
     _observers.append(weakref.ref(observer, _observers.remove))
 
@@ -100,6 +104,7 @@ def _install() -> None:
 
 
 def note(path: object, use: Use, caller: FrameType) -> None:
+    """Report one use of a path to every observer, unless the path is of no interest."""
     if not _observers or not isinstance(path, str | bytes | os.PathLike):
         return
     with contextlib.suppress(OSError, ValueError, TypeError):  # the call itself will raise it
@@ -128,7 +133,11 @@ def _on_listing(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 
 
 def _on_scan(caller: FrameType, arguments: tuple[Any, ...]) -> None:
-    """`DirEntry.stat` cannot be tapped. The standard library's own scans only ask for names."""
+    """Report an `os.scandir`.
+
+    `DirEntry.stat` cannot be hooked, so the caller may use the entries' sizes and times unseen. The
+    standard library's own scans only ask for names.
+    """
     is_for_names = module_of(caller).partition(".")[0] in ("os", "glob", "pathlib")
     note(arguments[0] or ".", Use.LISTED if is_for_names else Use.SCANNED, caller)
 
@@ -140,7 +149,7 @@ def _on_connect(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 
 
 def _on_making_or_removing(makes: bool, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-    """Making a folder that is there, like removing a file that is not, only finds that out."""
+    """Report a write, or only a lookup if the folder exists already or the file is gone already."""
     path = _below(arguments[-1], arguments[0])
     note(path, Use.SOUGHT if os.path.lexists(path) == makes else Use.WRITTEN, caller)
 
@@ -153,7 +162,7 @@ def _on_write(
 
 
 def _below(descriptor: int | None, path: Any) -> Any:
-    """shutil.rmtree, for one, names files relative to a folder that it has open."""
+    """Resolve a path that is relative to an open folder, as those of `shutil.rmtree` are."""
     if descriptor is None or descriptor < 0 or isinstance(path, int):
         return path
     folder = os.path.realpath(f"/proc/self/fd/{descriptor}")
@@ -174,7 +183,7 @@ def _on_access(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 
 
 def _on_lines(caller: FrameType, arguments: tuple[Any, ...]) -> None:
-    """A warning or a traceback only shows a line. Whoever else asks for source depends on it."""
+    """Report a read of source through linecache, unless it is only for a warning or a traceback."""
     is_shown = module_of(caller) == "linecache" or (
         caller.f_back is not None and caller.f_back.f_code.co_name == "getframeinfo"
     )
@@ -183,7 +192,7 @@ def _on_lines(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 
 
 class _StatHook(CallHook):
-    """Tells of every call while we look closely, and at other times of each that finds nothing."""
+    """Reports every `os.stat` while the stat hooks are enabled, and otherwise only failed ones."""
 
     miss_watchers = 0
 
@@ -205,13 +214,16 @@ class _StatHook(CallHook):
 
 
 def watch_for_misses(observer: Observer) -> None:
-    """Tell of paths that are sought in vain, as one that would override a template is, for as
-    long as the observer lives."""
+    """Report lookups of missing paths for as long as the observer lives.
+
+    A file that appears at such a path may override a template.
+    """
     _STAT.add_miss_watcher(1)
     weakref.finalize(observer, _STAT.add_miss_watcher, -1)
 
 
-# These raise no audit event. Hearing of each call would slow requests down.
+# These functions raise no audit event. They are hooked only during an import or the startup,
+# because reporting each call would slow requests down.
 _STAT = _StatHook(os, "stat", _on_stat)
 _HOOKS = (
     _STAT,
@@ -235,7 +247,10 @@ def disable_stat_hooks() -> None:
 
 @part_of_importlib
 def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
-    """Every import hook comes down to this, whichever loader it has given the finder."""
+    """Replace `FileFinder.find_spec`, reporting the paths that decide what an import finds.
+
+    Every import hook ends up here, whichever loader it has given the finder.
+    """
     if _observers and not here.is_unobserved and not is_installed(finder.path):
         package = see_name(f"{finder.path}{os.sep}{name.rpartition('.')[2]}")
         names = [package, see_name(f"{package.path}.py")]
@@ -246,7 +261,7 @@ def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
 
 
 def _note_missing_folder(folder: str) -> Any:
-    """The last of the path hooks. Python asks it about an entry of sys.path that is no folder."""
+    """Report an entry of sys.path that is not a folder. Python calls this as its last path hook."""
     if not here.is_unobserved and isinstance(folder, str):
         with Unobserved():
             if not is_installed(whole := os.path.abspath(folder)):

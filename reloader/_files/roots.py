@@ -37,6 +37,8 @@ def is_foreign_folder(folder: str) -> bool:
 
 
 class Roots:
+    """The project's folders. `path in roots` says whether a file belongs to the project."""
+
     def __init__(self, paths: Iterable[str | os.PathLike[str]]) -> None:
         self.folders = tuple(dict.fromkeys(os.path.realpath(path) for path in paths))
         self._verdicts: dict[str, bool] = {}
@@ -68,6 +70,7 @@ class Roots:
         return any(folder.startswith(above) for folder in self.folders)
 
     def shorten(self, path: str) -> str:
+        """Return a path relative to the project, for messages."""
         for folder in self.folders:
             if path.startswith(folder + os.sep):
                 return path[len(folder) + 1 :]

@@ -18,7 +18,7 @@ _POLL_SECONDS = 0.002
 
 
 def _is_open_for_writing(path: str) -> bool:
-    """Linux refuses a read lease on a file that any process has open for writing."""
+    """Whether any process has the file open for writing, in which case Linux refuses a lease."""
     if sys.platform != "linux":
         return False
     import fcntl
@@ -39,6 +39,7 @@ def _is_open_for_writing(path: str) -> bool:
 
 
 def _is_checking_out(path: str) -> bool:
+    """Whether git seems to be changing the working tree that has this file."""
     folder = os.path.dirname(path)
     while not os.path.isdir(os.path.join(folder, ".git")):
         folder, name = os.path.split(folder)
@@ -50,6 +51,7 @@ def _is_checking_out(path: str) -> bool:
 
 
 def _quiet_needed(states: FileStates, changed: set[str]) -> float:
+    """Return how many seconds these files must stay unchanged for the save to count as done."""
     if _is_checking_out(min(changed)) or any(map(_is_open_for_writing, changed)):
         return _WRITER_SECONDS
     now = [signature(path) for path in changed if states.had_content(path)]

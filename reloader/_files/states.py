@@ -50,18 +50,19 @@ class ListingSeen(NamedTuple):
 
 
 class WrittenByApp(NamedTuple):
-    """A file that the application writes, or the folder that it writes it in."""
+    """A file that the application writes, or its folder. A change to it causes no reload."""
 
     path: str
 
 
 Observation = FileSeen | DataSeen | NameSeen | ListingSeen | WrittenByApp
 
-# Bound now, because they are tapped while the project is being imported.
+# Bind the real functions now, because they are hooked while the project is being imported.
 _stat, _access, _readlink = os.stat, os.access, os.readlink
 
 
 def signature(path: str) -> Signature | None:
+    """Return a path's modification time, change time, size and inode, or None if it is missing."""
     try:
         status = _stat(path)
     except (OSError, ValueError):
@@ -103,7 +104,10 @@ def _listing(folder: str) -> frozenset[str]:
 
 
 def see_file(path: str) -> FileSeen:
-    """Call this before reading the file, so that a write in between counts as a change."""
+    """Return a file's current state.
+
+    Call this before reading the file, so that a write in between counts as a change.
+    """
     seen = signature(path)
     return FileSeen(path, seen, digest_of(path) if _is_racy(seen) else None)
 
@@ -159,7 +163,7 @@ class _Folder:
 
 
 class FileStates:
-    """A table of observations. Checking it costs one stat for each file and each folder."""
+    """The recorded states of files and folders. A check costs one stat for each of them."""
 
     def __init__(self) -> None:
         self._files: dict[str, FileSeen] = {}
@@ -171,8 +175,11 @@ class FileStates:
             self.note(seen)
 
     def note(self, seen: Observation) -> bool:
-        """Return whether it is news. The first observation of a path stands: code that was loaded
-        from it is the first to be stale."""
+        """Record an observation, and return whether it is new.
+
+        The first observation of a path is kept, because code that was loaded from that version is
+        the first to become stale.
+        """
         path = seen.path
         if isinstance(seen, FileSeen):
             if isinstance(seen, DataSeen) and path in self._written:

@@ -1,4 +1,4 @@
-"""Hearing of changes early. Events are late and can be lost, so they only prompt a check."""
+"""Noticing changes early. File events are late and can be lost, so they only trigger a check."""
 
 import asyncio
 import contextlib

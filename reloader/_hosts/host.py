@@ -14,7 +14,10 @@ from .._reloader import Paths, Reloader
 
 
 class Host(Listener):
-    """Notes what the code was loaded from, and calls the callbacks. It never unloads."""
+    """A server's interface to the reloader.
+
+    It records what the code was loaded from, and calls the callbacks. It never unloads.
+    """
 
     def __init__(
         self,
@@ -26,7 +29,7 @@ class Host(Listener):
         self.roots = Roots(paths)
         self.project = Project(self.roots, follows_requests=True, states=states)
         self.bodies = BodySwapper(self.project.importer)
-        # Told of the error when a module that a request imports fails.
+        # Called with the error when a module that a request imports fails.
         self.on_late_failure: Callable[[Exception], None] | None = None
         self._reloader = reloader
         reloader._ask_host = ask_for_reload
@@ -34,7 +37,7 @@ class Host(Listener):
 
     @contextlib.contextmanager
     def starting(self) -> Iterator[None]:
-        """Around the application's import, and around its startup."""
+        """Treat all files used inside the block as inputs. It wraps the import and the startup."""
         self.project.inputs.begin_startup()
         try:
             yield
@@ -42,7 +45,7 @@ class Host(Listener):
             self.project.inputs.end_startup()
 
     def load(self, find: Callable[[], object]) -> object:
-        """`find` imports the application, and calls its factory."""
+        """Call `find`, which imports the application and calls its factory."""
         with self.starting():
             return find()
 
@@ -50,7 +53,7 @@ class Host(Listener):
         return self.starting()
 
     def aside(self) -> contextlib.AbstractContextManager[None]:
-        """Around work of the server's own that it does in the middle of an import."""
+        """Keep the server's own work in the block from being attributed to the current import."""
         return contextlib.nullcontext()
 
     def after_module(
@@ -66,7 +69,7 @@ class Host(Listener):
         return self._reloader._kept.values()
 
     async def announce_unload(self) -> None:
-        """A process that is replaced unloads everything by ending."""
+        """Call the unload callbacks in a process that is about to end, which unloads everything."""
         caller = Awaiting()
         async with contextlib.AsyncExitStack() as stack:
             await self._enter_for_callbacks(caller, stack)
@@ -79,7 +82,7 @@ class Host(Listener):
             await caller.enter(stack, reloader._executor.wrap())
 
     async def run_and_complete(self, caller: Caller, stack: contextlib.AsyncExitStack) -> None:
-        """For the first execution after a reload, which stands for the one that caused it."""
+        """Call `to_run` and `to_complete` callbacks for the first execution after a reload."""
         await self._reloader._run_and_complete(caller, stack)
 
 
@@ -99,11 +102,12 @@ def may_keep(steps: list[CodeType]) -> bool:
 
 
 def is_hosted(reloader: Reloader) -> bool:
+    """Whether a server, rather than the reloader itself, decides when to reload."""
     return reloader._ask_host is not None
 
 
 def outlives_unload(reloader: Reloader, thing: object) -> bool:
-    """Whether `keep` has it, or a module that is still loaded has it as a global or a callback."""
+    """Whether an object survives: `keep` has it, or it is a loaded module's global or callback."""
     records = reloader._modules.records.values() if reloader._modules else ()
     return any(
         it is thing

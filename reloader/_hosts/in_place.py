@@ -24,11 +24,13 @@ from .host import Host
 # The application is loaded as if by a module of this name, so that a factory is watched too.
 _ROOT = "the application's factory"
 _FIRST_LOOK_SECONDS = 0.01
-# Given an execution's label, and for how long it has run.
+# Says whether an execution will never end by itself, given its label and its age in seconds.
 IsLasting = Callable[[str | None, float], bool]
 
 
 class UnloadingHost(Host):
+    """A host that can drop the project's modules, so that they are imported again."""
+
     def __init__(
         self,
         reloader: Reloader,
@@ -50,7 +52,7 @@ class UnloadingHost(Host):
 
     @contextlib.contextmanager
     def starting_up(self) -> Iterator[None]:
-        """What the startup registers, it will register again after each unload."""
+        """Record the callbacks and log handlers that the startup adds, and will add again."""
         callbacks, handlers = self.modules.callbacks(), _log_handlers()
         try:
             with self.starting():
@@ -64,7 +66,10 @@ class UnloadingHost(Host):
         return self.modules.aside()
 
     async def plan(self, changed: set[str], entry: str) -> UnloadPlan:
-        """Call this once the application has shut down. `entry` is the module that has it."""
+        """Return which modules to unload. `entry` is the module that has the application.
+
+        Call this once the application has shut down.
+        """
         records = self.modules.records
         plan = plan_unload(records, changed, [_ROOT, entry])
         if plan.doubt is None and any(tasks_and_timers(plan.drop)):
@@ -77,6 +82,7 @@ class UnloadingHost(Host):
         return UnloadPlan(list(self.modules.records), doubt)
 
     def _doubts(self, plan: UnloadPlan, changed: set[str]) -> Iterator[str]:
+        """Yield each reason why unloading might not give the same result as a cold start."""
         records = self.modules.records
         if not IS_TESTED:
             yield "unloading has not been tested on this Python"
@@ -94,7 +100,7 @@ class UnloadingHost(Host):
             yield "the startup left a log handler"
 
     async def unload(self, plan: UnloadPlan, changed: set[str], timeout: float | None) -> None:
-        """Raises TimeoutError if other executions do not end in time."""
+        """Carry out a plan. Raises TimeoutError if other executions do not end in time."""
         caller, reloader = Awaiting(), self._reloader
         async with contextlib.AsyncExitStack() as stack:
             await self._enter_for_callbacks(caller, stack)
@@ -108,6 +114,8 @@ class UnloadingHost(Host):
 
 
 class PatchingHost(UnloadingHost):
+    """A host that can also patch edits into the loaded modules, for --keep-state."""
+
     def __init__(
         self,
         reloader: Reloader,
@@ -167,7 +175,7 @@ class PatchingHost(UnloadingHost):
             raise
 
     def _forget_failed_imports(self) -> None:
-        """The next attempt seeks them again, so a change to one calls for nothing else."""
+        """Forget the files that a failed patch's imports sought, as the next attempt seeks them."""
         failed = [it for it in self.modules.records.values() if it.has_failed and not it.mark]
         self.modules.drop(it.name for it in failed if it.path in self._attempted)
         sources, inputs = self.project.importer.sources, self.project.inputs
@@ -176,7 +184,10 @@ class PatchingHost(UnloadingHost):
         self._attempted.clear()
 
     async def patch(self, changed: set[str], seconds: float, is_lasting: IsLasting) -> None:
-        """Raises Unswappable, SyntaxError, or whatever an added import does."""
+        """Patch the changed files into the loaded modules.
+
+        Raises Unswappable, SyntaxError, or whatever an added import raises.
+        """
         reloader, inputs = self._reloader, self.project.inputs
         async with contextlib.AsyncExitStack() as stack:
             await self._wait_for_executions(stack, seconds, is_lasting)

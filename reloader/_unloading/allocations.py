@@ -20,11 +20,11 @@ class _Marker:
 
 
 class AllocationTracker:
-    """Notes from its making until `finish`, with the collector paused."""
+    """Records who creates each object, with the collector paused, until `finish` is called."""
 
     def __init__(self) -> None:
         self._markers: list[_Marker] = []
-        # Whose are the objects before the first marker, and those after the last.
+        # The creators of the objects before the first marker, and of those after the last.
         self._maker: Hashable = None
         self._latest: Hashable = None
         self._born: dict[Hashable, list[object]] = {}
@@ -33,12 +33,13 @@ class AllocationTracker:
         gc.callbacks.append(self._before_collection)
 
     def credit(self, maker: Hashable) -> None:
-        """What is made from now on is its. None stands for anyone whose objects do not matter."""
+        """Attribute new objects to `maker` from now on, or to nobody if it is None."""
         if maker is not self._latest:
             self._latest = maker
             self._markers.append(_Marker(maker))
 
     def finish(self) -> dict[Hashable, list[object]]:
+        """Stop tracking, and return the new objects by their creator."""
         gc.callbacks.remove(self._before_collection)
         self._collect_young()
         # Makes all objects old at once. Collecting would go through them once for each generation.

@@ -43,7 +43,7 @@ _PLAIN = (
 
 
 class Caches:
-    """The libraries' caches. What one holds can be made again, so holding it is no mark."""
+    """The libraries' caches. An object that only a cache holds does not prevent an unload."""
 
     def __init__(self) -> None:
         self._functions: dict[int, Any] = {}
@@ -77,7 +77,7 @@ class Caches:
         return gc.get_referents(*self._tables.values())
 
     def holdings_of_functions(self, among: set[int]) -> list[object]:
-        """Of those that hold any of these objects, which it notes as fed."""
+        """Return the contents of each lru_cache that holds any of these, and mark it as stale."""
         found = []
         for key, function in self._functions.items():
             if not among.isdisjoint(map(identity, held := lru_cache_contents(function))):
@@ -86,7 +86,7 @@ class Caches:
         return found
 
     def clear_stale(self) -> None:
-        """They would keep code that has been dropped alive until they are full."""
+        """Clear the marked caches, which would keep unloaded code alive until they are full."""
         for function in list(self._stale.values()):
             # One that holds a single value hands out a singleton, which has to stay the same.
             if function.cache_info().currsize > 1:
@@ -108,8 +108,11 @@ def _is_harmless(thing: object) -> bool:
 
 
 def _carried_by(thing: object, born: Container[int]) -> Iterator[object]:
-    """A plain container counts only for the new objects in it. Python makes many for old objects
-    on first use: a function's annotations, an instance's attributes, a class's slot names."""
+    """Yield the object itself or, for a plain container, the new objects inside it.
+
+    Python creates many containers for old objects on first use: a function's annotations, an
+    instance's attributes, a class's slot names.
+    """
     pending = [thing]
     seen: set[int] = set()
     while pending:
@@ -145,15 +148,17 @@ def _own_attributes(thing: object) -> dict[str, Any] | None:
 
 
 def _instance_dicts(things: list[object]) -> list[object]:
-    """Python 3.13 reports an instance's values as its referents, and not their dict."""
+    """Return the instance dicts that `gc.get_referents` skips, as it does in Python 3.13."""
     instances = [thing for thing in things if type(thing).__dictoffset__ < 0]
     reported = {identity(it) for it in gc.get_referents(*instances) if type(it) is dict}
     return [it for it in map(_own_attributes, instances) if identity(it) not in reported]
 
 
 def escaped(born: list[object], holders: list[object], project: Container[str]) -> list[object]:
-    """Which of `born` are held by anything but each other, `holders` and caches. The list must be
-    the caller's only reference to them."""
+    """Return the objects in `born` that are held by anything but each other, `holders` and caches.
+
+    The list must be the caller's only reference to them.
+    """
     counts = reference_counts(born)
     inside = gc.get_referents(*born, *holders, holders)
     # Each place in that list has raised a count by one. This is much faster than searching it.

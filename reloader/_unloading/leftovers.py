@@ -17,14 +17,17 @@ from .record import ModuleRecord
 
 logger = logging.getLogger("reloader")
 
-# Their threads wait for work, and keep none of the application's.
+# The threads of these packages wait for work, and keep none of the application's code.
 _POOLS = ("concurrent.futures", "anyio", "aiosqlite", "pydevd", "debugpy", "shunter.")
 # From a timer to its callback, which may be a method or a partial, and to that one's function.
 _STEPS_TO_A_CALLBACK = 4
 
 
 class RestartWarning:
-    """Make one before the modules are dropped, and have it warn afterwards."""
+    """Warns if an unload could not undo what a module did.
+
+    Create it before the modules are dropped, and call `warn` afterwards.
+    """
 
     def __init__(self, records: Mapping[str, ModuleRecord], plan: UnloadPlan) -> None:
         self._certain = [
@@ -58,8 +61,11 @@ class RestartWarning:
 
 
 def lingering_thread(project: Container[object], older: set[threading.Thread]) -> str | None:
-    """A thread that is inside the project's code would go on running the old version, and a
-    library's that began with the application, such as a scheduler's, may come to."""
+    """Describe a thread that could still run old code after an unload, or return None.
+
+    A thread that is inside the project's code would go on running the old version, and a library's
+    that began with the application, such as a scheduler's, may come to.
+    """
     frames = sys._current_frames()
     for thread in threading.enumerate():
         if thread is threading.current_thread():
@@ -78,8 +84,10 @@ def lingering_thread(project: Container[object], older: set[threading.Thread]) -
 
 
 def tasks_and_timers(modules: Container[str]) -> Iterator[tuple[Any, str]]:
-    """Those of the running loop that are inside these modules or will call them, each with a
-    sentence about it. All can be cancelled."""
+    """Yield the running loop's tasks and timers that are inside these modules or will call them.
+
+    Each can be cancelled, and comes with a sentence for the log.
+    """
     for task in asyncio.all_tasks():
         awaited: Any = task.get_coro()
         while frame := getattr(awaited, "cr_frame", None):
@@ -99,7 +107,7 @@ def tasks_and_timers(modules: Container[str]) -> Iterator[tuple[Any, str]]:
 
 
 def _timers() -> list[Any]:
-    """Neither asyncio's loop nor uvloop's lists its timers, but each has a container of them."""
+    """Return the running loop's timers, by searching its containers: no loop has an API for it."""
     loop = asyncio.get_running_loop()
     parts = [*gc.get_referents(loop), *getattr(loop, "__dict__", {}).values()]
     items = gc.get_referents(*(it for it in parts if type(it) in (list, set)))

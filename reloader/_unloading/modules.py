@@ -40,6 +40,8 @@ class _ImportStack(threading.local):
 
 
 class Modules(Listener):
+    """Keeps a record of each project module as it is imported, and drops modules on request."""
+
     def __init__(self, project: Project, registries: list[Registry]) -> None:
         self.records: dict[str, ModuleRecord] = {}
         self.registries = registries
@@ -73,7 +75,10 @@ class Modules(Listener):
             self._push(None)
 
     def before_step(self, source: Source) -> None:
-        """Only now, for its constants and our notes of it would all have to be cleared later."""
+        """Start attributing objects to the module, now that its code has been compiled.
+
+        Any earlier, its constants and our own records would count as its objects.
+        """
         if self._allocations is not None and (stack := self._here.stack):
             self._allocations.credit(stack[-1])
 
@@ -91,7 +96,7 @@ class Modules(Listener):
 
     @contextlib.contextmanager
     def running(self, name: str) -> Iterator[ModuleRecord]:
-        """What is done inside is put down to a module of this name, which has no file."""
+        """Attribute what happens in the block to the named module, which need not have a file."""
         record = self.records.get(name) or ModuleRecord(name, ModuleType(name))
         self.records[name] = record
         # A dict of plain values is not tracked, and would seem to be made when it got another.
@@ -104,7 +109,7 @@ class Modules(Listener):
 
     @contextlib.contextmanager
     def aside(self, is_kept: bool = False) -> Iterator[None]:
-        """What is done inside is not held against the module that is being imported."""
+        """Keep what happens inside the block from being attributed to the module being imported."""
         is_importing = bool(self._here.stack)
         if is_importing:
             self._push(_KEPT if is_kept else None)
@@ -189,7 +194,7 @@ class Modules(Listener):
             self._end_load()
 
     def _note_side_effects(self, runner: Hashable) -> None:
-        """Of whoever has run since the last push or pop."""
+        """Attribute new callbacks and changes to os.environ to whoever ran since the last call."""
         callbacks = [registry.registrations() for registry in self.registries]
         if callbacks != self._callbacks:
             known = {identity(it) for each in self._callbacks for it in each}
@@ -222,6 +227,7 @@ class Modules(Listener):
                     self._mark_escapes(born)
 
     def _mark_escapes(self, allocations: dict[Hashable, list[object]]) -> None:
+        """Mark each module that created an object which something outside the project now holds."""
         makers = [it for it in allocations if type(it) is ModuleRecord]
         # The one list must be our only reference to them.
         born = list(itertools.chain.from_iterable(allocations.values()))
@@ -297,7 +303,10 @@ class Modules(Listener):
             frame = frame.f_back
 
     def _adopt_imported_modules(self) -> None:
-        """Nothing is known of what they did. So they all stay, until any of them changes."""
+        """Add records for the project modules that were imported before the reloader was made.
+
+        Nothing is known of what they did. So they all stay loaded until any of them changes.
+        """
         adopted = []
         for name, module in list(sys.modules.items()):
             spec = vars(module).get("__spec__") if type(module) is ModuleType else None
@@ -315,6 +324,7 @@ class Modules(Listener):
 
 
 def _mark(record: ModuleRecord, escapees: list[object]) -> None:
+    """Record why a module cannot be imported twice, naming one of its escaped objects."""
     names = {identity(value): name for name, value in vars(record.module).items()}
     telling = min(escapees, key=lambda it: identity(it) not in names)
     kind = type(telling)

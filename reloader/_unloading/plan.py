@@ -20,7 +20,7 @@ from .._files.roots import OUR_PACKAGES
 from .._hooks import identity
 from .record import ModuleRecord
 
-# From these one can reach anything in the process.
+# The search stops at these types, because everything in the process can be reached from them.
 _DEAD_ENDS = (
     logging.Logger, asyncio.AbstractEventLoop, asyncio.Future, contextvars.Context,
     threading.Thread, FrameType,
@@ -33,8 +33,10 @@ _namespace = vars(ModuleType)["__dict__"].__get__
 
 @dataclass(frozen=True)
 class UnloadPlan:
+    """The modules to unload."""
+
     drop: list[str]
-    # Why unloading these is not clean, if it is not.
+    # Why unloading these may differ from a cold start, or None if it does not.
     doubt: str | None
     # Those among them whose own files have changed.
     edited: frozenset[str] = frozenset()
@@ -43,6 +45,7 @@ class UnloadPlan:
 def plan_unload(
     records: Mapping[str, ModuleRecord], changed: set[str], always: Iterable[str] = ()
 ) -> UnloadPlan:
+    """Decide which modules to unload for these changed paths. Those in `always` are included."""
     edited = frozenset(
         name
         for name, record in records.items()
@@ -76,6 +79,7 @@ def plan_unload(
 def _closure(
     records: Mapping[str, ModuleRecord], seeds: Iterable[str], edges: Mapping[str, Iterable[str]]
 ) -> set[str]:
+    """Return the modules that can be reached from `seeds` along `edges`."""
     pending = [name for name in seeds if name in records]
     found = set(pending)
     for name in pending:

@@ -24,12 +24,13 @@ class ModuleRecord:
     mark: str | None = None
     # What it left outside the project, as far as that can be referred to weakly.
     escapees: list[weakref.ref[Any]] = field(default_factory=list)
-    # Doing that again is harmless, but an edit cannot undo it.
+    # Whether it wrote to os.environ. Writing again is harmless, but an edit cannot undo it.
     changed_environment: bool = False
     # Whether something other than the project asked for it, while no module was being imported.
     is_imported_by_library: bool = False
 
     def plainly_holds_no_state(self) -> bool:
+        """Whether the module only bound names, and its globals are as its import left them."""
         if self.plain_globals is None:
             return False
         now = {

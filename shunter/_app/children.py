@@ -36,16 +36,17 @@ def let_forks_be_terminated() -> None:
 
 
 def mind_children_at_exit() -> None:
-    """A ractor does not inherit exit handlers, and the server has imported multiprocessing.
+    """Register multiprocessing's exit handler, which waits for child processes.
 
-    Call it before the import, so that the application's own handlers come first.
+    The server has imported multiprocessing already, and a ractor does not inherit exit handlers.
+    Call this before the import, so that the application's own handlers run first.
     """
     if handler := _cpython.exit_handler_of_multiprocessing():
         atexit.register(handler)
 
 
 def end_children_at_exit() -> None:
-    """Where an interpreter would wait for them, for a reload has made them obsolete."""
+    """Terminate child processes at exit instead of waiting: a reload has made them obsolete."""
     mind_children_at_exit()
     atexit.register(_end_children)
 

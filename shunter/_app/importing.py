@@ -15,14 +15,17 @@ _MOST_WRAPPERS = 20
 
 
 def import_app(name: str) -> Any:
-    """`name` is module:attribute, or only the module."""
+    """Import and return the app. `name` is module:attribute, or only the module."""
     if ":" not in name:
         import_from_string(f"{name}:__name__")  # for its way of reporting a missing module
     return import_from_string(_full_name(name))
 
 
 def announce_app(name: str) -> None:
-    """Apart from the import, which a worker may inherit, and which each reload repeats."""
+    """Log which app was chosen, if `name` gave only a module.
+
+    This is separate from the import, which a worker may inherit and each reload repeats.
+    """
     if ":" not in name:
         logger.info("Serving %s", _full_name(name))
 
@@ -44,7 +47,7 @@ def docs_path_of(app: object) -> str | None:
 
 
 def _full_name(name: str) -> str:
-    """Call it once the module is imported. A FastAPI app is chosen as `fastapi dev` chooses."""
+    """Return module:attribute for an imported module, choosing as `fastapi dev` does."""
     if ":" in name:
         return name
     members = vars(sys.modules[name])

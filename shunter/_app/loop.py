@@ -15,7 +15,7 @@ Loop = asyncio.AbstractEventLoop
 
 @contextlib.contextmanager
 def as_if_no_loop_ran() -> Iterator[None]:
-    """A cold start imports before its loop runs, so a module may call asyncio.run()."""
+    """Hide the running loop, so that a module may call asyncio.run() as it can in a cold start."""
     loop = asyncio._get_running_loop()
     asyncio._set_running_loop(None)
     try:
@@ -26,8 +26,10 @@ def as_if_no_loop_ran() -> Iterator[None]:
 
 @contextlib.contextmanager
 def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[None]:
-    """uvicorn imports with its loop running in some modes, and before it runs in others. Here no
-    loop runs, so an import may call asyncio.run(); but it may also make tasks for the one to come.
+    """Let an import create tasks on the loop that will serve, although that loop is not running.
+
+    uvicorn imports with its loop running in some modes, and before it runs in others. Here no loop
+    runs, so an import may call asyncio.run(); but it may also make tasks for the one to come.
     """
     importer = threading.current_thread()
 

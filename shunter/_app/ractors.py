@@ -16,8 +16,11 @@ from .pinned_code import Compiled, make_installer, pack
 
 
 def pin_to(compiled: Compiled) -> None:
-    """For production. `compiled` has the path and code of each project module that the worker
-    imports, by name. The files may be those of the next release by the time a ractor starts."""
+    """Make new ractors import the worker's own code, in production.
+
+    `compiled` has the path and code of each project module that the worker imports, by name. The
+    files on disk may be those of the next release by the time a ractor starts.
+    """
     pinned = 0
 
     def pin_what_is_new() -> None:
@@ -32,8 +35,11 @@ def pin_to(compiled: Compiled) -> None:
 
 
 def report_imports(main: Port, event: int) -> None:
-    """For --reload. Ractors send `event` to `main` for each module that is not installed, with
-    its path and its signature, and are not fooled by its .pyc."""
+    """Make new ractors report the modules that they import, for --reload.
+
+    For each module that is not installed, a ractor sends `event` to `main` with the file's path and
+    signature. It also deletes a .pyc that may be stale.
+    """
 
     def report(main: Port, event: int) -> None:
         import contextlib

@@ -23,6 +23,8 @@ _TURNS_TO_A_CALLBACK = 3
 
 
 class StopSignals:
+    """Receives SIGINT and SIGTERM in a worker, and passes them on to the application."""
+
     def __init__(self) -> None:
         """Install the handlers. Call it before the application is imported."""
         self._receiver = SignalReceiver()
@@ -39,7 +41,7 @@ class StopSignals:
         return self._receiver.should_exit and self._delivered is None
 
     def call_on_signal(self, callback: Callable[[], object]) -> None:
-        """The callback runs inside the signal handler."""
+        """Set a callback for each stop signal. It runs inside the signal handler."""
         self._receiver.on_signal = callback
 
     def displace_handlers(self) -> None:

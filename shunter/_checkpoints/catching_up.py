@@ -15,7 +15,7 @@ from .side_effects import SideEffects
 
 
 class CatchUp(hosting.Listener):
-    """Notes, during the import, all that it will need in a fork."""
+    """Records what the import uses, so that a checkpoint's fork can compare it with the files."""
 
     def __init__(self, host: hosting.Host) -> None:
         self._roots, self._bodies = host.roots, host.bodies
@@ -56,8 +56,12 @@ class CatchUp(hosting.Listener):
             self._inside[source].append((position, line))
 
     def update(self, suspects: Container[str] | None) -> Refusal | None:
-        """Make the code that of the files as they are now. Whoever has just looked at all of the
-        project's modules can name the `suspects`, outside which none has changed."""
+        """Update the loaded code to the current files, or return why this checkpoint cannot be
+        used.
+
+        A caller that has just checked all of the project's modules can pass those that may have
+        changed as `suspects`.
+        """
         refusals = [*self._changed_data(), *self._swap(suspects)]
         if not refusals:
             return next(self._upgrades(), None)
@@ -65,15 +69,15 @@ class CatchUp(hosting.Listener):
         return min(refusals, key=lambda it: it.position)._replace(is_broken=is_broken)
 
     def confirm(self, effects: SideEffects) -> Refusal | None:
-        """Check again once the worker before has shut down, for that may have written too."""
+        """Check the inputs again, since the previous worker may have written as it shut down."""
         with contextlib.suppress(OSError):  # it may have been removed and made again
             os.chdir(self._folder)
         for position, command in self._commands:
             if not effects.commands.says_the_same(command):
-                return Refusal(f"`{command.name}` has another output", position)
+                return Refusal(f"`{command.name}` now gives a different result", position)
         for path, inode in self._logs.items():
             if (hosting.signature(path) or (0, 0, 0, 0))[3] != inode:
-                reason = f"{self._roots.shorten(path)} is another file"
+                reason = f"{self._roots.shorten(path)} has been moved or replaced"
                 return Refusal(reason, self._inputs.position - 1)
         for folder in effects.made:  # a library's exit handler may have removed its own
             with contextlib.suppress(OSError):
@@ -90,7 +94,10 @@ class CatchUp(hosting.Listener):
             yield Refusal(f"a library has changed ({path})", position)
 
     def _swap(self, suspects: Container[str] | None) -> Iterator[Refusal]:
-        """In the order of import, so that no file is compiled that will have to run again."""
+        """Update each changed module, and yield a refusal for each that cannot be updated.
+
+        It goes in the order of import, so that no file is compiled that will have to run again.
+        """
         limit = self._inputs.position
         for source in hosting.outdated_sources(self._importer, suspects):
             if self._read_at[source] < limit and (refusal := self._swap_one(source)):
@@ -128,7 +135,10 @@ class CatchUp(hosting.Listener):
 
 
 def _forget_listings() -> None:
-    """importlib.invalidate_caches() would have the libraries' folders listed again too."""
+    """Clear importlib's cached listings of the project's folders.
+
+    `importlib.invalidate_caches()` would have the libraries' folders listed again too.
+    """
     for folder, finder in list(sys.path_importer_cache.items()):
         if finder is None:
             del sys.path_importer_cache[folder]

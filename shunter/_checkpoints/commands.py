@@ -53,11 +53,13 @@ def on_first_command(roots: hosting.Roots, callback: Callable[[], None]) -> None
 
     for event, place in places.items():
         hosting.subscribe(event, functools.partial(hear, place))
-    # uvloop starts a command without an audit event. Our own forks are quiet.
+    # uvloop starts a command without an audit event, so forks count too, except for our own.
     os.register_at_fork(after_in_parent=lambda: None if hosting.is_unobserved() else note_command())
 
 
 class CapturedCommand(NamedTuple):
+    """A query that the import ran, with all that is needed to run it again and compare."""
+
     arguments: Any
     options: dict[str, Any]
     timeout: float | None
@@ -70,6 +72,7 @@ class CapturedCommand(NamedTuple):
 
 
 def _repeatable(more: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the Popen options with which to run a command again, or None if it cannot be."""
     known = (*_REPEATABLE_OPTIONS, *_HARMLESS_OPTIONS)
     if more or any(value for name, value in options.items() if name not in known):
         return None
@@ -92,12 +95,14 @@ def _is_nowhere(stream: Any) -> bool:
 
 
 class Commands:
+    """Watches the subprocesses that an import starts."""
+
     def __init__(
         self,
         blame: Callable[[str], Obstacle | None],
         on_captured: Callable[[CapturedCommand], None],
     ) -> None:
-        """`blame` gives None for a deed that is exempt."""
+        """`blame` returns the obstacle for an action, or None if the action is exempt."""
         # Those that have been started, and whose output has not been captured.
         self._open: dict[object, tuple[Obstacle, dict[str, Any] | None]] = {}
 
@@ -133,7 +138,8 @@ class Commands:
         return next((obstacle for obstacle, _ in self._open.values()), None)
 
     def says_the_same(self, command: CapturedCommand) -> bool:
-        # Past whatever the application has patched in, such as a tracer's note of each command.
+        """Run a captured command again, and return whether its status and output are unchanged."""
+        # Bypass whatever the application has patched into Popen, such as a tracer.
         popen = subprocess.Popen.__new__(subprocess.Popen)
         try:
             self._start.plain(popen, command.arguments, **command.options)

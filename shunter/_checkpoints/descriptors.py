@@ -18,7 +18,10 @@ def open_descriptors() -> dict[int, os.stat_result]:
 
 
 def has_port_or_file() -> bool:
-    """Other than a log. The descriptors that ractors use have neither a name nor an address."""
+    """Whether the process has a bound socket or a named file open, other than a log.
+
+    The descriptors that ractors use do not count: they have neither a name nor an address.
+    """
     for descriptor, status in open_descriptors().items():
         if descriptor <= 2:
             continue
@@ -51,7 +54,7 @@ def _is_log(descriptor: int, status: os.stat_result) -> bool:
 
 
 def _is_loaded_library(descriptor: int) -> bool:
-    """libffi, which ctypes loads, keeps its own file open in order to map it again."""
+    """Whether this is a loaded library's file. libffi, which ctypes loads, keeps its own open."""
     with contextlib.suppress(OSError), open("/proc/self/maps", "rb") as maps:
         ending = b" %s\n" % os.readlink(b"/proc/self/fd/%d" % descriptor)
         return any(line.endswith(ending) and b" r-xp " in line for line in maps)
@@ -59,6 +62,7 @@ def _is_loaded_library(descriptor: int) -> bool:
 
 
 def name_of(descriptor: int) -> str:
+    """Describe a descriptor for the log: its path, or its kind."""
     with contextlib.suppress(OSError):
         name = os.readlink(f"/proc/self/fd/{descriptor}")
         return name if name.startswith("/") else _KINDS.get(name.rstrip(":[]0123456789"), "a file")

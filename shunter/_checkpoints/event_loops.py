@@ -32,6 +32,8 @@ class DescriptorRenewal(NamedTuple):
 
 
 class EventLoops:
+    """Tracks the descriptors of the event loops that an import creates."""
+
     def __init__(self) -> None:
         # The inodes of the two ends of each pair of sockets.
         self._socket_pairs: list[tuple[int, int]] = []
@@ -93,7 +95,7 @@ class EventLoops:
 
 
 def _uv_loop_fork(loop: Any) -> Callable[[], int]:
-    """Return the call by which libuv renews a loop. It has an io_uring, which we could not."""
+    """Return libuv's own call for renewing a loop, which can also replace the loop's io_uring."""
     import ctypes
 
     extension: Any = sys.modules["uvloop.loop"]

@@ -1,5 +1,8 @@
-"""Whether a fork would be a true copy. It has only the forking thread, and it shares descriptors
-and shared memory with the original where a cold start would have its own."""
+"""Checking that a fork would be equivalent to a cold start.
+
+A fork has only the thread that forked. It also shares descriptors and shared memory with the
+original process, where a cold start would have its own.
+"""
 
 import asyncio
 import contextlib
@@ -44,13 +47,18 @@ def _shared_mappings() -> int:
 
 
 def is_fork_unsafe_now() -> bool:
-    """A fork resets logging's lock, which its holder could then not release. Django imports the
-    classes that its settings name with that lock held. An import hook may hold the import lock.
-    An event loop cannot be renewed while it runs."""
+    """Whether a held lock or a running event loop rules out a fork for the moment.
+
+    A fork resets logging's lock, which its holder could then not release. Django imports the
+    classes that its settings name with that lock held. An import hook may hold the import lock. An
+    event loop cannot be renewed while it runs.
+    """
     return _cpython.holds_a_lock_that_a_fork_resets() or asyncio._get_running_loop() is not None
 
 
 class ForkSafety:
+    """Checks threads, descriptors, shared memory and alarms around each fork."""
+
     def __init__(self) -> None:
         self._mappings = _shared_mappings()
         # The threads that outlived the last fork. While one runs, another fork would be in vain.
@@ -60,7 +68,7 @@ class ForkSafety:
         self.begin_process()
 
     def begin_process(self) -> None:
-        """What is open now is the server's, or was found harmless before the fork."""
+        """Accept the descriptors now open: they are the server's, or were found harmless."""
         self._descriptors = {key: it.st_ino for key, it in open_descriptors().items()}
         for renewal in self._renewals:  # each later fork must replace them too
             for descriptor in renewal.descriptors:
@@ -68,10 +76,11 @@ class ForkSafety:
         self._free_descriptor = lowest_free_descriptor()
 
     def has_same_descriptors(self) -> bool:
-        """A guess at whether any has been left open, which is cheap enough for every module."""
+        """Guess whether no new descriptor is open. This is cheap enough for every module."""
         return lowest_free_descriptor() == self._free_descriptor
 
     def before_fork(self) -> Obstacle | None:
+        """Return what makes a fork unsafe, or None."""
         if _cpython.other_threads():
             return Obstacle("", "started a thread")
         if self._blocking and not self._blocking.isdisjoint(_native_threads()):
@@ -94,8 +103,11 @@ class ForkSafety:
         return None
 
     def renew_descriptors(self) -> None:
-        """Call it on both sides of the fork. If the original kept its pipes, the checkpoint's
-        copies of their ends would keep it from ever reading to the end of one."""
+        """Give this process its own descriptors for event loops. Call it on both sides of the fork.
+
+        If the original kept its pipes, the checkpoint's copies of their ends would keep it from
+        ever reading to the end of one.
+        """
         for renewal in self._renewals:
             renewal.run()
 

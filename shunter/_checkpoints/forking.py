@@ -17,7 +17,7 @@ from .random_generators import RandomGenerators
 
 
 class Forker(hosting.Listener):
-    """Follows the imports, and has the clock by which checkpoints are spaced."""
+    """Forks checkpoints, and measures the import's time and memory between them."""
 
     def __init__(self, before_freeze: Callable[[], object]) -> None:
         self.generators = RandomGenerators()
@@ -37,7 +37,7 @@ class Forker(hosting.Listener):
 
     @property
     def is_called_by_project(self) -> bool:
-        """Or by the server: whether a library that runs now is not just part of another."""
+        """Whether the project or the server, and not a library, asked for the current import."""
         return self.is_our_thread and (not self._running or self._running[-1])
 
     @property
@@ -77,7 +77,7 @@ class Forker(hosting.Listener):
         return (_page_faults() - self._faults_at_fork) * mmap.PAGESIZE
 
     def begin_process(self) -> None:
-        """Call it in a resumed worker, once it has opened what the server needs."""
+        """Reset the measurements in a resumed worker, once it has opened what the server needs."""
         self._safety.begin_process()
         self._last, self._faults_at_fork = time.perf_counter(), _page_faults()
 
@@ -85,8 +85,12 @@ class Forker(hosting.Listener):
         return self._safety.has_same_descriptors()
 
     def fork(self, finish: Callable[[], None] | None = None) -> ForkedTemplate | Resumed | Obstacle:
-        """Leave a checkpoint. One that many workers will start from can be given work to `finish`.
-        It does that, and a thorough collection, by itself while this process goes on."""
+        """Fork a checkpoint.
+
+        Returns `Left` in this process, `Resumed` in each worker that later starts from the
+        checkpoint, or an `Obstacle` if forking is not safe. If `finish` is given, the checkpoint
+        calls it and runs a full garbage collection while this process goes on.
+        """
         self._seconds_before = self.seconds
         try:
             return self._safety.before_fork() or self._fork(finish)

@@ -11,11 +11,13 @@ from types import ModuleType
 from .._libraries import hosting
 
 _OBJECTS_BETWEEN_COLLECTIONS = 5_000
-# The collector's own turn comes only to a module that makes this many without importing another.
+# Automatic collection starts only if a module makes this many objects without importing another.
 _MOST_OBJECTS = 1_000_000
 
 
 class YoungGarbage(hosting.Listener):
+    """Collects only the youngest generation, between modules, until `collect_as_usual`."""
+
     def __init__(self, importer: hosting.Importer) -> None:
         self._listeners = importer.listeners
         self._usual = gc.get_threshold()[0]

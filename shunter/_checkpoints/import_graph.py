@@ -19,6 +19,8 @@ _ANY_VARIABLE = "="  # no variable can have this name
 
 @dataclass(eq=False)
 class ImportNode:
+    """One imported module, and its links to the others."""
+
     name: str
     # The module whose import asked for it first. None for one that was imported ahead.
     importer: "ImportNode | None"
@@ -45,23 +47,26 @@ class Timing:
 
 
 class ImportGraph(hosting.Listener):
-    """Follows the imports of one thread. Only if it `is_thorough` does it also see imports of
-    modules that are loaded already, and the environment, for that takes time."""
+    """Records the imports of one thread, and their times.
+
+    With `is_thorough` it also records imports of modules that are loaded already, and uses of
+    environment variables. That is slower.
+    """
 
     def __init__(self, host: hosting.Host, is_thorough: bool, in_place: Iterable[str]) -> None:
         """`in_place` names libraries that count as bound to the project in any case."""
         self._roots, self._inputs = host.roots, host.project.inputs
         self._in_place = tuple(f"{name}." for name in (*in_place, *hosting.OUR_PACKAGES))
-        # It stands for the server, and so for the app's factory too.
+        # The root stands for the server, and so for the app's factory too.
         self.root = ImportNode("the server", None, 0, runs_project=True)
         self.modules: dict[str, ImportNode] = {}
         # The modules that have run in this process.
         self.timed = {self.root: Timing()}
         self._earlier_times: list[object] = []
         self._stack = [self.root]
-        # Those that have run or used the project themselves, and not only through another.
+        # The modules that have run or used the project themselves, and not only through another.
         self._bound = {self.root}
-        # By the name of a module, and by that of an environment variable.
+        # The modules that import each module, and those that read each environment variable.
         self._dependents: dict[str, list[ImportNode]] = {}
         self._readers: dict[str, set[ImportNode]] = {}
         self._thread = threading.get_ident()
@@ -138,7 +143,7 @@ class ImportGraph(hosting.Listener):
             self._since = time.perf_counter()
 
     def restart_clock(self) -> None:
-        """Call it in a resumed worker, so that the times are those of what it runs again."""
+        """Reset the times in a resumed worker, so that they cover only what it runs again."""
         # Freeing the earlier times would copy every page that they are in.
         self._earlier_times.append(self.timed)
         self.timed = {it: Timing() for it in self._stack}
@@ -219,7 +224,7 @@ class ImportGraph(hosting.Listener):
             self._stack[-1].writes.add(os.fsdecode(arguments[0]))
 
     def _follow_django_imports(self, module_loading: object) -> None:
-        """Django takes a module that its settings name from sys.modules, without importing it."""
+        """Record calls of Django's `cached_import`, which takes modules from sys.modules."""
 
         def note(caller: FrameType, arguments: tuple[Any, ...]) -> None:
             if arguments and threading.get_ident() == self._thread:
@@ -230,6 +235,8 @@ class ImportGraph(hosting.Listener):
             self._patches["cached"].open()
 
     def _follow_django_settings(self, kind: type) -> None:
+        """Treat any module that uses Django's settings as depending on the project."""
+
         def __getattribute__(settings: object, name: str) -> Any:
             if (name.isupper() or name.startswith("configure")) and (current := self.current):
                 self._bound.add(current)

@@ -15,7 +15,7 @@ _Version = tuple[int, int, int] | None
 
 
 def _version_of(path: str) -> _Version:
-    """Without the time of the last change, which an installer moves by making a hard link."""
+    """Return a file's signature without its change time, which an installer's hard link moves."""
     try:
         status = _stat(path)
     except OSError:
@@ -24,6 +24,8 @@ def _version_of(path: str) -> _Version:
 
 
 class LibraryFiles(hosting.Observer):
+    """Records the version of each library file that the import has used."""
+
     def __init__(self, host: hosting.Host) -> None:
         self._roots, self._inputs = host.roots, host.project.inputs
         # The position and version of each, in the order of first use.
@@ -40,7 +42,10 @@ class LibraryFiles(hosting.Observer):
             self._note(path)
 
     def note_modules(self) -> None:
-        """Call it before each checkpoint. The project's extension modules count as libraries."""
+        """Record the files of newly imported libraries, and of the project's extension modules.
+
+        Call it before each checkpoint.
+        """
         names = sys.modules.keys() - self._modules
         self._modules |= names
         for module in map(sys.modules.get, names):

@@ -24,6 +24,8 @@ class LibraryPlan(NamedTuple):
 
 
 class LibrariesFirst(hosting.Listener):
+    """Imports the planned libraries before the project, and checks that this was safe."""
+
     def __init__(
         self,
         graph: ImportGraph,

@@ -62,7 +62,7 @@ class Refusal(NamedTuple):
     edit: tuple[str, int] | None = None
     # The libraries to import first from now on, if one of those that were must not be.
     libraries: tuple[str, ...] | None = None
-    # A library that fails when it comes first, and so must never be planned again.
+    # A library that fails when it is imported first, and so must always stay in its place.
     unmovable: str | None = None
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._libraries import hosting
 
-# Whatever they run or write, they only want to know about the machine.
+# These functions run commands or write files only to find out about the machine.
 _ASKING_ABOUT_THE_MACHINE = {
     ("tempfile", "_get_default_tempdir"), ("uuid", "getnode"), ("ctypes.util", "find_library"),
     ("multiprocessing.util", "_has_writeable_tempdir"),
@@ -15,6 +15,8 @@ _ASKING_ABOUT_THE_MACHINE = {
 
 
 class Obstacle(NamedTuple):
+    """What the import did that prevents further checkpoints, and where."""
+
     # Such as "db.py:12". Empty if it was only noticed afterwards.
     place: str
     action: str
@@ -24,7 +26,7 @@ class Obstacle(NamedTuple):
 
 
 def place_of(frame: FrameType | None, roots: hosting.Roots) -> str:
-    """The line of the project that is running."""
+    """Return the innermost line of the project on this stack, such as "db.py:12", or ""."""
     while frame is not None:
         if is_in_project(frame, roots):
             return f"{roots.shorten(frame.f_code.co_filename)}:{frame.f_lineno}"
@@ -35,16 +37,6 @@ def place_of(frame: FrameType | None, roots: hosting.Roots) -> str:
 def is_in_project(frame: FrameType, roots: hosting.Roots) -> bool:
     file = frame.f_code.co_filename
     return file.startswith("/") and file in roots
-
-
-def is_asked_for_by_project(roots: hosting.Roots) -> bool:
-    """Whether a line of the project has asked for the import that this thread is in."""
-    frame: FrameType | None = sys._getframe()
-    while frame and (
-        hosting.module_of(frame).startswith(__package__) or "importlib" in frame.f_code.co_filename
-    ):
-        frame = frame.f_back
-    return frame is not None and is_in_project(frame, roots)
 
 
 def is_exempt(roots: hosting.Roots) -> bool:

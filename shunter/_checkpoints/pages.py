@@ -18,7 +18,7 @@ _PRESENT_PAGES = re.compile(rb"[\x80-\xff]+")
 
 
 def prefault_pages(pid: int) -> None:
-    """Copy the pages that another fork has written to, or for this process's own id all pages."""
+    """Copy the pages that process `pid` has written to, or all pages if `pid` is this process."""
     written = _PRESENT_PAGES if pid == os.getpid() else _OWN_PAGES
     if sys.platform != "linux":
         return

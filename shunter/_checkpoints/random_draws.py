@@ -1,4 +1,4 @@
-"""Random draws that an import makes. Workers that forked after one would have it in common."""
+"""Detecting random draws during an import. Workers forked after one would all share its result."""
 
 import os
 import random
@@ -36,7 +36,10 @@ class RandomDraws(hosting.Listener):
                     setattr(module, name, hook.patch.plain)
 
     def look(self) -> None:
-        """A generator tells nobody of a draw, and one that is new may have had any number."""
+        """Call `on_draw` if any generator's state has changed, or a new generator has appeared.
+
+        Generators do not report their draws, so their states have to be compared.
+        """
         if self._forker.generators.positions() != self._positions:
             self._on_draw()
 

@@ -32,6 +32,8 @@ class _Generators(Protocol):
 
 
 class RandomGenerators:
+    """Tracks the generators of `random`, numpy and torch, and reseeds unseeded ones in a fork."""
+
     def __init__(self) -> None:
         self._libraries: list[_Generators] = [_StandardGenerators()]
 
@@ -47,7 +49,7 @@ class RandomGenerators:
             library.close()
 
     def before_fork(self) -> None:
-        """Call it before gc.freeze(), which hides objects from the search for generators."""
+        """Find the generators. Call it before gc.freeze(), which hides objects from the search."""
         for library in self._libraries:
             library.before_fork()
 
@@ -61,7 +63,9 @@ class RandomGenerators:
 
 
 class _StandardGenerators:
-    """Random.seed() and Random.setstate() both end by assigning to one attribute of the generator.
+    """Tracks which generators of the `random` module have been seeded.
+
+    Random.seed() and Random.setstate() both end by assigning to one attribute of the generator.
     This object stands in the class under that name, and so hears of each call. It has no __get__,
     so a read finds the generator's own value as usual.
     """
@@ -97,8 +101,10 @@ class _StandardGenerators:
 
 
 class _NumpyGenerators:
-    """A bit generator that is made without a seed keeps the entropy that numpy drew for it. We
-    note each such number, and later search the heap for the bit generators that have one.
+    """Tracks which of numpy's generators have been seeded.
+
+    A bit generator that is made without a seed keeps the entropy that numpy drew for it. We note
+    each such number, and later search the heap for the bit generators that have one.
     """
 
     def __init__(self, module: Any) -> None:
@@ -142,7 +148,7 @@ class _NumpyGenerators:
 
 
 class _TorchGenerator:
-    """torch seeds its default generator at random as it is imported. Any other has a fixed seed."""
+    """Tracks torch's default generator, the only one that torch seeds at random."""
 
     def __init__(self, generator: Any) -> None:
         self._generator = generator

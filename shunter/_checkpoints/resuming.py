@@ -25,17 +25,19 @@ from .threads import HeldThreads
 
 
 class LoadingWorker(Protocol):
-    """The process whose import this is, which talks to the main process."""
+    """What `Checkpoints` needs from the worker, which talks to the main process."""
 
     def on_checkpoint(self, checkpoint: CheckpointInfo) -> None: ...
 
     def on_resumed(self, given: Any) -> LoadOptions:
-        """Called in each fork of a checkpoint. It returns only if that is to go on."""
+        """Called in each fork of a checkpoint. It returns only if the fork is to go on."""
 
     def give_up(self, refusal: Refusal | None) -> NoReturn: ...
 
 
 class Checkpoints(hosting.Listener):
+    """Decides where along one import to take checkpoints, and takes them."""
+
     def __init__(
         self,
         host: hosting.Host,
@@ -69,7 +71,8 @@ class Checkpoints(hosting.Listener):
             not self._is_over and (name == entry or path in self._options.edited)
         )
         self._importer.import_patch.open()
-        # First, so that the others find the process as it is when the import goes on.
+        # These go before the host's listeners, so that in a resumed fork those run after it has
+        # caught up with the files.
         self._listeners = [
             self._libraries, self, self._forker, self._effects, self._catch_up, self._graph,
         ]  # fmt: skip
@@ -86,6 +89,7 @@ class Checkpoints(hosting.Listener):
             self._worker.give_up(None)
 
     def finish(self, has_loaded: bool) -> None:
+        """Take the last checkpoint, complete the report, and remove all hooks."""
         self._is_finishing = True
         with self._host.starting():
             if has_loaded:
@@ -145,7 +149,7 @@ class Checkpoints(hosting.Listener):
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
-        # The forker has heard of it already, so this asks about the module's importer.
+        # The forker has already popped this module, so this asks about the module's importer.
         if not self._forker.is_called_by_project:
             return
         if not is_project:
@@ -163,6 +167,7 @@ class Checkpoints(hosting.Listener):
         )
 
     def _consider(self, place: str, path: str | None, is_wanted: bool) -> None:
+        """Take a checkpoint here if one is wanted or due."""
         if self._is_over or not self._forker.is_our_thread:
             return
         options = self._options
@@ -176,7 +181,7 @@ class Checkpoints(hosting.Listener):
     def _take(self, place: str, path: str | None) -> None:
         with hosting.Unobserved(), self._host.aside(), self._graph.paused():
             if place in self._options.distrusted:
-                self._end(Obstacle("a worker", f"crashed that had resumed {place}"))
+                self._end(Obstacle("a worker", f"crashed after it had resumed {place}"))
             elif effect := self._effects.first():
                 self._end(effect)
             elif not is_fork_unsafe_now():

@@ -31,10 +31,14 @@ class Shared(NamedTuple):
 
 
 class NoMoreShared(NamedTuple):
+    """Tells the main process that no later checkpoint will come, and why."""
+
     obstacle: Obstacle | None
 
 
 class Sharing(hosting.Listener):
+    """Takes checkpoints during the first worker's import, until one would not be safe."""
+
     def __init__(
         self,
         roots: hosting.Roots,
@@ -75,7 +79,7 @@ class Sharing(hosting.Listener):
 
     @property
     def _is_due(self) -> bool:
-        """Only the last checkpoint is used, so each stretch is as long as all before it."""
+        """Whether to take a checkpoint now. Intervals double, as only the last one is used."""
         stretch = self._forker.seconds_since_fork
         return stretch >= max(_LEAST_SECONDS_APART, self._forker.seconds - stretch)
 
@@ -95,7 +99,10 @@ class Sharing(hosting.Listener):
             return self._tell(Shared(outcome))
 
     def _temporary_folder(self) -> Obstacle | None:
-        """The first worker to exit would remove it, while the others still use it."""
+        """Return an obstacle if a library has made a temporary folder.
+
+        The first worker to exit would remove the folder while the others still use it.
+        """
         for path in self._effects.made:
             if os.path.dirname(path) == tempfile.tempdir and os.path.isdir(path):
                 return Obstacle("a library", f"made the temporary folder {path}")

@@ -1,4 +1,7 @@
-"""Acts that cannot be checked again. No checkpoint is taken after one, so each worker does it."""
+"""Side effects of an import that a fork could not verify, such as a write or a connection.
+
+No checkpoint is taken after one, so that each new worker repeats it as a cold start would.
+"""
 
 import functools
 import os
@@ -31,6 +34,8 @@ _KEEP_THE_PID = ("multiprocessing.process", "psutil")
 
 
 class SideEffects(hosting.Observer, hosting.Listener):
+    """Watches an import for the first side effect that ends the checkpoints."""
+
     def __init__(
         self,
         roots: hosting.Roots,
@@ -45,7 +50,7 @@ class SideEffects(hosting.Observer, hosting.Listener):
         self._appended: dict[str, Obstacle | None] = {}
         # The folders and files that exempt code has made.
         self.made: list[str] = []
-        # The latest line that could be to blame, for each deed that only a checkpoint notices.
+        # For each obstacle that is only noticed at a fork, the latest line that could be its cause.
         self.places: dict[str, str] = {}
         self.commands = Commands(self._blame, on_command)
         self._handlers: dict[str, Callable[[FrameType, tuple[Any, ...]], None]] = {
@@ -67,10 +72,11 @@ class SideEffects(hosting.Observer, hosting.Listener):
 
     @property
     def looks_unchanged(self) -> bool:
-        """A guess at what `first` would say, which is cheap enough for every module."""
+        """Whether no side effect is known yet. It is less thorough than `first`, but cheap."""
         return self._first is None and self.commands.obstacle() is None
 
     def first(self) -> Obstacle | None:
+        """Return the first side effect that ends the checkpoints, or None."""
         if self._first is None and any(map(self._has_run, self._drivers)):
             self._first = Obstacle("", "connected to a database")
         if self._first is None and self._appended:
@@ -103,7 +109,7 @@ class SideEffects(hosting.Observer, hosting.Listener):
     def after_module(
         self, module: ModuleType, is_project: bool, error: BaseException | None
     ) -> None:
-        """A database driver may connect in C, which raises no audit event."""
+        """Find a database driver's connect functions: connecting in C raises no audit event."""
         if "apilevel" in (names := vars(module)):
             classes = (names.get("Connection"), names.get("AsyncConnection"))
             with hosting.Unobserved():
@@ -115,6 +121,7 @@ class SideEffects(hosting.Observer, hosting.Listener):
                         self._drivers.append(code)
 
     def _blame(self, action: str) -> Obstacle | None:
+        """Return an obstacle that names the project's running line, or None if it is exempt."""
         with hosting.Unobserved():
             if is_exempt(self._roots):
                 return None
@@ -125,7 +132,7 @@ class SideEffects(hosting.Observer, hosting.Listener):
             self.note(action)
 
     def _on_socket(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-        """An event loop makes a pair of sockets too."""
+        """Remember which line made a socket. It may be for an event loop, which makes a pair."""
         for name in ("a socket", "an event loop"):
             self.places[f"left {name} open"] = place_of(caller, self._roots)
 

@@ -12,13 +12,16 @@ from .forking import Forker
 # After a fork the import copies each page that it touches, which takes longer than the fork did.
 _COST_IN_FORKS = 8
 _LEAST_COST_SECONDS = 0.01
-# A library is followed by modules that are edited, and is never edited itself.
+# A checkpoint is due after libraries that took this many times its cost. Libraries are not edited,
+# so it will stay usable.
 _LIBRARY_IN_COSTS = 3
-# So little is left of the import there that few edits will fall into it.
+# No checkpoint is due this close to the end of the import, because few edits fall after it.
 _NEAR_THE_END_IN_COSTS = 2
 
 
 class Spacing:
+    """Says when the next checkpoint is due."""
+
     def __init__(self, forker: Forker) -> None:
         self._forker = forker
         self.begin_process(0)

@@ -25,6 +25,8 @@ _MOST_POLLS = 200
 
 
 class HeldThreads:
+    """Delays `Thread.start` during an import, until the import ends or waits for something."""
+
     def __init__(self, roots: hosting.Roots, is_allowed: Callable[[str], bool]) -> None:
         """`is_allowed` says whether to hold a thread that this line of the project starts."""
         # The line that started the latest thread, whether that was held or not.
@@ -79,7 +81,7 @@ class HeldThreads:
 
     @contextlib.contextmanager
     def forking(self) -> Iterator[None]:
-        """Around the fork of a checkpoint. The block ends here, and in each new worker."""
+        """Wrap the fork of a checkpoint. The block ends in this process, and in each new worker."""
         self._wait_detector.stop()
         self._is_forking = True
         try:
@@ -89,7 +91,7 @@ class HeldThreads:
             _cpython.revive_unstarted_threads(self._held)
 
     def watch(self) -> None:
-        """Call it when the import goes on after `forking`."""
+        """Restart the wait detector when the import goes on after `forking`."""
         if self._held:
             self._wait_detector.start()
 
@@ -123,7 +125,7 @@ class HeldThreads:
             self._starters.add(hosting.module_of(frame))
 
     def _on_wait(self, is_spinning: bool) -> None:
-        """Called in the watchdog's thread."""
+        """Start the held threads, because the import waits. The detector's thread calls this."""
         if is_spinning:
             self.stalled.update(list(self._held.values()))
         self.release()
@@ -148,7 +150,10 @@ class HeldThreads:
             self.release()
 
     def _patch_identifier(self, name: str) -> hosting.MonkeyPatch:
-        """Only a thread that runs has one. Whoever has just started it may rely on that."""
+        """Return a patch that starts the held threads when `ident` or `native_id` is read.
+
+        Only a running thread has these, and code that has just started one may rely on them.
+        """
 
         def get(thread: threading.Thread) -> Any:
             if thread in self._held and not _is_listing_threads(sys._getframe(1)):
@@ -159,8 +164,11 @@ class HeldThreads:
         return patch
 
     def _register_at_fork(self, **handlers: Callable[[], object]) -> None:
-        """A module that has started a thread registers a handler in order to restart it in a fork.
-        In a fork of a checkpoint the thread has yet to start, so the handler must not run."""
+        """Replace `os.register_at_fork`, so that a checkpoint skips handlers that restart threads.
+
+        A module that has started a thread registers a handler in order to restart it in a fork. In
+        a fork of a checkpoint the thread has yet to start, so the handler must not run.
+        """
         module = hosting.module_of(sys._getframe(1))
 
         def call_unless_held(handler: Callable[[], object]) -> None:

@@ -94,13 +94,13 @@ class WaitDetector:
 
 
 def _runs_a_command(frame: FrameType) -> bool:
-    """Libraries run commands such as git as they are imported, and those need no thread."""
+    """Whether the thread waits for a subprocess, such as git, which needs no held thread."""
     frames = (frame, frame.f_back)
     return any(it is not None and hosting.module_of(it) == "subprocess" for it in frames)
 
 
 def _is_asleep(native_id: int) -> bool:
-    """Without /proc, a long call of compiled code passes for a wait too."""
+    """Whether the kernel shows the thread as sleeping. Without /proc, assume that it is."""
     with contextlib.suppress(OSError), open(f"/proc/self/task/{native_id}/stat", "rb") as file:
         return file.read().rpartition(b") ")[2].startswith(b"S")
     return True

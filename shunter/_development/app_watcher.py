@@ -19,7 +19,7 @@ from .worker_handle import WorkerHandle
 
 logger = logging.getLogger("uvicorn.error")
 
-# A loop that has not turned in this time is blocked.
+# A worker that has not acknowledged an offer in this time has a blocked event loop.
 _ACKNOWLEDGE_SECONDS = 0.5
 _SHORTEST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 3.0
@@ -31,6 +31,8 @@ _CHANGE_TIME = 1
 
 
 class AppWatcher:
+    """Polls the files that the application watches, and offers it their changes."""
+
     def __init__(self, admission: Admission, on_unhandled: Callable[[str], None]) -> None:
         """`on_unhandled` is given a changed file of which only the application knows."""
         self._admission, self._on_unhandled = admission, on_unhandled

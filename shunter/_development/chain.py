@@ -32,6 +32,8 @@ class Checkpoint:
 
 
 class Chain:
+    """Holds the checkpoints in order, and drops the least useful when they take too much memory."""
+
     def __init__(self, template: Template) -> None:
         # Ending a large process takes a core from the reload, so these wait for `close_dropped`.
         self._dropped: list[Checkpoint] = []
@@ -43,17 +45,22 @@ class Chain:
 
     def _begin(self, template: Template) -> None:
         self._checkpoints = [Checkpoint(template)]
-        # Another line from the fresh interpreter, in which the libraries were imported first.
+        # A second chain from the fresh interpreter, in which the libraries were imported first.
         self._branch: list[Checkpoint] = []
         # A new version of a package has a new name for its metadata.
         self._installed = hosting.FileStates()
         self._installed.add(map(hosting.see_listing, filter(hosting.is_installed, sys.path)))
 
     def changed_installation(self) -> str | None:
-        """The fresh interpreter has imported libraries too, and has read their .pth files."""
+        """Return a folder of installed libraries whose listing has changed, or None.
+
+        Such a change outdates even the fresh interpreter, which has imported libraries too and has
+        read their .pth files.
+        """
         return min(self._installed.changed(), default=None)
 
     def latest(self, position: float = float("inf")) -> Checkpoint:
+        """Return the last checkpoint at or before a position."""
         return next(it for it in reversed(self._checkpoints) if it.position <= position)
 
     def after_the_libraries(self) -> list[Checkpoint]:

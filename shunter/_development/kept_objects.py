@@ -13,7 +13,7 @@ _MOST_OBJECTS = 100_000
 
 
 def _contents(kept: Iterable[object]) -> list[object] | None:
-    """All that is in them, in order. None if there is too much, or C code hides some of it."""
+    """Return all objects inside these, in order, or None if there are too many or C hides some."""
     found, seen = list(kept), set()
     for thing in found:
         kind = type(thing)
@@ -30,7 +30,7 @@ def _contents(kept: Iterable[object]) -> list[object] | None:
 
 
 class KeptObjects:
-    """Make it when the import is over."""
+    """A snapshot of the kept objects' contents. Create it when the import is over."""
 
     def __init__(self, kept: Iterable[object]) -> None:
         """`kept` is a view, which has those that are made later too."""
@@ -38,7 +38,10 @@ class KeptObjects:
         self._then = _contents(kept)
 
     def would_be_lost(self, in_checkpoint: int) -> bool:
-        """A checkpoint has the first few that were made, as the import left them."""
+        """Whether a checkpoint lacks any kept object, or any change made to one since the import.
+
+        The checkpoint has the first `in_checkpoint` objects, as the import left them.
+        """
         now, then = _contents(self._kept), self._then
         if now is None or then is None or len(list(self._kept)) > in_checkpoint:
             return True

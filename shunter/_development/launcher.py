@@ -51,6 +51,8 @@ class Candidate:
 
 
 class Launcher:
+    """Owns the checkpoints and the spare forks, and starts workers from them."""
+
     def __init__(
         self,
         settings: Settings,
@@ -62,7 +64,7 @@ class Launcher:
     ) -> None:
         # Whether new workers follow the imports closely enough to unload.
         self.can_unload = settings.keep_state
-        # The paths that admission has stopped watching at any time, as it does when one changes.
+        # The paths that admission has ever stopped watching, which it does when one changes.
         # It watches every module that a checkpoint has read, so no other can have changed.
         self.forgotten: set[str] = set()
         self.folders = folders
@@ -83,7 +85,7 @@ class Launcher:
         # What ended the checkpoints of the last load that took them.
         self._obstacle: Obstacle | None = None
         self._distrusted: list[str] = []
-        # Whether a cold start is about to show if the last checkpoint to be distrusted was guilty.
+        # Whether the next cold start will show if the checkpoint was to blame for the last crash.
         self._is_testing_cold_start = False
 
     @property
@@ -111,7 +113,11 @@ class Launcher:
         self._libraries.note_checkpoint(worker, info)
 
     def note_crash(self, worker: WorkerHandle) -> str | None:
-        """A signal has ended it before it answered a request. Return why to start cold, if to."""
+        """Handle a worker that a signal killed before it answered a request.
+
+        Its checkpoint may be at fault. Returns the reason to start cold, or None if the worker had
+        started cold already.
+        """
         was_testing_cold_start, self._is_testing_cold_start = self._is_testing_cold_start, False
         if (info := worker.checkpoint.info) is None:
             if was_testing_cold_start:
@@ -121,13 +127,14 @@ class Launcher:
         self._distrusted.append(info.place)
         self.drop_checkpoints()
         reason = f"a worker that had resumed {info.place} crashed"
-        logger.warning("Starting cold, and resuming from there no more: %s.", reason)
+        logger.warning("Starting cold because %s. No worker will resume there again.", reason)
         return reason
 
     def note_answer(self) -> None:
         self._is_testing_cold_start = False
 
     async def find(self, reason: str | None = None) -> Candidate:
+        """Return a worker from the latest checkpoint that can catch up with the files."""
         if folder := self._chain.changed_installation():
             self._start_afresh()
             reason = f"a library has changed ({folder})"
@@ -148,6 +155,7 @@ class Launcher:
             return Candidate(worker, reason)
 
     def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
+        """Return the refusal in an answer, if any, and drop the checkpoints it rules out."""
         refusal: Refusal | None = answer[1]
         if answer[0] == ENDED:
             refusal = Refusal(f"a checkpoint had ended ({answer[1]})", checkpoint.position - 1)
@@ -167,7 +175,10 @@ class Launcher:
         is_reload: bool,
         on_worker: Callable[[WorkerHandle], None],
     ) -> ReloadOutcome:
-        """`on_worker` is given each worker that begins to load. The last is the one that stays."""
+        """Have a candidate load the app, falling back to earlier checkpoints if it cannot.
+
+        `on_worker` is given each worker that begins to load. The last is the one that stays.
+        """
         lost_templates = 0
         while True:
             worker, reason = candidate.worker, candidate.reason
@@ -197,7 +208,7 @@ class Launcher:
                 if (lost_templates := lost_templates + 1) > _MOST_LOST_TEMPLATES:
                     return self._outcome(worker, reason, Failure("No worker starts", answer[1]))
                 self._start_afresh()
-                reason = "the template had ended"
+                reason = "the process from which workers are forked had ended"
             elif answer[0] == protocol.DECLINED:
                 reason = answer[1]
             elif not (worker.has_crashed and (reason := self.note_crash(worker))):
@@ -236,7 +247,8 @@ class Launcher:
     ) -> ReloadOutcome:
         info = worker.checkpoint.info
         if self._obstacle and report and not (reason or report.obstacle or failure):
-            # Such as making a folder or a key. It has not happened again, so no advice is needed.
+            # The last obstacle, such as making a folder or a key, has not come up again. So the log
+            # needs no advice.
             reason, report = f"last time {self._obstacle}", None
         description = self._log_line.describe(info, reason, None if failure else report)
         return ReloadOutcome(
@@ -244,7 +256,7 @@ class Launcher:
         )
 
     async def await_load(self, worker: WorkerHandle) -> protocol.Event:
-        """One that may never end is given up at the next save."""
+        """Wait for the answer to a load. Kill a slow load if code is saved meanwhile."""
         seconds, warn_at = _SLOW_LOAD_SECONDS, time.monotonic() + _STUCK_LOAD_SECONDS
         while True:
             with contextlib.suppress(TimeoutError):
@@ -260,6 +272,7 @@ class Launcher:
                 worker.kill()
 
     def _take(self, checkpoint: Checkpoint, serving: int | None = None) -> WorkerHandle:
+        """Return the spare fork of a checkpoint, or a new fork if it has none."""
         spare = self._spares.pop(checkpoint, None)
         return spare if spare and not spare.ended.is_set() else self._fork(checkpoint, serving)
 

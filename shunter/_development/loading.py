@@ -34,17 +34,22 @@ from .._reloading.loaded_app import LoadedApp
 from .._uvicorn import loop_factory
 from . import protocol
 
-# A spare looks at the serving worker again after these, by when that has had its first request.
+# A spare copies the serving worker's pages again after each of these pauses, by which time that
+# worker may have had its first request.
 _SPARE_PAUSES = (0.3, 0.5, 1, 2)
 
 
 def report_to(main: Port, serving: int | None) -> tuple[Port, int | None]:
-    """The function of a worker that is started from a checkpoint. A spare is given the process id
-    of the worker that it is to replace."""
+    """Return its arguments, which is how a worker that starts from a checkpoint receives them.
+
+    `serving` is, for a spare, the process id of the worker that it is to replace.
+    """
     return main, serving
 
 
 class Load(hosting.Listener):
+    """Imports the application in a worker, and reports the files it uses to the main ractor."""
+
     def __init__(
         self, settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
     ) -> None:
@@ -80,6 +85,7 @@ class Load(hosting.Listener):
             self.main.send([event])
 
     def run(self) -> tuple[Failure | None, asyncio.AbstractEventLoop]:
+        """Wait for START, import the app, and return any failure and the loop that is to serve."""
         self.tell(
             protocol.OBSERVATIONS, []
         )  # this opens descriptors, which must not seem the app's
@@ -105,8 +111,11 @@ class Load(hosting.Listener):
             return failure, (self._loops or LoopOnDemand(None, self.host.roots)).take()
 
     def _enter_project(self) -> None:
-        """An import looks no further than sys.modules. So a new module of the project with the
-        name of one that the server has imported needs a cold start, which steps aside for it."""
+        """Put the project on sys.path, and record which names of loaded modules it shadows.
+
+        An import looks no further than sys.modules. So a new module of the project with the name of
+        one that the server has imported needs a cold start, which steps aside for it.
+        """
         folder = os.path.abspath(self._settings.app_dir)
         with self.host.starting():
             for name in [it for it in sys.modules if "." not in it]:
@@ -122,7 +131,10 @@ class Load(hosting.Listener):
         report_imports(self.main, protocol.READ_BY_A_RACTOR)
 
     def _set_up(self) -> Failure | None:
-        """A log formatter may be the project's, so this is a part of the import."""
+        """Load the environment file and configure logging.
+
+        This counts as part of the import, because a log formatter may be the project's.
+        """
         try:
             with self.host.starting():
                 if path := self._settings.uvicorn_options["env_file"]:
@@ -138,6 +150,7 @@ class Load(hosting.Listener):
         self.tell(protocol.CHECKPOINT, checkpoint)
 
     def give_up(self, refusal: Refusal | None) -> NoReturn:
+        """Tell the main ractor why this worker stops loading, and exit."""
         self.tell(protocol.CAUGHT_UP, refusal)
         if refusal is None:
             # Its checkpoints would end with it, unless the main ractor has claimed them by then.
@@ -145,7 +158,7 @@ class Load(hosting.Listener):
         _leave()
 
     def on_resumed(self, given: tuple[Port, int | None]) -> LoadOptions:
-        """In a fork of a checkpoint. It goes on only if it can be brought up to date."""
+        """Catch up with the files in a fork of a checkpoint, or exit if that is not possible."""
         self.main, serving = given
         try:
             if self._checkpoints and (options := self._catch_up(self._checkpoints, serving)):
@@ -188,7 +201,10 @@ class Load(hosting.Listener):
             _leave()
 
     def _note_observation(self, observation: hosting.Observation) -> None:
-        """Called in any thread. A file must be disowned before it is written to."""
+        """Queue an observation for the main ractor. Any thread may call this.
+
+        A write is sent at once, so that the main ractor knows of it before the file changes.
+        """
         self._observations.append(observation)
         if not self._is_importing or isinstance(observation, hosting.WrittenByApp):
             self._send_observations()
@@ -201,6 +217,7 @@ class Load(hosting.Listener):
 
 
 def _first_order(serving: int | None) -> protocol.Event:
+    """Wait for the main ractor's first message. Meanwhile a spare copies the pages it will need."""
     for pause in _SPARE_PAUSES if serving else ():
         assert serving is not None
         prefault_pages(serving)
@@ -216,7 +233,7 @@ def lower_priority() -> None:
 
 
 def _leave() -> NoReturn:
-    """Unwinding would run the application's handlers, of an import that never took place."""
+    """Exit at once. Unwinding would run the app's handlers for an import that was abandoned."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()

@@ -11,6 +11,8 @@ _LARGE = 0.25
 
 
 class LogLine:
+    """Words the description of each reload, and gives each piece of advice only once."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._advice_given: set[str] = set()
@@ -18,7 +20,7 @@ class LogLine:
     def describe(
         self, checkpoint: CheckpointInfo | None, reason: str | None, report: LoadReport | None
     ) -> str:
-        """`reason` is why it did not resume later."""
+        """Return the description of a reload. `reason` is why no later checkpoint was used."""
         description = f"resumed {checkpoint.place}" if checkpoint else "replaced"
         if reason:
             description += f" because {reason}"

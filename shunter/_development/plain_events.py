@@ -18,7 +18,7 @@ _VALUES = frozenset(("type", "status", "body", "bytes", "text", "code", "reason"
 
 
 def plain_event(event: Message) -> Message:
-    """A copy in built-in types, for the main ractor has none of the application's.
+    """Copy an event into built-in types, because the main ractor has none of the application's.
 
     What is wrong with the event stays wrong in the copy, so that uvicorn raises for it.
     """

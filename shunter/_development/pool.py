@@ -31,18 +31,20 @@ from .worker_handle import ENDED, WorkerHandle
 
 logger = logging.getLogger("uvicorn.error")
 
-# A loop that has not turned in this time is blocked.
+# A worker that has not acknowledged an order in this time has a blocked event loop.
 _ACKNOWLEDGE_SECONDS = 0.3
 # How long a worker gets to shut down, and give up its ports and locks, before its successor starts.
 _SHUTDOWN_SECONDS = 3.0
 _ABANDONED_SECONDS = 5.0
-# To give up on a patch is to lose the state.
+# A patch waits longer for that, because giving up on it loses the application's state.
 _PATCH_ACKNOWLEDGE_SECONDS = 2.0
 _SHUTTING_DOWN = "the application is still shutting down"
 _BLOCKED = "the worker's loop is blocked"
 
 
 class ReloadingPool(Admission):
+    """The ASGI app of the main ractor: it relays requests to workers, and reloads them."""
+
     def __init__(
         self,
         settings: Settings,
@@ -109,7 +111,7 @@ class ReloadingPool(Admission):
         self.states.add(hosting.FileSeen(path, None, None) for path in new)
         if not (changed := super()._changed()):
             return changed
-        # A worker disowns a file before it writes to it, but we may not have heard of that yet.
+        # A worker reports a write before it makes it, but that report may still be unread.
         for worker in [*filter(None, self._serving), *self._leaving]:
             worker.read_now()
         still = {it for it in changed if self.states.knows(it) or self.states.has_listing(it)}
@@ -126,13 +128,16 @@ class ReloadingPool(Admission):
         return is_handled
 
     def _reload_for_the_app(self, path: str) -> None:
-        """Nothing says which part of the import depends on this file, so all of it runs again."""
+        """Start cold for a file that only the app watches: any of the import may depend on it."""
         self.demand_reload(
             f"{self.roots.shorten(path)} has changed, and the application watches it"
         )
 
     def _has_new_code(self) -> bool:
-        """Whether to give up a slow load. A data file may be what its own build step writes."""
+        """Whether code has changed, so that a slow load should be given up.
+
+        Data files do not count, because the load's own build step may be writing them.
+        """
         return any(map(self._is_like_code, self._changed()))
 
     def _is_like_code(self, path: str) -> bool:
@@ -142,7 +147,7 @@ class ReloadingPool(Admission):
         return set(filter(self.roots.has_folder, self.states.folders()))
 
     def _follow_installation(self) -> None:
-        """`pip install -e` adds a folder to the project."""
+        """Find the project's folders again after an installation, as `pip install -e` adds one."""
         if self._launcher.has_new_libraries():
             extend_path_from_pth_files()
             self._rules.close()
@@ -152,8 +157,11 @@ class ReloadingPool(Admission):
             self.states.add(map(hosting.see_file, self._rules.named_files()))
 
     def _forget_what_no_checkpoint_read(self) -> None:
-        """Call it when the last worker has left. Its successor reads those files again, perhaps
-        after it has generated them, so their old observations would cause a second reload."""
+        """Stop watching the files that were read only after the latest checkpoint.
+
+        Call it when the last worker has left. Its successor reads those files again, perhaps after
+        it has generated them, so their old observations would cause a second reload.
+        """
         position = self._launcher.latest_position
         later = [self._read_at.pop(it) for it in list(self._read_at) if it >= position]
         paths = {
@@ -186,6 +194,7 @@ class ReloadingPool(Admission):
         )
 
     async def _renew_one(self, slot: int, changed: set[str], demand: str | None) -> ReloadOutcome:
+        """Reload one worker: patch it with --keep-state, and otherwise unload or replace it."""
         worker = self._serving[slot]
         if worker is None or demand or not self._settings.keep_state:
             return await self._unload_or_replace(slot, changed, demand)
@@ -197,7 +206,7 @@ class ReloadingPool(Admission):
         if answer[0] == protocol.LOADED:
             worker.generation = self.generation + 1
             return ReloadOutcome("patched", None, answer[1])
-        if answer[1] is _BLOCKED:  # it may yet get to the order
+        if answer[1] is _BLOCKED:  # it could still carry out the patch later
             self._retire(slot)
         return (await self._unload_or_replace(slot, changed, None)).with_state_lost(answer[1])
 
@@ -225,7 +234,9 @@ class ReloadingPool(Admission):
             description = f"{outcome.how}. It was not unloaded, because {why_not}"
             return outcome._replace(reason=why_not, description=description)
         if not has_made_way:
-            description = f"{outcome.how}. It waited, and {_SHUTTING_DOWN} in the old worker"
+            description = (
+                f"{outcome.how}. The reload waited, but {_SHUTTING_DOWN} in the old worker"
+            )
             return outcome._replace(description=description)
         return outcome
 
@@ -252,6 +263,7 @@ class ReloadingPool(Admission):
         return await self._launcher.start(candidate, generation, is_reload, assign)
 
     def _assign_slot(self, slot: int, worker: WorkerHandle) -> None:
+        """Put a worker that is about to load in a slot, and retire the one that was there."""
         self._retire(slot)
         if not any(self._serving):
             self._forget_what_no_checkpoint_read()
@@ -292,7 +304,8 @@ class ReloadingPool(Admission):
         elif kind == protocol.RELOAD_WANTED and worker in self._serving:
             self.demand_reload("reload() was called")
         elif kind == protocol.SIGNALLED and worker.requests and not self._is_closing:
-            # Not before a request, or an app that signals itself as it starts would never rest.
+            # A worker is replaced only if it has had a request. Otherwise an app that signals
+            # itself as it starts would be restarted for ever.
             logger.info("Replacing a worker that got a signal to stop.")
             self._to_replace.add(worker)
             self.hold_for_repair()
@@ -316,6 +329,7 @@ class ReloadingPool(Admission):
             self.hold_for_repair()
 
     def _retire(self, slot: int, is_reload: bool = True) -> None:
+        """Take a slot's worker out of service, and have it stop in the background."""
         worker, self._serving[slot] = self._serving[slot], None
         if worker is not None:
             task = self._leaving[worker] = asyncio.create_task(
@@ -324,8 +338,11 @@ class ReloadingPool(Admission):
             task.add_done_callback(lambda _: self._leaving.pop(worker))
 
     async def _stop_when_drained(self, worker: WorkerHandle, is_reload: bool) -> None:
-        """A worker leaves when its requests are done, however long they take. It is killed only
-        if its loop is blocked, no client waits for it, and nobody is debugging it."""
+        """Tell a retired worker to stop, and wait until it has ended.
+
+        A worker leaves when its requests are done, however long they take. It is killed only if its
+        loop is blocked, no client waits for it, and nobody is debugging it.
+        """
         hears = functools.partial(
             worker.order, protocol.STOP, is_reload, patience=_ACKNOWLEDGE_SECONDS
         )

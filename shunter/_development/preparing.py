@@ -8,18 +8,20 @@ from . import protocol
 from .chain import Chain, Checkpoint
 from .worker_handle import WorkerHandle
 
-# The request that has waited for a reload comes first.
+# Preparing begins after this delay, so that the request that waited for the reload goes first.
 _IDLE_AFTER_SECONDS = 0.1
 # New libraries that take less than this stay in their places.
 _LEAST_GAIN_SECONDS = 0.03
 
 
 class LibraryPreparer:
+    """Learns which libraries to import first, and prepares the checkpoints that have them."""
+
     def __init__(self, chain: Chain, start: Callable[[], WorkerHandle]) -> None:
         """`start` starts a cold worker that imports the libraries that are `names` by then."""
         self.names: tuple[str, ...] = ()
         self._chain, self._start = chain, start
-        # Those that turned out not to work ahead of the project, although nothing had shown it.
+        # The libraries that turned out to fail when they are imported ahead of the project.
         self._unmovable: set[str] = set()
         self._just_dropped: set[str] = set()
         self._task: asyncio.Task[None] | None = None
@@ -27,7 +29,10 @@ class LibraryPreparer:
         self._checkpoints: list[Checkpoint] = []
 
     def learn(self, names: tuple[str, ...], seconds: float) -> None:
-        """Take the libraries of a load, which took `seconds` over those that did not come first."""
+        """Take a load's list of libraries, and prepare new checkpoints if that is worth it.
+
+        `seconds` is the time that the load spent on libraries that were not imported first.
+        """
         # The project uses these after all, in a way that cannot be seen once they are loaded.
         self._unmovable |= self._just_dropped.intersection(names)
         self._just_dropped = set()

@@ -69,11 +69,12 @@ class Start(NamedTuple):
 
 
 def weight(message: Message) -> int:
+    """Return roughly how many bytes a message counts for against the WINDOW."""
     return _ENVELOPE + len(message.get("body") or message.get("bytes") or message.get("text") or "")
 
 
 def has_no_body(scope: Scope) -> bool:
-    """Both sides then know the first message, so it need not travel."""
+    """Whether a request has no body. Both sides then know its first message without sending it."""
     return (
         scope["type"] == "http"
         and scope["http_version"] == "1.1"
@@ -97,7 +98,9 @@ class Outbox:
         self._events.append(event)
 
     def put_now(self, *event: Any) -> None:
-        """For an event that must arrive even if the loop then blocks, or the process dies."""
+        """Send an event at once, so that it arrives even if the loop then blocks or the process
+        dies.
+        """
         self._events.append(event)
         self.flush()
 
@@ -109,7 +112,7 @@ class Outbox:
 
 
 class CallNotifier:
-    """Wakes whoever waits for anything about one call. Each then looks at its own condition."""
+    """Wakes every task that waits on one call. Each then checks its own condition."""
 
     def __init__(self) -> None:
         self._waiters: list[asyncio.Future[None]] = []

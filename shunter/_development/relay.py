@@ -13,7 +13,7 @@ from .plain_events import QUESTION, VERDICT, pack_error
 # Most requests without a body are answered before this, and never need a task to listen for them.
 _LISTEN_AFTER_SECONDS = 0.01
 _INTERNAL_ERROR = 1011
-# The apology for an application that has raised. Any other is for a worker that has ended.
+# The error text for an application that has raised. Any other is for a worker that has ended.
 _APP_RAISED = "Internal Server Error"
 
 
@@ -26,6 +26,8 @@ class AppReturned(Exception):
 
 
 class Relay:
+    """Passes one call's ASGI messages between uvicorn and a worker, with flow control."""
+
     def __init__(
         self, number: int, scope: Scope, receive: Receive, outbox: protocol.Outbox
     ) -> None:
@@ -59,8 +61,11 @@ class Relay:
         self.end(_APP_RAISED if has_raised else None)
 
     def end(self, error_text: str | None, may_hand_back: bool = False) -> None:
-        """No more will come from the worker. The apology is for a client that has no answer,
-        unless its request `may_hand_back` and is one that can safely be made again."""
+        """Record that no more will come from the worker.
+
+        A client that has no answer yet gets `error_text`. But with `may_hand_back`, a request that
+        is safe to repeat goes to another worker instead.
+        """
         self._has_ended, self._error_text, self._may_hand_back = True, error_text, may_hand_back
         self._notifier.wake()
 
@@ -166,5 +171,8 @@ class Relay:
 
 
 def _has_more(message: Message) -> bool:
-    """The end of a body must not fill the window: after it we listen for the client's leaving."""
+    """Whether a message counts against the window.
+
+    The end of a body does not, because we must go on listening for the client's disconnect.
+    """
     return message["type"] != "http.request" or bool(message.get("more_body"))

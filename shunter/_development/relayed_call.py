@@ -20,6 +20,8 @@ _DISCONNECTS = ("http.disconnect", "websocket.disconnect")
 
 
 class RelayedCall:
+    """Runs the app for one relayed call, and makes `receive` and `send` behave as uvicorn's do."""
+
     def __init__(self, number: int, scope: Scope, outbox: protocol.Outbox) -> None:
         self._number = number
         self._scope = scope
@@ -32,14 +34,14 @@ class RelayedCall:
         self._disconnect: Message | None = None
         self._has_asked = False
         self._has_seen_disconnect = False
-        # None once an event was in doubt: from then on only uvicorn knows how things stand.
+        # None once an event was in doubt. From then on, uvicorn is asked about every event.
         self._checker: HttpEventChecker | WebSocketEventChecker | None = (
             HttpEventChecker(scope["method"] == "HEAD")
             if self._is_http
             else WebSocketEventChecker()
         )
         self._verdict: asyncio.Future[Message | None] | None = None
-        # Under uvicorn's name for it, by which /debug/locks tells a stream from a stuck request.
+        # /debug/locks reads this, under uvicorn's name, to tell a stream from a stuck request.
         self.response_started = False
         self._is_complete = False
         self._has_closed = False

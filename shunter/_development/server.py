@@ -33,7 +33,7 @@ _RETRY_SECONDS = 1
 
 
 class _RefreshRequestFilter(logging.Filter):
-    """Leaves the questions of open pages out of the access log."""
+    """Leaves the requests of the browser's refresh script out of the access log."""
 
     def filter(self, record: logging.LogRecord) -> bool:
         arguments = record.args if isinstance(record.args, tuple) else ()
@@ -41,7 +41,7 @@ class _RefreshRequestFilter(logging.Filter):
 
 
 def _is_not_logged_yet(record: logging.LogRecord) -> bool:
-    """Why a response was broken off is in the log already."""
+    """Filter out `BrokenOff`, whose cause is in the log already."""
     return not (record.exc_info and record.exc_info[0] is BrokenOff)
 
 
@@ -64,6 +64,8 @@ def serve(settings: Settings, template: Template) -> int:
 
 
 class _FrontServer:
+    """Runs uvicorn in front of the pool, and handles signals and shutdown."""
+
     def __init__(self, settings: Settings, template: Template) -> None:
         self._settings = settings
         self._template = template
@@ -130,7 +132,7 @@ class _FrontServer:
             serving.result()
 
     def _is_one_too_many(self, descriptor: int) -> bool:
-        """If clients held every descriptor, no worker could be started to answer them."""
+        """Whether to refuse a connection, to keep enough descriptors free for starting a worker."""
         is_refused = is_reserved(descriptor)
         if is_refused and not self._has_refused:
             self._has_refused = True

@@ -17,7 +17,10 @@ _NAMED_STATUSES = {int(status) for status in HTTPStatus}
 
 
 class HttpEventChecker:
-    """Follows an HTTP response. `is_sure` is given copies in built-in types, until it says no."""
+    """Follows an HTTP response, and says whether uvicorn is sure to accept each event.
+
+    Give `is_sure` the copies that `plain_event` makes, and stop once it has returned False.
+    """
 
     __slots__ = ("_has_started", "_is_head", "_left")
 

@@ -26,7 +26,10 @@ class WatchRules:
         self._listings = hosting.watched_file_states() if self._includes else hosting.FileStates()
 
     def matters(self, path: str) -> bool:
-        """For a path that the code was loaded from, or that `needs_new_process` names."""
+        """Whether a change to this path causes a reload.
+
+        The path is one that the code was loaded from, or that `needs_new_process` accepts.
+        """
         if path == self._env_file:
             return True
         if path not in self._watched and not self._watched.has_folder(path):

@@ -38,7 +38,7 @@ logger = logging.getLogger("uvicorn.error")
 # Waiting longer than this for running work would be slower than starting another worker.
 _GRACE_SECONDS = 0.1
 _SURVEY_SECONDS = 1.0
-# Chores wait until the request that has waited for this load has its answer.
+# Cleaning up waits until the request that has waited for this load has its answer.
 _CLEAN_UP_AFTER_SECONDS = 0.25
 # If a signal went to the whole process group, the main ractor has said so within this time.
 _GROUP_SIGNAL_SECONDS = 0.1
@@ -47,6 +47,7 @@ _GROUP_SIGNAL_SECONDS = 0.1
 def work(
     settings: Settings, folders: list[str], main: Port, barrier: Port, can_unload: bool
 ) -> None:
+    """Run a worker from its cold start to its exit. This is the ractor's function."""
     signals = StopSignals()
     end_children_at_exit()
     with contextlib.suppress(OSError):  # the folder may have been removed and made again
@@ -67,6 +68,8 @@ def work(
 
 
 class _ReloadingWorker:
+    """Serves relayed calls, and carries out the main ractor's orders to patch, unload or stop."""
+
     def __init__(self, settings: Settings, load: Load, signals: StopSignals) -> None:
         self._settings = settings
         self._signals = signals
@@ -190,7 +193,7 @@ class _ReloadingWorker:
         self._outbox.put_now(protocol.DECLINED, reason)
 
     async def _unload(self, in_place: InPlace, changed: set[str]) -> str | None:
-        """Return why that cannot be done, if it cannot."""
+        """Shut the app down and unload its modules. Return the reason if that cannot be done."""
         if not await self._loaded.drain(_GRACE_SECONDS):
             return "a request is still running"
         if not await self._shut_down():
@@ -215,11 +218,11 @@ class _ReloadingWorker:
         return None
 
     async def _load_again(self, in_place: InPlace) -> str | None:
-        """Return why the result cannot be trusted, if it cannot."""
+        """Import and start the app again. Return the reason if the result cannot be trusted."""
         loaded = self._loaded
         failure = in_place.load() or await loaded.start(True, expects_lifespan=loaded.has_lifespan)
         if failure is not None and not failure.is_certain:
-            return "an error is confirmed in a new process"
+            return "the load failed, and only a new process can confirm the error"
         self._has_announced = False
         self._report_loaded(failure, None)
         return None

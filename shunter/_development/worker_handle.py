@@ -1,4 +1,4 @@
-"""The main ractor's hold on one worker."""
+"""The main ractor's handle on one worker: its orders, its answers and its relayed calls."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ from . import protocol
 from .chain import Checkpoint
 from .relay import Relay
 
-# Made up here, when the worker's process ends. The second item says how.
+# An event that the handle itself creates when the worker's process ends. The second item says how.
 ENDED = -1
 
 logger = logging.getLogger("uvicorn.error")
@@ -40,7 +40,9 @@ class WorkerHandle:
         start: Callable[[Port], Ractor],
         on_event: Callable[["WorkerHandle", protocol.Event], None],
     ) -> None:
-        """`on_news` gets the events that need no answer and are not about a call, and ENDED."""
+        """Start the worker. `on_event` gets ENDED, and each event that is not an answer or a
+        call's.
+        """
         self.checkpoint = checkpoint
         self._port: Port | None = None
         self._ractor: Ractor | None = None
@@ -75,7 +77,7 @@ class WorkerHandle:
         self._exit_task = asyncio.create_task(self._await_end())
 
     async def serve(self, scope: Scope, receive: Receive, send: Send) -> bool:
-        """False if the request is still to be answered, by another worker."""
+        """Relay a request to the worker. Return False if another worker has to answer it."""
         number = next(_numbers)
         relay = self.relays[number] = Relay(number, scope, receive, self._outbox)
         self.requests += 1
@@ -88,7 +90,7 @@ class WorkerHandle:
 
     @property
     def pid(self) -> int | None:
-        """None if it has not been forked, or while there is no descriptor free to ask with."""
+        """The process id, or None if there is no process or no descriptor is free to ask with."""
         with contextlib.suppress(OSError):
             return self._ractor.pid if self._ractor else None
         return None
@@ -111,7 +113,7 @@ class WorkerHandle:
             self._ractor.kill()
 
     async def order(self, *event: Any, patience: float) -> bool:
-        """Send a PATCH, an UNLOAD or a STOP, and return whether the worker's loop hears it."""
+        """Send a PATCH, an UNLOAD or a STOP, and return whether it is acknowledged in time."""
         self.is_ready = False
         self._acknowledged.clear()
         self._outbox.put_now(*event)

@@ -38,11 +38,13 @@ def _printable(text: str) -> str:
 
 
 class ReloadOutcome(NamedTuple):
+    """How a reload was done, why, and whether the application then failed to load."""
+
     # "replaced", "unloaded" or "patched".
     way: str
     reason: str | None = None
     failure: Failure | None = None
-    # For the log, in place of the way and the reason.
+    # The text for the log. Without it, the log shows `way` and `reason`.
     description: str | None = None
 
     @property
@@ -90,11 +92,13 @@ class Admission(ABC):
 
     @abstractmethod
     async def _renew(self, changed: set[str], demand: str | None) -> ReloadOutcome:
-        """Bring the code up to date, and end the lasting calls that are in its way. A demand is a
-        reason to start from nothing."""
+        """Bring the code up to date, and end the streams and WebSockets that are in its way.
+
+        `demand`, if given, is a reason to load everything again whatever has changed.
+        """
 
     async def _repair(self) -> Failure | None:
-        """Do what `hold_for_repair` was called for."""
+        """Replace broken workers after `hold_for_repair`, and return any failure to load."""
         return self.failure
 
     def _matters(self, path: str) -> bool:
@@ -175,6 +179,7 @@ class Admission(ABC):
             await asyncio.shield(self._reloading)
 
     def check(self) -> None:
+        """Begin a reload if files have changed. It checks at most once in each turn of the loop."""
         if self._is_checked or self._reloading is not None:
             return
         # Every request that runs before this callback had arrived before the check below.
@@ -184,12 +189,14 @@ class Admission(ABC):
             self._hold(self._reload(changed))
 
     def demand_reload(self, reason: str) -> None:
+        """Load everything again, whether or not files have changed."""
         if self._demand in (None, _RETRY):
             self._demand = reason
         if self._reloading is None:
             self._hold(asyncio.sleep(0))
 
     def hold_for_repair(self) -> None:
+        """Hold requests back until `_repair` has run."""
         self._needs_repair = True
         if self._reloading is None:
             self._hold(asyncio.sleep(0))
@@ -202,6 +209,7 @@ class Admission(ABC):
         return set()
 
     async def _reload(self, changed: set[str]) -> None:
+        """Reload until the code matches the files, and log the result once."""
         began = time.perf_counter()
         files: set[str] = set()
         outcome = None
@@ -212,7 +220,8 @@ class Admission(ABC):
             changed = self._loops.without_echoes(changed)
             if not changed and demand is None:
                 break
-            # Before the application reads the files again, so that no later save is missed.
+            # Record the files before the application reads them again, so that no later save is
+            # missed.
             offered = hosting.see_again(self.states.observations_of(changed))
             if demand is None and await self._is_handled_by_the_app(changed):
                 self.states.forget(changed)
@@ -237,6 +246,10 @@ class Admission(ABC):
             self._finish(files, outcome, time.perf_counter() - began)
 
     async def _changes_since(self, loaded: Iterable[str], outcome: ReloadOutcome) -> set[str]:
+        """Return the paths that changed during a load.
+
+        After a failure it waits a moment for more, because the file may have been half written.
+        """
         patience = 0.0
         if outcome.failure is None:
             # Looking again takes milliseconds. A load seldom writes to a module that it read.

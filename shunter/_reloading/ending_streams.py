@@ -13,6 +13,8 @@ _NOTICE_SECONDS = 0.05
 
 
 class _Call:
+    """One request or WebSocket in flight, which can be ended if it turns out to be a stream."""
+
     def __init__(self, scope: Scope, send: Send, deadline: asyncio.Timeout) -> None:
         self.is_socket = scope["type"] == "websocket"
         self._scope = scope
@@ -65,6 +67,8 @@ class _Call:
 
 
 class EndStreamsMiddleware:
+    """Tracks the calls in flight, so that a reload can end their streams."""
+
     def __init__(self, app: ASGIApp) -> None:
         self.app = app
         self._calls: set[_Call] = set()
@@ -88,7 +92,7 @@ class EndStreamsMiddleware:
         return result
 
     def end_all(self) -> None:
-        """End those that are open, and those that the calls now in flight go on to open."""
+        """End all open WebSockets and event streams, and any that calls in flight go on to open."""
         for call in self._calls:
             call.end()
 

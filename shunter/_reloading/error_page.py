@@ -16,7 +16,7 @@ _token: str | None = None
 
 
 def set_debug_token(token: str | None) -> None:
-    """As well as to local requests: the rule is that of /debug/locks."""
+    """Show source to requests with this token as well as to local ones, as /debug/locks does."""
     global _token
     _token = token
 

@@ -44,6 +44,7 @@ class Failure:
 
 
 def describe(error: BaseException, roots: hosting.Roots) -> Failure:
+    """Turn an exception into a `Failure`, with the project's line and without our own frames."""
     with hosting.Unobserved():  # the files that it quotes are no inputs of the application
         return _describe(error, roots)
 
@@ -51,7 +52,7 @@ def describe(error: BaseException, roots: hosting.Roots) -> Failure:
 def _describe(error: BaseException, roots: hosting.Roots) -> Failure:
     linecache.clearcache()
     if isinstance(error, ImportFromStringError):
-        return Failure("Wrong APP", str(error))
+        return Failure("Cannot find the app", str(error))
     summary = traceback.TracebackException.from_exception(error)
     _leave_out_machinery(summary, set())
     places = [(frame.filename, frame.lineno) for frame in summary.stack]

@@ -12,7 +12,7 @@ from .loaded_app import LoadedApp
 # Unloaded modules are cycles, and reloads make too few objects to prompt a full collection.
 _COLLECT_AFTER_MODULES = 40
 _COLLECT_DELAY_SECONDS = 0.05
-# A patch waits this long for running work, for the next way would lose the state.
+# A patch waits this long for running work, because the alternative loses the state.
 _PATCH_SECONDS = 2.0
 _LASTING_SECONDS = 1.0
 
@@ -22,11 +22,13 @@ class NotPatched(NamedTuple):
 
 
 def _is_lasting(label: str | None, seconds: float) -> bool:
-    """A WebSocket's handler that only sends is one execution for as long as it is open."""
+    """Whether an execution may never end, as that of a WebSocket handler which only sends."""
     return str(label).startswith("WEBSOCKET ") and seconds > _LASTING_SECONDS
 
 
 class InPlace:
+    """Patches or unloads a loaded app, and remembers changes until one of those succeeds."""
+
     def __init__(self, loaded: LoadedApp, host: hosting.UnloadingHost) -> None:
         self._loaded = loaded
         self._host = host
@@ -35,7 +37,11 @@ class InPlace:
         self._garbage = 0
 
     async def patch(self, changed: set[str]) -> NotPatched | Failure | None:
-        """After a failure the old code and its state are still there, for the fix."""
+        """Patch the changes in, and return None if that worked.
+
+        After a `Failure` the old code and its state are still there, so that the fix can be patched
+        in.
+        """
         assert isinstance(self._host, hosting.PatchingHost)
         self._pending |= changed
         if not self._loaded.is_started:
@@ -51,12 +57,15 @@ class InPlace:
         return None
 
     async def plan(self, changed: set[str]) -> hosting.UnloadPlan:
-        """Call this once the application has shut down."""
+        """Return which modules to unload. Call this once the application has shut down."""
         self._pending |= changed
         return await self._host.plan(self._pending, self._loaded.entry)
 
     async def unload(self, plan: hosting.UnloadPlan, seconds: float | None) -> None:
-        """Raises TimeoutError if other executions do not end in time, and what callbacks do."""
+        """Carry out a plan.
+
+        Raises TimeoutError if other executions do not end in time, or whatever a callback raises.
+        """
         await self._host.unload(plan, self._pending, seconds)
         self._pending.clear()
         self._garbage += len(plan.drop)

@@ -13,6 +13,8 @@ _errors: contextvars.ContextVar[list[Exception]] = contextvars.ContextVar("impor
 
 
 class LateFailureMiddleware:
+    """Replaces a 500 response with the error page if an import failed during the request."""
+
     def __init__(self, app: ASGIApp, host: hosting.Host) -> None:
         self.app = app
         self._roots = host.roots

@@ -14,7 +14,7 @@ _RAISE_SECONDS = 0.1
 
 
 class LifespanError(Exception):
-    pass
+    """The application reported that its startup failed, without raising an exception."""
 
 
 class Lifespan:
@@ -31,8 +31,11 @@ class Lifespan:
         return self._task is not None
 
     async def start(self, is_expected: bool) -> None:
-        """Raises whatever kept the application from starting. `is_expected` says that its last
-        generation had a lifespan, so that an error is no sign of having none."""
+        """Run the startup, and raise whatever kept the application from starting.
+
+        `is_expected` says that the previous generation had a lifespan. An error is then a real
+        failure, and not a sign that the application does not support lifespans.
+        """
         if self._mode == "off":
             return
         self._task = asyncio.create_task(self._run(), name="lifespan")
@@ -46,7 +49,7 @@ class Lifespan:
             raise await self._end() or LifespanError(answer.get("message") or "startup failed")
 
     async def stop(self) -> bool:
-        """Return whether the application shut down cleanly."""
+        """Run the shutdown, and return whether it was clean."""
         if self._task is None:
             return True
         answer = await self._ask("lifespan.shutdown")

@@ -24,6 +24,8 @@ _PAUSE_IN_TYPING_SECONDS = 1.5
 
 
 class LoopGuard:
+    """Recognises "echoes": changes to files that the application's own load has caused."""
+
     def __init__(
         self, states: hosting.FileStates, roots: hosting.Roots, is_like_code: Callable[[str], bool]
     ) -> None:
@@ -63,7 +65,7 @@ class LoopGuard:
         return _PAUSE_IN_TYPING_SECONDS if is_last_try else 0
 
     def without_echoes(self, changed: set[str]) -> set[str]:
-        """Return the changes that call for a reload. The others are stamped as they are now."""
+        """Return the changes that call for a reload, and record the others' files as up to date."""
         for path in changed.intersection(self._echoes):
             observations = hosting.see_again(self._states.observations_of([path]))
             if self._is_echo(path):

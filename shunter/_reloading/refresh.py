@@ -48,6 +48,8 @@ class _Version(NamedTuple):
 
 
 class Refresher:
+    """Adds the refresh script to pages, and answers the script's long polls."""
+
     def __init__(self, follows_files: bool) -> None:
         self.files = PageFiles(
             hosting.watched_file_states() if follows_files else hosting.FileStates()
@@ -107,7 +109,10 @@ class Refresher:
         return 200, json.dumps({"version": str(latest), "changed": changed}).encode()
 
     async def _wait_for_change(self, version: _Version, receive: Receive) -> None:
-        """The files of pages are checked only here, so they cost nothing while no page is open."""
+        """Wait until the page is outdated, the client leaves, or the poll times out.
+
+        The files of pages are checked only here, so they cost nothing while no page is open.
+        """
 
         async def until_client_leaves() -> None:
             while (await receive())["type"] != "http.disconnect":

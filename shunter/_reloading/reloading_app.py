@@ -22,6 +22,8 @@ _STREAM_SECONDS = 5.0
 
 
 class _InProcessAdmission(Admission):
+    """Admission for `ReloadingApp`, which patches or unloads in the serving process."""
+
     def __init__(self, app: str, factory: bool, refresh: bool, keep_state: bool) -> None:
         enter_project("")
         loop = asyncio.get_running_loop()
@@ -46,7 +48,8 @@ class _InProcessAdmission(Admission):
         super().__init__(inner, host.project.inputs.states, host.roots, refresh)
         on_first_command(host.roots, lambda: setattr(self._loops, "has_commands", True))
         self.open()
-        # It polls: what a watcher's thread did during an import would be held against the module.
+        # Poll, because objects that a watcher's thread made during an import would be attributed to
+        # the module.
         self._watcher = asyncio.create_task(self.watch(_POLL_SECONDS))
 
     async def _load(self) -> Failure | None:
@@ -132,7 +135,7 @@ class ReloadingApp:
 
 
 def _show_our_log() -> None:
-    """Only uvicorn sets up the logger that we share with it."""
+    """Give our logger a handler if it has none, as under any server but uvicorn."""
     logger = logging.getLogger("uvicorn.error")
     if not logger.hasHandlers():
         logger.addHandler(logging.StreamHandler())

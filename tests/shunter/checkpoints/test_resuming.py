@@ -169,7 +169,7 @@ def test_a_command_is_run_again_and_compared(project):
     revision.write_text("b")
     project.write(answering("WORD", above))
     assert server.get().text == "'b'"
-    assert f"`cat {revision}` has another output" in last_reload(server)
+    assert f"`cat {revision}` now gives a different result" in last_reload(server)
 
 
 def test_a_command_that_may_have_effects_runs_once_for_each_save(project):
@@ -265,7 +265,7 @@ def test_a_worker_that_crashes_because_it_was_resumed_is_started_cold(project, w
     for number in (1, 2, 3):
         project.write(version(number))
         assert server.get().text == str(number)
-    assert "Starting cold, and resuming from there no more" in server.log
+    assert "No worker will resume there again" in server.log
     assert server.log.count(f"{THE_END} crashed") <= 2  # the warning, and that reload's line
     assert THE_END not in last_reload(server).partition(" because")[0]
 
