@@ -5,13 +5,21 @@ BIN := $(VENV)/bin
 export PYTHONDONTWRITEBYTECODE :=
 LOWEST := $(VENV)/lowest
 
-.PHONY: demo test test-lowest test-not-linux lint
+.PHONY: demo test test-internals test-lowest test-not-linux lint
 
 demo: $(VENV)/.demo
 	$(BIN)/shunter demo_app.main:app --reload --refresh --workers 2 $(ARGS)
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 4 $(ARGS)
+
+# The tests of reloading, ractors and locks, which depend most on the version of Python.
+test-internals: $(VENV)/.test
+	$(BIN)/pytest -n 4 $(ARGS) tests/reloader tests/ractor_core tests/interlock tests/executor \
+		tests/shunter/checkpoints tests/shunter/locks tests/shunter/app/test_loop.py \
+		tests/shunter/development/test_interpreters.py tests/shunter/reloading/test_keep_state.py \
+		--ignore tests/shunter/checkpoints/test_equals_cold_start.py \
+		--ignore tests/shunter/locks/test_debug_locks_page.py
 
 # A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed

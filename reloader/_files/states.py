@@ -212,6 +212,10 @@ class FileStates:
     def close(self) -> None:
         return
 
+    def forget_writes(self) -> None:
+        """Let files count again that the application has written. Call it when that has ended."""
+        self._written.clear()
+
     def forget(self, paths: Iterable[str]) -> None:
         for path in paths:
             self._files.pop(path, None)

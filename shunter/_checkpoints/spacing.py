@@ -48,10 +48,10 @@ class Spacing:
 
     @property
     def is_due(self) -> bool:
-        if 0 < self._end - self._forker.seconds < self._cost * _NEAR_THE_END_IN_COSTS:
-            return False
         if self._library_seconds >= self._cost * _LIBRARY_IN_COSTS:
             return True
+        if 0 < self._end - self._forker.seconds < self._cost * _NEAR_THE_END_IN_COSTS:
+            return False
         length = max(self._end, self._forker.seconds) - self._began
         # The factor allows for the half of all edits that come earlier, and so spoil it unused.
         return self._forker.seconds_since_fork >= 2 * math.sqrt(self._cost * max(length, 0.25))

@@ -98,6 +98,9 @@ class HeldThreads:
     def _start(self, plain: Callable[..., None], thread: threading.Thread) -> None:
         if hosting.is_unobserved() or not self._patches["start"].users:
             return plain(thread)
+        if not self._held and threading.get_ident() == self._importing_thread:
+            with hosting.Unobserved():
+                self._wait_detector.stop()  # now, for its last report may still need the lock
         with hosting.Unobserved(), self._lock:
             place = self.last_place = place_of(sys._getframe(), self._roots)
             if self._may_hold(thread) and self._is_allowed(place):

@@ -176,6 +176,8 @@ def _check_mode(given: Mapping[str, Any]) -> None:
         for name, reason in _NEED_PRODUCTION.items():
             if given.get(name, False) is not False:
                 raise OptionError(f"{_flag(name)} cannot apply with --reload, where {reason}.")
+        if given.get("libraries_first_except") and not given.get("libraries_first"):
+            raise OptionError("--libraries-first-except cannot apply without --libraries-first.")
         if given.get("libraries_first") and not given.get("preload", True):
             raise OptionError("--libraries-first cannot apply together with --no-preload.")
         return

@@ -11,7 +11,7 @@ from .._checkpoints.messages import AFTER_THE_LIBRARIES, CheckpointInfo
 from .._libraries import hosting
 
 _FEWEST_CHECKPOINTS = 6
-MOST_CHECKPOINTS = 24
+_MOST_CHECKPOINTS = 24
 # The pages that all checkpoints hold together, as a multiple of one worker's.
 _MOST_MEMORY = 2.0
 
@@ -59,6 +59,11 @@ class Chain:
         """
         return min(self._installed.changed(), default=None)
 
+    @property
+    def latest_position(self) -> int:
+        """It is 0 once the chain is closed, for a worker's last messages may come after that."""
+        return self._checkpoints[-1].position if self._checkpoints else 0
+
     def latest(self, position: float = float("inf")) -> Checkpoint:
         """Return the last checkpoint at or before a position."""
         return next(it for it in reversed(self._checkpoints) if it.position <= position)
@@ -78,7 +83,7 @@ class Chain:
     def _is_too_large(self, worker_memory: int) -> bool:
         sizes = [it.info.own_memory for it in self._checkpoints if it.info]
         is_heavy = len(sizes) > _FEWEST_CHECKPOINTS and sum(sizes) > worker_memory * _MOST_MEMORY
-        return is_heavy or len(sizes) > MOST_CHECKPOINTS
+        return is_heavy or len(sizes) > _MOST_CHECKPOINTS
 
     def _worth(self, index: int, edited_lately: Container[str | None]) -> tuple[bool, float]:
         """The time that a checkpoint saves over the one before, for each module that it serves."""

@@ -90,7 +90,7 @@ class Launcher:
 
     @property
     def latest_position(self) -> int:
-        return self._chain.latest().position
+        return self._chain.latest_position
 
     def has_new_libraries(self) -> bool:
         return self._chain.changed_installation() is not None
@@ -147,7 +147,7 @@ class Launcher:
             worker = self._take(checkpoint)
             if checkpoint.info is not None:
                 worker.tell(protocol.CATCH_UP, self.forgotten)
-                if refusal := self._refusal(checkpoint, await worker.answer()):
+                if refusal := self._refusal(checkpoint, await self.await_load(worker)):
                     reason, position = refusal.reason, refusal.position
                     continue
             if not is_at_the_end:
@@ -157,7 +157,7 @@ class Launcher:
     def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
         """Return the refusal in an answer, if any, and drop the checkpoints it rules out."""
         refusal: Refusal | None = answer[1]
-        if answer[0] == ENDED:
+        if answer[0] != protocol.CAUGHT_UP:
             refusal = Refusal(f"a checkpoint had ended ({answer[1]})", checkpoint.position - 1)
         if refusal is not None and not refusal.is_broken:
             self._chain.drop_after(refusal.position)

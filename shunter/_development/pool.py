@@ -171,6 +171,7 @@ class ReloadingPool(Admission):
             and not self._rules.needs_new_process(path)
         }
         self.states.forget(paths)
+        self.states.forget_writes()
 
     async def _load(self) -> Failure | None:
         self.states.add(map(hosting.see_file, self._rules.named_files()))

@@ -79,6 +79,8 @@ class Admission(ABC):
         self._reloading: asyncio.Task[None] | None = None
         self._demand: str | None = None
         self._loops = LoopGuard(states, roots, self._is_like_code)
+        # Set when changes have been forgotten that were never loaded. It demands a cold start.
+        self._unfinished: str | None = None
         self._needs_repair = False
         self._is_checked = False
         # Whether a request is waiting that came after the last check.
@@ -235,7 +237,7 @@ class Admission(ABC):
             self.states.forget(changed)
             # The fix of a broken save must be noticed, even if the load never got to that file.
             saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
-            latest = await self._renew(changed, None if demand is _RETRY else demand)
+            latest = await self._try_to_renew(changed, None if demand is _RETRY else demand)
             self.states.add(saved)
             self._loops.end_load()
             if outcome is not None and outcome.severity > latest.severity:
@@ -244,6 +246,15 @@ class Admission(ABC):
             changed = await self._changes_since(changed, outcome)
         if outcome is not None:
             self._finish(files, outcome, time.perf_counter() - began)
+
+    async def _try_to_renew(self, changed: set[str], demand: str | None) -> ReloadOutcome:
+        """Call `_renew`. If the system fails it, as for want of descriptors, serve no old code."""
+        demand, self._unfinished = demand or self._unfinished, None
+        try:
+            return await self._renew(changed, demand)
+        except OSError as error:
+            self._unfinished = "the last reload could not be finished"
+            return ReloadOutcome("replaced", None, Failure("Cannot reload", str(error)))
 
     async def _changes_since(self, loaded: Iterable[str], outcome: ReloadOutcome) -> set[str]:
         """Return the paths that changed during a load.

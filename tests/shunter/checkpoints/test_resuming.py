@@ -313,3 +313,19 @@ def test_the_locks_page_shows_where_an_import_is_stuck(project):
     server = project.serve("--reload")
     server.wait_for_log("stuck")
     eventually(lambda: "logic.py:3" in server.get("/debug/locks").text)
+
+
+def test_a_fork_that_hangs_is_given_up_at_the_next_save(project):
+    above = """
+import os, time
+def hang():
+    if os.path.exists('../hang'):
+        print('the fork', 'hangs', flush=True)
+        time.sleep(999)
+os.register_at_fork(after_in_child=hang)
+"""
+    server = serve_logic(project, answering(0, above), "--keep-state")  # which has no spare
+    project.write({"../hang": "", **answering(1, f"{above}os.environ['A'] = '1'\n1 / 0")})
+    server.wait_for_log("the fork hangs")
+    project.write({"../hang": None, **answering(2)})
+    assert server.get().text == "2"

@@ -105,3 +105,12 @@ def start():
             project.write({"site.toml": str(number + 1)})
         os.close(os.open(pipe, os.O_WRONLY))
     assert server.get().text == "'2'"
+
+
+def test_a_file_that_only_an_earlier_worker_wrote_counts_again(project):
+    server = serve_logic(project, answering("open('site.toml', 'w').close()"))
+    above = "import functools\nread = functools.cache(lambda: open('site.toml').read())"
+    project.write(answering("read()", above))
+    assert server.get().text == "''"
+    project.write({"site.toml": "saved"})
+    assert server.get().text == "'saved'"

@@ -17,7 +17,8 @@ def test_an_untested_python_swaps_no_bodies_and_says_so_once(project, mode):
     for number in (1, 2):
         project.write(answering(number, above))
         assert server.get().text == str(number)
-        assert last_reload(server).startswith("resumed before logic.py")
+        assert last_reload(server).startswith("resumed ")
+        assert "function bodies are not swapped on this Python" in last_reload(server)
     assert (server.log.count("slow ran"), server.log.count("logic ran")) == (1, 3)
     assert server.log.count("has not been tested on this Python (") == 1
 

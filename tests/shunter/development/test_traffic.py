@@ -13,7 +13,6 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from shunter._development.chain import MOST_CHECKPOINTS
 from tests.shunter.cold_start import reloads
 from tests.shunter.reload_app import MAIN, MARK, named_pipe, serve, slow_request, word
 from tests.support import eventually, is_gone
@@ -169,15 +168,16 @@ def test_reloads_leave_no_processes_threads_or_descriptors(project):
         with contextlib.suppress(psutil.NoSuchProcess, ProcessLookupError):
             family = [it for it in psutil.process_iter() if os.getsid(it.pid) == main.pid]
             threads = [count for it in family if (count := it.num_threads()) > 1]
-            # Beside the main ractor and the worker: the keeper, the template and a spare.
-            if len(threads) == 2 and len(family) <= 5 + MOST_CHECKPOINTS:
+            # Beside the main ractor and the worker: the keeper, the template and two spares.
+            # So small an app has no more than a few checkpoints.
+            if len(threads) == 2 and len(family) <= 6 + 4:
                 return sum(threads), main.num_fds()
         return None
 
     def has_not_grown():
         now = census()
-        # A spare has two descriptors for each of its two ports, and one for its end.
-        return now and now[0] <= before[0] + 2 and now[1] <= before[1] + 5
+        # Each spare has two descriptors for each of its two ports, and one for its end.
+        return now and now[0] <= before[0] + 2 and now[1] <= before[1] + 2 * 5
 
     def reload(times):
         for number in range(times):
