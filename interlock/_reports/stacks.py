@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import functools
 import gc
+import inspect
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -23,6 +24,9 @@ from .stack_cache import StackCache
 
 # A strand is anything that has a stack: an asyncio task, or a thread, given by its ident.
 Strand = asyncio.Task[Any] | int
+
+_CAN_SUSPEND = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+_MOST_REREADS = 3
 
 _POOL_MODULES = ("concurrent.futures.thread", "anyio._backends._asyncio")
 
@@ -161,7 +165,7 @@ class Stacks:
 
     def frames(self, strand: Strand) -> list[FrameType]:
         if isinstance(strand, int):
-            return outermost_first(self.threads.get(strand))
+            return self._frames_of_thread(strand)
         frames = self._cache.chain(strand)
         if frames and _is_executing(strand):
             # A running coroutine does not say what it awaits, but it is on its thread's stack.
@@ -169,6 +173,15 @@ class Stacks:
                 stack = outermost_first(innermost)
                 if frames[0] in stack:
                     return stack[stack.index(frames[0]) :]
+        return frames
+
+    def _frames_of_thread(self, thread: int) -> list[FrameType]:
+        frames = outermost_first(self.threads.get(thread))
+        for _ in range(_MOST_REREADS):
+            # A generator that has yielded since the frames were listed no longer has a caller.
+            if not frames or not frames[0].f_code.co_flags & _CAN_SUSPEND:
+                break
+            frames = outermost_first(current_frames().get(thread)) or frames
         return frames
 
 
