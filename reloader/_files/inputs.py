@@ -4,6 +4,7 @@ import contextlib
 import linecache
 import os
 import threading
+import time
 from collections.abc import Callable, Container, Iterator
 from types import FrameType
 
@@ -29,6 +30,9 @@ from .states import (
     see_listing,
     see_name_or_link,
 )
+
+# Reads this close together are one, as when two classes of settings share a file.
+_ONE_READ_SECONDS = 0.1
 
 
 class _ImportDepth(threading.local):
@@ -61,6 +65,8 @@ class Inputs(Observer):
         # The paths that only requests have used, and only through these engines.
         self.templates: set[str] = set()
         self.template_engines = TemplateEngines()
+        # When a request first read each file that counts only because of its name.
+        self._kept_by_name: dict[str, float] = {}
         self._roots = roots
         self._follows_requests = follows_requests
         self._startups = 0
@@ -139,10 +145,12 @@ class Inputs(Observer):
         if use is Use.SEARCHED and is_ours:
             return self._note_used(see_listing(path))
         kept = self.template_engines.who_keeps(caller)
-        if kept is None and is_usually_kept(path) and (is_ours or self._roots.lies_below(path)):
-            kept = Kept.SOMEWHERE
-        if kept is None:
+        if kept is not None:
+            self._kept_by_name.pop(path, None)
+        elif not is_usually_kept(path) or not (is_ours or self._roots.lies_below(path)):
             return None
+        elif use is Use.READ and self._is_read_again(path):
+            return self._note_written(path)
         if kept is not Kept.BY_AN_ENGINE:
             self.templates.discard(path)
         elif path not in self.positions:
@@ -151,6 +159,13 @@ class Inputs(Observer):
         if isinstance(seen, FileSeen) or seen == NameSeen(path, exists=False):
             seen = DataSeen(*see_file(path))
         return self._note_used(seen)
+
+    def _is_read_again(self, path: str) -> bool:
+        """Return whether a file that only its name suggests is kept turns out to be read anew."""
+        now = time.monotonic()
+        if path not in self.positions:
+            self._kept_by_name[path] = now
+        return now - self._kept_by_name.get(path, now) > _ONE_READ_SECONDS
 
     def _note_written(self, path: str) -> None:
         """Stop watching a file that the application writes, since reloading for it could loop."""

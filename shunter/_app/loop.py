@@ -41,8 +41,9 @@ def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[
         return (serving_loop().create_task if is_lent() else patches[0].plain)(coro, **options)
 
     def get_running_loop() -> Any:
-        # A library asks in order to find out whether it may run a loop of its own.
-        if is_lent() and sys._getframe(1).f_code.co_filename in roots:
+        # A library that is ready to catch the error asks whether it may run a loop of its own.
+        caller = sys._getframe(1).f_code
+        if is_lent() and (caller.co_filename in roots or not caller.co_exceptiontable):
             return serving_loop()
         return patches[1].plain()
 

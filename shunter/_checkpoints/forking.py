@@ -11,7 +11,8 @@ from types import ModuleType
 from ractor_core._internal_api import ForkedTemplate, Resumed, leave_template
 
 from .._libraries import hosting
-from .fork_safety import ForkSafety
+from .fork_handlers import ForkHandlers
+from .fork_safety import ForkSafety, is_fork_unsafe_now
 from .obstacle import Obstacle
 from .random_generators import RandomGenerators
 
@@ -21,6 +22,7 @@ class Forker(hosting.Listener):
 
     def __init__(self, before_freeze: Callable[[], object]) -> None:
         self.generators = RandomGenerators()
+        self.handlers = ForkHandlers()
         self._safety = ForkSafety()
         self._before_freeze = before_freeze
         # For each module that is running, whether it is the project's.
@@ -33,6 +35,7 @@ class Forker(hosting.Listener):
 
     def close(self) -> None:
         self.generators.close()
+        self.handlers.close()
         self._safety.event_loops.close()
 
     @property
@@ -80,6 +83,10 @@ class Forker(hosting.Listener):
         """Reset the measurements in a resumed worker, once it has opened what the server needs."""
         self._safety.begin_process()
         self._last, self._faults_at_fork = time.perf_counter(), _page_faults()
+
+    def must_wait(self) -> bool:
+        """Return whether a fork would be unsafe at this place, although a later one may not."""
+        return is_fork_unsafe_now() or self.handlers.could_deadlock()
 
     def has_same_descriptors(self) -> bool:
         return self._safety.has_same_descriptors()

@@ -162,6 +162,12 @@ class ImportGraph(hosting.Listener):
 
     # The two searches below run after every load, so they visit as few libraries as they can.
 
+    def bind(self, names: Iterable[str]) -> None:
+        """Count these modules, and those that import them, as dependent on the project."""
+        for name in names:
+            self._bound.update(filter(None, [self.modules.get(name)]))
+            self._bound.update(self._dependents.get(name, ()))
+
     def bound_modules(self) -> set[ImportNode]:
         """Return the project's modules, and the libraries whose imports depend on the project."""
         pending = list(self._bound)

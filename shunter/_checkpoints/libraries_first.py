@@ -4,9 +4,11 @@ The app then answers as a cold start would if its entry module began by importin
 A library whose import depends on the project stays in its place.
 """
 
+import contextlib
 import importlib
+import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import NamedTuple, NoReturn
 
@@ -35,6 +37,9 @@ class LibrariesFirst(hosting.Listener):
         """`names` may give other libraries in a fork of a checkpoint that is taken among them."""
         self._graph, self._names, self._give_up = graph, names, give_up
         self._tried: set[str] = set()
+        self._first_path = set(map(str, sys.path))
+        # What sys.modules held once the libraries had been imported first.
+        self._loaded: dict[str, ModuleType] = {}
         self._ahead: list[ImportNode] = []
         self._importing: str | None = None
 
@@ -43,6 +48,7 @@ class LibrariesFirst(hosting.Listener):
             self._tried.add(name)
             if name not in sys.modules:
                 self._import(name)
+        self._loaded = dict(sys.modules)
 
     def _import(self, name: str) -> None:
         self._importing = name
@@ -67,6 +73,7 @@ class LibrariesFirst(hosting.Listener):
     def review(self, is_complete: bool) -> LibraryPlan:
         """Give up the load unless each library that came first is independent of the project and,
         if the import `is_complete`, is still imported by it. Then plan the next load."""
+        self._graph.bind(self._redirected_names())
         graph, bound = self._graph, self._graph.bound_modules()
         needed = graph.needed_modules(self._ahead) if is_complete else set(self._ahead)
         if misplaced := next((it for it in self._ahead if it in bound or it not in needed), None):
@@ -80,6 +87,17 @@ class LibrariesFirst(hosting.Listener):
         if not is_complete:
             return LibraryPlan(None)
         return self._plan({it for module in bound for it in module.imported} - bound)
+
+    def _redirected_names(self) -> Iterator[str]:
+        """Yield the modules that an import would find elsewhere because of what the project did to
+        sys.path or sys.modules."""
+        for folder in set(map(str, sys.path)) - self._first_path:
+            files = []
+            with hosting.Unobserved(), contextlib.suppress(OSError):
+                if not hosting.is_installed(whole := os.path.abspath(folder)):
+                    files = os.listdir(whole)
+            yield from (it.partition(".")[0] for it in files)
+        yield from (name for name, it in self._loaded.items() if sys.modules.get(name) is not it)
 
     def _plan(self, modules: Iterable[ImportNode]) -> LibraryPlan:
         # Modules of the standard library are quick, and edits often add or remove their imports.

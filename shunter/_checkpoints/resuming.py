@@ -13,7 +13,6 @@ from ractor_core._internal_api import Resumed
 from .._libraries import hosting
 from .catching_up import CatchUp
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
-from .fork_safety import is_fork_unsafe_now
 from .forking import Forker
 from .import_graph import ImportGraph
 from .libraries_first import LibrariesFirst, LibraryPlan
@@ -61,6 +60,7 @@ class Checkpoints(hosting.Listener):
             host.roots, host.bodies.usage.has_run, self._catch_up.note_command
         )
         self._threads = HeldThreads(host.roots, self._may_hold_thread)
+        self._forker.handlers.should_skip = self._threads.would_restart_a_thread
         self._graph = ImportGraph(host, left_in_place is not None, left_in_place or ())
         self._libraries = LibrariesFirst(
             self._graph, lambda: self._options.libraries, worker.give_up
@@ -184,7 +184,7 @@ class Checkpoints(hosting.Listener):
                 self._end(Obstacle("a worker", f"crashed after it had resumed {place}"))
             elif effect := self._effects.first():
                 self._end(effect)
-            elif not is_fork_unsafe_now():
+            elif not self._forker.must_wait():
                 self._fork(place, path)
 
     def _end(self, obstacle: Obstacle) -> None:

@@ -15,7 +15,6 @@ from ractor_core._internal_api import ForkedTemplate, Resumed
 
 from .._libraries import hosting
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
-from .fork_safety import is_fork_unsafe_now
 from .forking import Forker
 from .obstacle import Obstacle
 from .random_draws import RandomDraws
@@ -88,7 +87,7 @@ class Sharing(hosting.Listener):
             self._draws.look()
             if obstacle := self._effects.first() or self._temporary_folder():
                 return self._end(obstacle)
-            if is_fork_unsafe_now():
+            if self._forker.must_wait():
                 return None
             outcome = self._forker.fork()
             if isinstance(outcome, Obstacle):

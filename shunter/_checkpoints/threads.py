@@ -4,9 +4,9 @@ The system may delay any thread. So a cold start in which a thread does not run 
 ended is a true one, unless the import waits for that thread. At any sign of a wait, all start.
 """
 
+import concurrent.futures
 import contextlib
 import functools
-import os
 import sys
 import threading
 import time
@@ -20,8 +20,9 @@ from .._libraries import hosting
 from .obstacle import place_of
 from .wait_detector import WaitDetector
 
-# An import that asks this often whether an event is set or a thread is alive is polling.
+# An import that asks this often whether an event, a future or a thread is done is polling.
 _MOST_POLLS = 200
+_ENDING_SECONDS = 0.02
 
 
 class HeldThreads:
@@ -38,31 +39,29 @@ class HeldThreads:
         self._importing_thread = threading.get_ident()
         self._lock = threading.RLock()
         self._polls = 0
+        # False once a thread has outlasted `_let_others_end`.
+        self._may_wait = True
         self._wait_detector = WaitDetector(self._on_wait)
         # The modules whose code was running when a held thread was started.
         self._starters: set[str] = set()
         self._is_forking = False
-        self._patches = {
-            "start": _patch(threading.Thread, "start", self._start),
-            "fork": hosting.MonkeyPatch(os, "register_at_fork", self._register_at_fork),
-        }
+        self._start_patch = _patch(threading.Thread, "start", self._start)
         # These are in place only while a thread is held.
         self._wait_patches = {
             "alive": _patch(threading.Thread, "is_alive", self._is_alive),
             "set": _patch(threading.Event, "is_set", self._is_set),
+            "done": _patch(concurrent.futures.Future, "done", self._is_set),
             "join": _patch(threading.Thread, "join", self._wait),
             "wait": _patch(threading.Condition, "wait", self._wait),
             "sleep": hosting.CallHook(time, "sleep", lambda *_: self.release()).patch,
             **{name: self._patch_identifier(name) for name in ("ident", "native_id")},
         }
-        for patch in self._patches.values():
-            patch.open()
+        self._start_patch.open()
 
     def close(self) -> None:
         self.release()
         self._wait_detector.stop()
-        for patch in self._patches.values():
-            patch.close()
+        self._start_patch.close()
 
     def release(self) -> None:
         """Start every thread that is held, in order."""
@@ -73,7 +72,7 @@ class HeldThreads:
                 for patch in self._wait_patches.values():
                     patch.close()
                 for thread in held:
-                    self._patches["start"].plain(thread)
+                    self._start_patch.plain(thread)
 
     @property
     def are_others_running(self) -> bool:
@@ -96,17 +95,25 @@ class HeldThreads:
             self._wait_detector.start()
 
     def _start(self, plain: Callable[..., None], thread: threading.Thread) -> None:
-        if hosting.is_unobserved() or not self._patches["start"].users:
+        if hosting.is_unobserved() or not self._start_patch.users:
             return plain(thread)
         if not self._held and threading.get_ident() == self._importing_thread:
             with hosting.Unobserved():
                 self._wait_detector.stop()  # now, for its last report may still need the lock
+                self._let_others_end()
         with hosting.Unobserved(), self._lock:
             place = self.last_place = place_of(sys._getframe(), self._roots)
             if self._may_hold(thread) and self._is_allowed(place):
                 return self._hold(thread, place)
         self.release()
         return plain(thread)
+
+    def _let_others_end(self) -> None:
+        """Wait a moment for threads that have just been told to end, as those of a pool have."""
+        deadline = time.monotonic() + _ENDING_SECONDS
+        while self._may_wait and self.are_others_running:
+            time.sleep(0.001)
+            self._may_wait = time.monotonic() < deadline
 
     def _may_hold(self, thread: threading.Thread) -> bool:
         return (
@@ -142,7 +149,7 @@ class HeldThreads:
         with self._lock:
             return thread in self._held or plain(thread)
 
-    def _is_set(self, plain: Callable[..., bool], event: threading.Event) -> bool:
+    def _is_set(self, plain: Callable[..., bool], event: object) -> bool:
         if not hosting.is_unobserved():
             self._note_poll()
         return plain(event)
@@ -166,24 +173,13 @@ class HeldThreads:
         patch = hosting.MonkeyPatch(threading.Thread, name, property(get))
         return patch
 
-    def _register_at_fork(self, **handlers: Callable[[], object]) -> None:
-        """Replace `os.register_at_fork`, so that a checkpoint skips handlers that restart threads.
+    def would_restart_a_thread(self, module: str) -> bool:
+        """Return whether this module's handlers of `os.register_at_fork` must not run now.
 
         A module that has started a thread registers a handler in order to restart it in a fork. In
-        a fork of a checkpoint the thread has yet to start, so the handler must not run.
+        a fork of a checkpoint the thread has yet to start.
         """
-        module = hosting.module_of(sys._getframe(1))
-
-        def call_unless_held(handler: Callable[[], object]) -> None:
-            if not (self._is_forking and self._held and module in self._starters):
-                handler()
-
-        self._patches["fork"].plain(
-            **{
-                when: functools.partial(call_unless_held, it) if callable(it) else it
-                for when, it in handlers.items()
-            }
-        )
+        return self._is_forking and bool(self._held) and module in self._starters
 
 
 def _patch(owner: type, name: str, replacement: Callable[..., Any]) -> hosting.MonkeyPatch:

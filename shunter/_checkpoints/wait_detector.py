@@ -12,7 +12,7 @@ from types import CodeType, FrameType
 from .. import _cpython
 from .._libraries import hosting
 
-_TICK_SECONDS = 0.005
+_TICK_SECONDS = 0.001
 # An import that runs no code but what it has already run, for this long, is taken to be spinning.
 _SPIN_SECONDS = 2.5
 
@@ -63,7 +63,7 @@ class WaitDetector:
             while os.path.exists(task) and time.monotonic() < deadline:
                 _sleep(0.0001)
             if sys.platform != "linux" and _cpython.other_threads():
-                _sleep(_TICK_SECONDS)
+                _sleep(5 * _TICK_SECONDS)
 
     def _run(self, native_id: int, started: _thread.LockType) -> None:
         self._native_id = threading.get_native_id()

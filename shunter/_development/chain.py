@@ -21,6 +21,8 @@ class Checkpoint:
     template: Template
     # None for the fresh interpreter, from which a worker starts cold.
     info: CheckpointInfo | None = None
+    # Which line of checkpoints it is on. Positions on different lines cannot be compared.
+    line: int = 0
 
     @property
     def position(self) -> int:
@@ -37,6 +39,7 @@ class Chain:
     def __init__(self, template: Template) -> None:
         # Ending a large process takes a core from the reload, so these wait for `close_dropped`.
         self._dropped: list[Checkpoint] = []
+        self._line = 0
         self._begin(template)
 
     def start_afresh(self) -> None:
@@ -74,7 +77,7 @@ class Chain:
         return [it for it in both if it.info and it.info.place == AFTER_THE_LIBRARIES]
 
     def add(self, info: CheckpointInfo, edited_lately: Container[str | None]) -> None:
-        self._checkpoints.append(Checkpoint(info.left.claim(), info))
+        self._checkpoints.append(Checkpoint(info.left.claim(), info, self._line))
         while self._is_too_large(info.total_memory):
             inner = range(1, len(self._checkpoints) - 1)
             least = min(inner, key=lambda index: self._worth(index, edited_lately))
@@ -106,8 +109,15 @@ class Chain:
             return False
         self.drop_after(0)
         self._checkpoints += self._branch
+        self._line += 1
+        for each in self._branch:
+            each.line = self._line
         self._branch = []
         return True
+
+    def has_left(self, checkpoint: Checkpoint) -> bool:
+        """Return whether the chain has changed over to a branch since this checkpoint was in it."""
+        return checkpoint.info is not None and checkpoint.line != self._line
 
     def drop_after(self, position: int) -> None:
         while self._checkpoints and self._checkpoints[-1].position > position:

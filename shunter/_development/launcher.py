@@ -148,7 +148,8 @@ class Launcher:
             if checkpoint.info is not None:
                 worker.tell(protocol.CATCH_UP, self.forgotten)
                 if refusal := self._refusal(checkpoint, await self.await_load(worker)):
-                    reason, position = refusal.reason, refusal.position
+                    reason = refusal.reason
+                    position = math.inf if self._chain.has_left(checkpoint) else refusal.position
                     continue
             if not is_at_the_end:
                 self._last_resumed = checkpoint.position
@@ -160,7 +161,9 @@ class Launcher:
         if answer[0] != protocol.CAUGHT_UP:
             refusal = Refusal(f"a checkpoint had ended ({answer[1]})", checkpoint.position - 1)
         if refusal is not None and not refusal.is_broken:
-            self._chain.drop_after(refusal.position)
+            # With several workers, another's search may have changed over to the branch meanwhile.
+            if not self._chain.has_left(checkpoint):
+                self._chain.drop_after(refusal.position)
             self._libraries.note_refusal(refusal)
             if refusal.edit is not None:
                 path, line = refusal.edit

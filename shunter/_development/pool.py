@@ -138,7 +138,9 @@ class ReloadingPool(Admission):
 
         Data files do not count, because the load's own build step may be writing them.
         """
-        return any(map(self._is_like_code, self._changed()))
+        unread = [it for it in self._saved if not self.states.knows(it.path)]
+        is_saved_again = any(hosting.signature(it.path) != it.signature for it in unread)
+        return is_saved_again or any(map(self._is_like_code, self._changed()))
 
     def _is_like_code(self, path: str) -> bool:
         return super()._is_like_code(path) or self._rules.needs_new_process(path)

@@ -81,6 +81,8 @@ class Admission(ABC):
         self._loops = LoopGuard(states, roots, self._is_like_code)
         # Set when changes have been forgotten that were never loaded. It demands a cold start.
         self._unfinished: str | None = None
+        # The modules that the reload under way is for, as they were when it began.
+        self._saved: list[hosting.FileSeen] = []
         self._needs_repair = False
         self._is_checked = False
         # Whether a request is waiting that came after the last check.
@@ -236,9 +238,10 @@ class Admission(ABC):
             self._load_began = time.time()
             self.states.forget(changed)
             # The fix of a broken save must be noticed, even if the load never got to that file.
-            saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
+            self._saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
             latest = await self._try_to_renew(changed, None if demand is _RETRY else demand)
-            self.states.add(saved)
+            self.states.add(self._saved)
+            self._saved = []
             self._loops.end_load()
             if outcome is not None and outcome.severity > latest.severity:
                 latest = outcome._replace(failure=latest.failure)

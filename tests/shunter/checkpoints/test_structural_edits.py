@@ -76,11 +76,11 @@ def serve_libraries_first(project, files, libraries, *arguments):
     return server
 
 
-def wait_for_the_preparer(server):
+def wait_for_the_preparer(server, workers=1):
     """It is the one worker that /debug/locks does not list, and ends when it has done."""
     [keeper] = psutil.Process(server.process.pid).children()
     [template] = [min(keeper.children(), key=lambda it: (it.create_time(), it.pid))]
-    eventually(lambda: len(template.children()) <= 1)
+    eventually(lambda: len(template.children()) <= workers)
 
 
 def test_following_the_advice_keeps_a_library_that_comes_after_the_edit(project):
@@ -106,6 +106,10 @@ BOUND = {
     "another library": ("from reads_settings import WORD", "WORD = 'one'"),
     "Django's settings": ("from django.conf import settings\nWORD = settings.WORD", DJANGO),
     "it fails": ("import builtins\nWORD = builtins.W", "import builtins as b\nb.W = 'one'"),
+    "alias": (
+        "import colorsys\nWORD = getattr(colorsys, 'W', 0)",
+        "import sys, types\nsys.modules['colorsys'] = types.SimpleNamespace(W='one')",
+    ),
     "named": ("import sys\nWORD = getattr(sys, 'W', 0)", "import sys\nsys.W = 'one'"),
 }  # fmt: skip
 
@@ -117,6 +121,8 @@ def test_a_library_that_depends_on_the_project_stays_in_its_place(project, case)
     libraries = {"bound": library, "reads_settings": "from settings import WORD"}
     arguments = ["--libraries-first-except", "bound"] if case == "named" else []
     server = serve_libraries_first(project, files, libraries, *arguments)
+    if case == "alias":  # Only a load that had the library first can show this.
+        assert save(project, server, {"settings.py": settings + "\nA = 1"})[0] == "'one'"
     for word in ("two", "six"):
         edit = {"settings.py": settings.replace("one", word)}
         assert save(project, server, edit) == (repr(word), [])
@@ -136,6 +142,24 @@ def test_a_library_that_came_first_is_checked_after_each_load(project):
     edit = {"settings.py": "import os\nos.environ['MODE'] = 'set'"}
     assert save(project, server, edit) == ("'set'", [])
     assert "the import of reader depends on the project" in last_reload(server)
+
+
+def test_a_library_that_a_new_folder_of_the_path_shadows_comes_from_there(project):
+    files = {"settings.py": "", "vendor/lib.py": "N = 2"}
+    files |= answering("lib.N", "import settings, heavy, lib")
+    server = serve_libraries_first(project, files, {"lib": "N = 1"})
+    edit = {"settings.py": "import sys\nsys.path.insert(0, 'vendor')"}
+    assert save(project, server, edit) == ("2", [])
+
+
+def test_several_workers_all_start_after_the_libraries(project):
+    files = {"settings.py": "A = 1", **answering("settings.A", "import settings, heavy")}
+    env = with_library(project, heavy=SLOW)
+    server = serve_logic(project, files, "--libraries-first", "--workers=2", env=env)
+    server.wait_for_log("<heavy>", 3)
+    wait_for_the_preparer(server, workers=2)
+    for number in (2, 3):
+        assert save(project, server, {"settings.py": f"A = {number}"}) == (str(number), [])
 
 
 def test_an_app_without_a_lifespan_is_advised_to_use_to_prepare_and_that_helps(project):

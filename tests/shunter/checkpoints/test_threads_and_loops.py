@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.shunter.checkpoints.test_resuming import with_library
 from tests.shunter.cold_start import answering, last_reload, serve_logic
 
 THE_END = "resumed at the end of the import"
@@ -32,6 +33,11 @@ WORKING = {
     "thread and a query": (
         "threading.Timer(999, int).start()\nimport subprocess\nsubprocess.check_output(['uname'])",
         "True",
+    ),
+    "thread after a pool has been shut down": (
+        "import concurrent.futures as f\n(P := f.ThreadPoolExecutor()).submit(int).result()\n"
+        "P.shutdown()\nran = threading.Event()\nthreading.Thread(target=ran.set).start()",
+        "ran.wait(20)",
     ),
     "task": (
         "import contextvars\ndone = []\nasync def note():\n    done.append(1)\n"
@@ -87,6 +93,31 @@ SEEN = list(seen)
 def test_an_import_that_waits_for_its_thread_gets_it(project, wait):
     server = serve_logic(project, answering("SEEN", WAITER.format(WAITS[wait])))
     assert server.get().text == "[1]"
+
+
+def test_no_checkpoint_is_taken_while_a_library_holds_a_lock_that_its_fork_handler_takes(project):
+    library = """
+        import os, threading
+        LOCK = threading.Lock()
+        os.register_at_fork(
+            before=LOCK.acquire, after_in_parent=LOCK.release, after_in_child=LOCK.release
+        )
+        def add():
+            with LOCK:
+                import slow
+    """
+    env = with_library(project, locking=library, slow="import time\ntime.sleep(0.5)")
+    server = serve_logic(project, answering(0, "import locking\nlocking.add()"), env=env)
+    project.write(answering(1, "import locking\nlocking.add()"))
+    assert (server.get().text, last_reload(server)) == ("1", THE_END)
+
+
+def test_a_library_that_needs_a_running_loop_gets_the_one_that_serves(project):
+    library = "import asyncio\ndef start():\n    return asyncio.get_running_loop()"
+    above = "import asyncio, scheduler\nLOOP = scheduler.start()"
+    files = answering("LOOP is asyncio.get_running_loop()", above)
+    server = serve_logic(project, files, env=with_library(project, scheduler=library))
+    assert server.get().text == "True"
 
 
 def test_an_import_that_spins_is_held_up_only_once(project):

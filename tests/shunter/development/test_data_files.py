@@ -114,3 +114,12 @@ def test_a_file_that_only_an_earlier_worker_wrote_counts_again(project):
     assert server.get().text == "''"
     project.write({"site.toml": "saved"})
     assert server.get().text == "'saved'"
+
+
+def test_a_file_that_is_named_like_configuration_but_is_read_anew_causes_no_reload(project):
+    files = answering("time.sleep(0.2) or open('status.yaml').read()", "import time")
+    server = serve_logic(project, files | {"status.yaml": "0"})
+    server.get()
+    project.write({"status.yaml": "1"})
+    assert server.get().text == "'1'"
+    assert reloads(server) == []

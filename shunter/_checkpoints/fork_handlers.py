@@ -1,0 +1,49 @@
+"""The handlers that the import registers with `os.register_at_fork`."""
+
+import functools
+import os
+import sys
+import traceback
+from collections.abc import Callable
+
+from .._libraries import hosting
+
+
+class ForkHandlers:
+    def __init__(self) -> None:
+        # Given the name of a module, it says whether that module's handlers are to be left out now.
+        self.should_skip: Callable[[str], bool] = lambda module: False
+        self._packages: set[str] = set()
+        self._patch = hosting.MonkeyPatch(os, "register_at_fork", self._register)
+        self._patch.open()
+
+    def close(self) -> None:
+        self._patch.close()
+
+    def could_deadlock(self) -> bool:
+        """Return whether this thread is inside a function of a package that has such a handler.
+
+        The function may hold a lock that the handler takes. loguru's `add` does, and imports
+        multiprocessing meanwhile.
+        """
+        return any(
+            frame.f_code.co_name != "<module>"
+            and hosting.module_of(frame).partition(".")[0] in self._packages
+            for frame, _ in traceback.walk_stack(sys._getframe())
+        )
+
+    def _register(self, **handlers: Callable[[], object]) -> None:
+        module = hosting.module_of(sys._getframe(1))
+        if (package := module.partition(".")[0]) not in hosting.OUR_PACKAGES:
+            self._packages.add(package)
+
+        def call(handler: Callable[[], object]) -> None:
+            if not self.should_skip(module):
+                handler()
+
+        self._patch.plain(
+            **{
+                when: functools.partial(call, it) if callable(it) else it
+                for when, it in handlers.items()
+            }
+        )
