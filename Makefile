@@ -13,13 +13,14 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(BIN)/pytest -n 4 $(ARGS)
 
-# The tests of reloading, ractors and locks, which depend most on the version of Python.
+# The tests of reloading, ractors and locks, which depend most on the version of Python. The slow
+# files that are left out test what is the same on every version.
 test-internals: $(VENV)/.test
 	$(BIN)/pytest -n 4 $(ARGS) tests/reloader tests/ractor_core tests/interlock tests/executor \
 		tests/shunter/checkpoints tests/shunter/locks tests/shunter/app/test_loop.py \
 		tests/shunter/development/test_interpreters.py tests/shunter/reloading/test_keep_state.py \
 		--ignore tests/shunter/checkpoints/test_equals_cold_start.py \
-		--ignore tests/shunter/locks/test_debug_locks_page.py
+		--ignore-glob 'tests/shunter/locks/test_debug_locks*.py'
 
 # A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed
