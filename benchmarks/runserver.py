@@ -1,8 +1,9 @@
 """A view edit on a stock Wagtail site: from the save to the new answer, under both runservers.
 
-python -m benchmarks.runserver [--saves 7]
+python -m benchmarks.runserver [--saves 7] [--daphne]
 
-It needs Wagtail in the virtualenv, and fails if Shunter takes more than a tenth of Django's time.
+It needs Wagtail in the virtualenv, and fails if Shunter takes more than 1/30 of Django's time.
+With --daphne the site has Daphne installed, as Channels advises, and is served as an ASGI app.
 """
 
 import argparse
@@ -18,11 +19,12 @@ from pathlib import Path
 from benchmarks.reload import wait_for_answer
 from tests.support import Project, free_port
 
-TARGET = 0.1
+TARGET = 1 / 30
 VIEW, PAGE = "search/views.py", "/search/"
 # The page shows the query, so a default for it is an edit that can be seen in the answer.
 QUERY = 'request.GET.get("query", None)'
 ENTRIES = {"django": [], "shunter": ["shunter.integrations.django"]}
+ASGI = "from django.core.asgi import get_asgi_application\napplication = get_asgi_application()\n"
 
 
 def run(project, *command):
@@ -36,8 +38,12 @@ def seconds_until(server, text):
     return wait_for_answer(server, PAGE, text, limit=120, pause=0.05)
 
 
-def measure(project, name, saves):
-    settings = f"from .dev import *\nINSTALLED_APPS = {ENTRIES[name]} + INSTALLED_APPS\n"
+def measure(project, name, saves, has_daphne):
+    entries = ENTRIES[name] + ["daphne"] * has_daphne
+    settings = f"from .dev import *\nINSTALLED_APPS = {entries} + INSTALLED_APPS\n"
+    if has_daphne:
+        settings += "ASGI_APPLICATION = 'mysite.asgi.application'\n"
+        project.write({"mysite/asgi.py": ASGI})
     project.write({f"mysite/settings/with_{name}.py": settings})
     view = (project.root / VIEW).read_text()
     assert QUERY in view, "Wagtail's project template has changed"
@@ -62,7 +68,7 @@ def measure(project, name, saves):
     return statistics.median(times)
 
 
-def main(saves):
+def main(saves, has_daphne):
     if importlib.util.find_spec("wagtail") is None:
         sys.exit("This needs Wagtail: pip install wagtail==8.0.1")
     with tempfile.TemporaryDirectory() as folder:
@@ -70,16 +76,18 @@ def main(saves):
         try:
             run(project, "wagtail", "start", "mysite", ".")
             run(project, "python", "manage.py", "migrate")
-            medians = {name: measure(project, name, saves) for name in ENTRIES}
+            medians = {name: measure(project, name, saves, has_daphne) for name in ENTRIES}
         finally:
             with contextlib.redirect_stdout(None):  # It would print the servers' logs.
                 project.close()
     ratio = medians["shunter"] / medians["django"]
-    print(f"shunter takes {ratio:.3f} of Django's time; the target is at most {TARGET}")
+    print(f"shunter takes {ratio:.3f} of Django's time; the target is at most {TARGET:.3f}")
     return ratio <= TARGET
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--saves", type=int, default=7)
-    sys.exit(not main(parser.parse_args().saves))
+    parser.add_argument("--daphne", action="store_true")
+    options = parser.parse_args()
+    sys.exit(not main(options.saves, options.daphne))
