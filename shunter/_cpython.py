@@ -1,7 +1,8 @@
 """All that this package assumes of one CPython version or another.
 
-The one exception is the reader of bytecode, `_locks/_frames/bytecode.py`, which is too large to be
-here. Use nothing that reads memory or bytecode unless `hosting.IS_TESTED` is true.
+The exceptions are two readers of bytecode, too large to be here: `_locks/_frames/bytecode`
+and `integrations/sqlalchemy/_listener_code`. Use nothing that reads memory or bytecode unless
+`hosting.IS_TESTED` is true.
 """
 
 import _imp
