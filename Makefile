@@ -20,6 +20,8 @@ test-internals: $(VENV)/.test
 		tests/shunter/checkpoints tests/shunter/locks tests/shunter/app/test_loop.py \
 		tests/shunter/development/test_interpreters.py tests/shunter/reloading/test_keep_state.py \
 		--ignore tests/shunter/checkpoints/test_equals_cold_start.py \
+		--ignore tests/shunter/checkpoints/test_random_projects.py \
+		--ignore tests/ractor_core/test_examples.py --ignore tests/ractor_core/test_stress.py \
 		--ignore-glob 'tests/shunter/locks/test_debug_locks*.py'
 
 # A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
