@@ -40,7 +40,8 @@ def test_replay_times_the_commits_that_start_and_compares_their_answers(project)
     git("init")
     commit("Begin", main_py("'hello'", "."))
     body = commit("Change a body", main_py("'hello'", "!!"))
-    broken = commit("Break the import", main_py("missing", "!!"))
+    # Each version has its own size, or the peer could take a .pyc of the same second for it.
+    broken = commit("Break the import", main_py("undefined", "!!"))
     constant = commit("Change a constant", main_py("'good day'", "!!"))
     unrelated = commit("Add a module that is not imported", {"backend/unused.py": ""})
     before = files()
@@ -56,7 +57,7 @@ def test_replay_times_the_commits_that_start_and_compares_their_answers(project)
 
     assert (result.returncode, result.stderr) == (1, "")
     peer, ours = result.stdout.split("\nshunter\n")
-    assert f"{broken} left out, as it does not start (NameError: name 'missing'" in peer
+    assert f"{broken} left out, as it does not start (NameError: name 'undefined'" in peer
     assert unrelated not in result.stdout
     assert re.findall(r"^(\w+) +\d+ ms  [\d.]+  Reloaded main.py", ours, re.M) == [body, constant]
     assert re.findall(r"(\w+) WRONG: (\S+)", ours) == [(body, "/pid"), (constant, "/pid")]

@@ -28,13 +28,13 @@ class ForkHandlers:
         """
         return any(
             frame.f_code.co_name != "<module>"
-            and hosting.module_of(frame).partition(".")[0] in self._packages
+            and _package_of(hosting.module_of(frame)) in self._packages
             for frame, _ in traceback.walk_stack(sys._getframe())
         )
 
     def _register(self, **handlers: Callable[[], object]) -> None:
         module = hosting.module_of(sys._getframe(1))
-        if (package := module.partition(".")[0]) not in hosting.OUR_PACKAGES:
+        if (package := _package_of(module)) not in hosting.OUR_PACKAGES:
             self._packages.add(package)
 
         def call(handler: Callable[[], object]) -> None:
@@ -47,3 +47,9 @@ class ForkHandlers:
                 for when, it in handlers.items()
             }
         )
+
+
+def _package_of(module: str) -> str:
+    """A module of the standard library stands alone: importlib.metadata is not all of importlib."""
+    package = module.partition(".")[0]
+    return module if package in sys.stdlib_module_names else package

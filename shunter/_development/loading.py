@@ -226,16 +226,9 @@ def _first_order(serving: int | None) -> protocol.Event:
     return tuple(Ractor.receive()[0])
 
 
-def lower_priority() -> None:
-    """Lower this process's priority before it ends, for freeing its memory takes a core."""
-    with contextlib.suppress(OSError):
-        os.nice(19)
-
-
 def _leave() -> NoReturn:
     """Exit at once. Unwinding would run the app's handlers for an import that was abandoned."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
-    lower_priority()
     os._exit(0)

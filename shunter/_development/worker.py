@@ -30,7 +30,7 @@ from .._reloading.page_files import FileReadsMiddleware
 from .._sockets.listeners import locks_page_address
 from . import protocol
 from .kept_objects import KeptObjects
-from .loading import Load, lower_priority
+from .loading import Load
 from .relayed_call import RelayedCall
 
 logger = logging.getLogger("uvicorn.error")
@@ -64,7 +64,6 @@ def work(
     # A port or a lock that the application still has would be in its successor's way.
     if not has_port_or_file():
         load.tell(protocol.MADE_WAY)
-        lower_priority()
 
 
 class _ReloadingWorker:

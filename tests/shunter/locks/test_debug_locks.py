@@ -237,6 +237,8 @@ def test_ordinary_hangs_are_explained_and_idle_connections_are_not_counted(start
 
     site.begin("/sell")
     site.begin("/refund")
+    # The first such report may have listed its requests just before the second came.
+    site.worker_with_status("deadlocked")
     worker = site.worker_with_status("deadlocked")
     owners = {owner["label"]: owner for owner in worker["owners"]}
     sell, refund = owners["GET /sell"], owners["GET /refund"]
