@@ -8,7 +8,7 @@ from ._code.importing import Importer, Listener, Source
 from ._code.restarting import suspensions
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
-from ._cpython import IS_TESTED, only_binds_names, warn_if_untested
+from ._cpython import IS_TESTED, warn_if_untested
 from ._files.notifications import watched_file_states
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
@@ -87,7 +87,6 @@ __all__ = [
     "may_keep",
     "module_of",
     "observe",
-    "only_binds_names",
     "outdated_sources",
     "outlives_unload",
     "part_of_importlib",
