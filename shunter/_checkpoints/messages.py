@@ -28,7 +28,8 @@ class LoadOptions(NamedTuple):
     last_chance: str | None
     # How long the whole import took last time, or 0.
     import_seconds: float
-    # The lines of the project whose threads start at once, for holding them has stalled an import.
+    # The lines of the project whose threads start at once, because holding them back has stalled
+    # an import or made one fail.
     unheld: frozenset[str]
     # What --libraries-first imports ahead of the project, and whether the load is to end there.
     libraries: tuple[str, ...]
@@ -67,6 +68,8 @@ class Refusal(NamedTuple):
     libraries: tuple[str, ...] | None = None
     # A library that fails when it is imported first, and so must always stay in its place.
     unmovable: str | None = None
+    # The lines whose threads must start at once in the next attempt.
+    unheld: frozenset[str] = frozenset()
 
 
 @dataclass

@@ -67,6 +67,8 @@ class Checkpoints(hosting.Listener):
         )
         self._resumed_at = time.perf_counter()
         self._libraries_began: list[float] = []
+        # The position at each line whose thread this process, and not its checkpoint, has held.
+        self._held_at: dict[str, int] = {}
         self._importer.runs_in_steps = lambda name, path: (
             not self._is_over and (name == entry or path in self._options.edited)
         )
@@ -87,6 +89,19 @@ class Checkpoints(hosting.Listener):
                     self._take(AFTER_THE_LIBRARIES, None)
         if self._options.ends_after_libraries:
             self._worker.give_up(None)
+
+    def give_up_if_threads_are_held(self) -> None:
+        """After a failed import, ask for another attempt in which the threads start at once.
+
+        The import may have used a thread's result without waiting for it. That is a race, but one
+        that a cold start nearly always wins. An import with side effects is not repeated.
+        """
+        if places := frozenset(self._held_at.keys() & self._threads.places):
+            with hosting.Unobserved():
+                if self._effects.first() is None:
+                    reason = "the import failed while its threads were held back"
+                    position = min(self._held_at[it] for it in places)
+                    self._worker.give_up(Refusal(reason, position, unheld=places))
 
     def finish(self, has_loaded: bool) -> None:
         """Take the last checkpoint, complete the report, and remove all hooks."""
@@ -160,6 +175,7 @@ class Checkpoints(hosting.Listener):
             self._consider(f"after the import of {module.__name__}", None, is_wanted=False)
 
     def _may_hold_thread(self, place: str) -> bool:
+        self._held_at.setdefault(place, self._host.project.inputs.position)
         return (
             not self._is_over
             and self._effects.looks_unchanged
@@ -224,6 +240,7 @@ class Checkpoints(hosting.Listener):
         self._forker.begin_process()
         self._spacing.begin_process(options.import_seconds)
         self._graph.restart_clock()
+        self._held_at.clear()
         self.report = LoadReport()
         self._resumed_at = time.perf_counter()
 

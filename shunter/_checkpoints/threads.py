@@ -75,6 +75,11 @@ class HeldThreads:
                     self._start_patch.plain(thread)
 
     @property
+    def places(self) -> list[str]:
+        """The lines that started the threads which are held now."""
+        return list(self._held.values())
+
+    @property
     def are_others_running(self) -> bool:
         return _cpython.other_threads() > self._wait_detector.is_running
 
@@ -137,7 +142,7 @@ class HeldThreads:
     def _on_wait(self, is_spinning: bool) -> None:
         """Start the held threads, because the import waits. The detector's thread calls this."""
         if is_spinning:
-            self.stalled.update(list(self._held.values()))
+            self.stalled.update(self.places)
         self.release()
 
     def _wait(self, plain: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -183,7 +188,7 @@ class HeldThreads:
 
 
 def _patch(owner: type, name: str, replacement: Callable[..., Any]) -> hosting.MonkeyPatch:
-    """Patch a method. `stand_in` is given the method that it replaces, and then the arguments."""
+    """Patch a method. `replacement` is given the original method, and then the arguments."""
 
     @functools.wraps(getattr(owner, name))
     def method(*arguments: Any, **options: Any) -> Any:

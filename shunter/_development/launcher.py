@@ -186,14 +186,14 @@ class Launcher:
 
         `on_worker` is given each worker that begins to load. The last is the one that stays.
         """
-        lost_templates = 0
+        lost_templates, unheld = 0, self._unheld
         while True:
             worker, reason = candidate.worker, candidate.reason
             on_worker(worker)
             # The checkpoints that it leaves must continue the chain.
             leads = worker.checkpoint is self._chain.latest() and self._leader is None
             self._leader = worker if leads else self._leader
-            options = self._options(leads)
+            options = self._options(leads)._replace(unheld=unheld)
             worker.start(protocol.Start(generation, is_reload, options, frozenset(self.forgotten)))
             try:
                 answer = await self.await_load(worker)
@@ -201,13 +201,16 @@ class Launcher:
                 self._leader = None if leads else self._leader
             if answer[0] == protocol.LOADED:
                 outcome = self._outcome(worker, reason, answer[1], answer[2] if is_reload else None)
+                if answer[1] is None:
+                    self._unheld |= unheld
                 if leads:
                     self._learn_from(answer[2], has_failed=answer[1] is not None)
                 self._prepare_spares_soon(worker)
                 return outcome
             if answer[0] == protocol.CAUGHT_UP:
                 refusal = self._refusal(worker.checkpoint, answer)
-                reason = refusal and refusal.reason
+                assert refusal is not None
+                reason, unheld = refusal.reason, unheld | refusal.unheld
             elif answer[0] == protocol.USES_KEEP:
                 self.enable_unloading()
                 reason = "the application has begun to use keep()"

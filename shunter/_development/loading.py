@@ -103,6 +103,8 @@ class Load(hosting.Listener):
             self._has_begun_the_app = True
             failure = failure or self.loaded.load()
             if self._checkpoints is not None:
+                if failure is not None and not failure.is_certain:
+                    self._checkpoints.give_up_if_threads_are_held()
                 self._checkpoints.finish(has_loaded=failure is None)
                 self.report = self._checkpoints.report
         self._is_importing = False

@@ -126,3 +126,20 @@ def test_an_import_that_spins_is_held_up_only_once(project):
     assert server.get().text == "([1], True)"
     project.write(answering("SEEN, WAS_HELD", f"import sys{above}"))
     assert server.get().text == "([1], False)"
+
+
+def test_an_import_that_fails_without_its_thread_is_tried_again_with_it(project):
+    above = WAITER.format("assert thread._started.is_set()\nthread.join()")
+    server = serve_logic(project, answering("SEEN", above))
+    assert server.get().text == "[1]"
+    assert "AssertionError" not in server.log
+
+
+def test_a_failure_that_no_thread_caused_leaves_threads_held(project):
+    above = "import threading\nthreading.Thread(target=threading.Event().wait, daemon=True).start()"
+    server = serve_logic(project, answering(0, f"{above}\nmisspelt"))
+    assert "NameError" in server.get().text
+    for number in (1, 2):
+        project.write(answering(number, above))
+        assert server.get().text == str(number)
+    assert last_reload(server) == THE_END
