@@ -24,11 +24,11 @@ def with_own_paths(
             trust_loopback=settings.reload,
         )
     if settings.readiness_path:
-        app = _ReadinessMiddleware(app, settings.readiness_path, is_ready)
+        app = ReadinessMiddleware(app, settings.readiness_path, is_ready)
     return app
 
 
-class _ReadinessMiddleware:
+class ReadinessMiddleware:
     """Tells a balancer whether to send requests here, without troubling the app."""
 
     def __init__(self, app: ASGIApp, path: str, is_ready: Callable[[], bool]) -> None:

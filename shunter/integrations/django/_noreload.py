@@ -17,6 +17,7 @@ from ..._config.settings import Settings
 from ..._errors import OptionError, StartupError
 from ..._locks import DebugLocksMiddleware
 from ..._middleware.executions import ExecutorMiddleware
+from ..._middleware.own_paths import ReadinessMiddleware
 from ..._middleware.time_limit import TimeLimitMiddleware
 from ..._process import reloader
 from ._application import application_of
@@ -63,4 +64,7 @@ def _wrap(app: ASGIApp, settings: Settings) -> ASGIApp:
         app = TimeLimitMiddleware(app, settings.timeout_request)
     if settings.debug_token:
         app = DebugLocksMiddleware(app, path=settings.debug_path, token=settings.debug_token)
+    if settings.readiness_path:
+        # uvicorn accepts no request before it is ready, or once it has begun to stop.
+        app = ReadinessMiddleware(app, settings.readiness_path, is_ready=lambda: True)
     return app

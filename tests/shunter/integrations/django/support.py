@@ -107,9 +107,9 @@ SITE = {
 }
 
 
-def runserver(project, *arguments, files=None, command=("python", "manage.py")):
+def runserver(project, *arguments, files=None, command=("python", "manage.py"), env=None):
     project.write(SITE | (files or {}))
     port = free_port()
-    server = project.start(*command, "runserver", port, *arguments, port=port)
+    server = project.start(*command, "runserver", port, *arguments, port=port, env=env)
     server.wait_until_listening()
     return server

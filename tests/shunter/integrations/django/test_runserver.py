@@ -174,6 +174,11 @@ def test_noreload_keeps_the_code_and_checks_first(project):
     assert "fields.E121" in refused.log
 
 
+def test_noreload_answers_the_readiness_path(project):
+    server = runserver(project, "--noreload", env={"SHUNTER_READINESS_PATH": "/ready"})
+    assert server.get("/ready").text.strip() == "ready"
+
+
 def test_ipv6(project):
     try:
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
