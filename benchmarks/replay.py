@@ -4,8 +4,9 @@ python -m benchmarks.replay CHECKOUT PYTHON main:app /health [--folder backend]
 python -m benchmarks.replay CHECKOUT PYTHON manage.py / --variant= --variant=--libraries-first
 
 PYTHON belongs to a virtualenv that has the app's requirements and Shunter. The peer is
-`uvicorn --reload`, or Django's own runserver for a manage.py. All servers run in a scratch copy of
-the checkout and inherit this command's environment, so they use the database that it names.
+`uvicorn --reload`, or Django's own runserver for a manage.py. Each server runs in its own scratch
+copy of the checkout, and inherits this command's environment, so all use the database that it
+names. They run side by side and take turns at each commit, because a machine's speed drifts.
 
 The commits are the last ones that change a module that the app imports. Each is written as one
 save, and is timed until the new code has answered a GET of the path. The commits in between are
@@ -14,6 +15,7 @@ become part of the next save. The exit status is 1 if an answer of Shunter's was
 """
 
 import argparse
+import contextlib
 import math
 import random
 import re
@@ -23,11 +25,11 @@ import statistics
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from benchmarks.replay_copy import ScratchCopy
-from benchmarks.replay_servers import App, NoAnswer
+from benchmarks.replay_servers import App, NoAnswer, Reloading
 
 BODY_ONLY = "resumed at the end of the import"
 
@@ -38,14 +40,29 @@ class Save:
 
     before: str
     commit: str
-    subject: str
     seconds: float
     answers: dict[str, bytes]
 
 
+@dataclass
+class Variant:
+    """One way of running Shunter, with its server and its results so far."""
+
+    flags: str
+    app: App
+    server: Reloading | None = None
+    # For each save: its ratio to the peer's time, and whether it changed only function bodies.
+    results: list[tuple[float, bool]] = field(default_factory=list)
+    faults: int = 0
+
+    @property
+    def name(self):
+        return f"shunter {self.flags}".rstrip()
+
+
 class Replay:
-    def __init__(self, app, options):
-        self.app, self.copy, self.options = app, app.copy, options
+    def __init__(self, app, variants, options):
+        self.app, self.variants, self.options = app, variants, options
         self.path = options.path
         self.files = self._find_the_apps_files()
 
@@ -57,7 +74,7 @@ class Replay:
         except NoAnswer as error:
             sys.exit(f"{peer.server.log}\nThe last commit fails under {self.app.peer}: {error}")
         peer.server.stop()
-        files = self.copy.imported_files()
+        files = self.app.copy.imported_files()
         if not files:
             sys.exit("The app imported nothing from the scratch copy. Is --folder right?")
         return files
@@ -66,39 +83,48 @@ class Replay:
         # Django polls once a second, so the saves must not keep step with it.
         time.sleep(self.options.pause * random.uniform(1, 1.5))
 
-    def _rewind(self, commit):
-        self.copy.move_to(commit)
-        self.app.compile(self.files)
+    def _rewind(self, app, commit):
+        app.copy.move_to(commit)
+        app.compile(self.files)
 
-    def _prepare(self, server, commit):
-        """Bring the server to the commit without timing it, and let it come to rest."""
-        if self.copy.move_to(commit):
+    def _prepare(self, app, server, commit):
+        """Bring the server to the commit without timing it, and let the machine come to rest."""
+        if app.copy.move_to(commit):
             self._pause()
         server.answer(self.path)
         self._pause()
 
-    def measure_peer(self):
-        """Replay the commits under the peer, and return those that start."""
-        saves, peer, follows_failure = [], None, False
-        for parent, commit, subject in self.copy.last_commits(self.options.commits, self.files):
-            before = saves[-1].commit if saves and follows_failure else parent
+    def run(self):
+        """Replay each commit under the peer and then under each variant. Return the saves."""
+        saves = []
+        for save in self._saves_under_the_peer():
+            saves.append(save)
+            for variant in self.variants:
+                self._save_under_shunter(save, variant)
+        return saves
+
+    def _saves_under_the_peer(self):
+        """Save each commit under the peer, and yield those that start."""
+        app, copy = self.app, self.app.copy
+        peer, last_started, follows_failure = None, None, False
+        for parent, commit, subject in copy.last_commits(self.options.commits, self.files):
+            before = last_started if last_started and follows_failure else parent
             if peer is None:
-                self._rewind(before)
-                peer = self.app.start_peer()
+                self._rewind(app, before)
+                peer = app.start_peer()
             try:
-                self._prepare(peer, before)
-                seconds, body = peer.time_save(self.copy, commit, self.path)
-                saves.append(Save(before, commit, subject, seconds, self._cold_answers(peer, body)))
-                print(f"{commit[:8]} {seconds * 1000:6.0f} ms  {subject}")
-                follows_failure = False
+                self._prepare(app, peer, before)
+                seconds, body = peer.time_save(copy, commit, self.path)
+                save = Save(before, commit, seconds, self._cold_answers(peer, body))
             except NoAnswer as error:
-                whose = "it" if self.copy.commit == commit else "its parent"
-                print(f"{commit[:8]} left out, as {whose} does not start ({error}): {subject}")
+                whose = "it" if copy.commit == commit else "its parent"
+                print(f"\n{commit[:8]} left out, as {whose} does not start ({error}): {subject}")
                 peer.server.stop()
                 peer, follows_failure = None, True
-        if peer:
-            peer.server.stop()
-        return saves
+                continue
+            print(f"\n{commit[:8]} {subject}\n{seconds * 1000:8.0f} ms         {app.peer}")
+            last_started, follows_failure = commit, False
+            yield save
 
     def _cold_answers(self, peer, body):
         if self.options.compare is None:
@@ -110,36 +136,31 @@ class Replay:
                 del answers[path]
         return answers
 
-    def measure_shunter(self, saves, variant):
-        """Replay the saves under Shunter, print the results, and return the number of faults."""
-        self._rewind(saves[0].before)
-        shunter, results, faults = self.app.start_shunter(variant), [], 0
-        for save in saves:
-            try:
-                self._prepare(shunter, save.before)
-                seconds, lines, wrong = self._time_and_compare(shunter, save)
-            except NoAnswer as error:
-                print(f"{save.commit[:8]} FAILED: {error}")
-                self.copy.move_to(save.commit)
-                faults += 1
-                continue
-            ratio = seconds / save.seconds
-            results.append((ratio, bool(lines) and all(BODY_ONLY in line for line in lines)))
-            said = " | ".join(lines) or "(no reload was logged before the answer)"
-            print(f"{save.commit[:8]} {seconds * 1000:6.0f} ms  {ratio:.3f}  {said}")
-            for path in wrong:
-                print(f"{save.commit[:8]} WRONG: {path} differs from a cold start's answer")
-            faults += len(wrong)
-        shunter.server.stop()
-        if results:
-            print(summary(results))
-        compared = sum(len(save.answers) for save in saves)
-        print(f"{faults} wrong or failed; {compared} answers compared with a cold start's")
-        return faults
+    def _save_under_shunter(self, save, variant):
+        """Time one save under a variant, and print and record the result."""
+        if variant.server is None:
+            self._rewind(variant.app, save.before)
+            variant.server = variant.app.start_shunter(variant.flags)
+        try:
+            self._prepare(variant.app, variant.server, save.before)
+            seconds, lines, wrong = self._time_and_compare(variant, save)
+        except NoAnswer as error:
+            print(f"{save.commit[:8]} FAILED under {variant.name}: {error}")
+            variant.app.copy.move_to(save.commit)
+            variant.faults += 1
+            return
+        ratio = seconds / save.seconds
+        variant.results.append((ratio, bool(lines) and all(BODY_ONLY in line for line in lines)))
+        said = " | ".join(lines) or "(no reload was logged before the answer)"
+        print(f"{seconds * 1000:8.0f} ms  {ratio:.3f}  {variant.name}: {said}")
+        for path in wrong:
+            print(f"{save.commit[:8]} WRONG: {path} differs from a cold start's answer")
+        variant.faults += len(wrong)
 
-    def _time_and_compare(self, shunter, save):
+    def _time_and_compare(self, variant, save):
+        shunter = variant.server
         logged = len(shunter.server.log)
-        seconds, body = shunter.time_save(self.copy, save.commit, self.path)
+        seconds, body = shunter.time_save(variant.app.copy, save.commit, self.path)
         lines = re.findall(r"Reloaded .*", shunter.server.log[logged:])
         wrong = [
             path
@@ -211,26 +232,25 @@ def parse_arguments():
     return options
 
 
-def run(copy, options):
-    """Measure the peer and then each variant, and return the number of Shunter's faults."""
-    for name in options.copy:
-        source, target = options.checkout / name, copy.root / name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if source.is_dir():
-            shutil.copytree(source, target, dirs_exist_ok=True)
-        else:
-            shutil.copy(source, target)
-    app = App(copy, options.python, options.app, options.folder, options.timeout)
-    replay = Replay(app, options)
-    print(app.peer)
-    saves = replay.measure_peer()
-    if not saves:
-        sys.exit("There is no commit that changes the app's modules and starts.")
-    faults = 0
-    for variant in options.variant or [""]:
-        print(f"\nshunter {variant}".rstrip())
-        faults += replay.measure_shunter(saves, variant)
-    return faults
+@contextlib.contextmanager
+def scratch_app(root, options):
+    """Make a scratch copy at `root`. Afterwards, stop the servers that were started in it."""
+    copy = ScratchCopy(root, options.checkout, options.until, options.ignore)
+    try:
+        for name in options.copy:
+            source, target = options.checkout / name, copy.root / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if source.is_dir():
+                shutil.copytree(source, target, dirs_exist_ok=True)
+            else:
+                shutil.copy(source, target)
+        yield App(copy, options.python, options.app, options.folder, options.timeout)
+    finally:
+        copy.stop_servers()
+        if options.logs:
+            options.logs.mkdir(parents=True, exist_ok=True)
+            for log in root.parent.glob(f"{root.name}-*.log"):
+                shutil.copy(log, options.logs)
 
 
 def main():
@@ -238,17 +258,23 @@ def main():
     sys.stdout.reconfigure(line_buffering=True)
     # The servers are in sessions of their own, so only this process can stop them.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with tempfile.TemporaryDirectory(prefix="replay-") as folder:
-        root = Path(folder).resolve() / "copy"
-        copy = ScratchCopy(root, options.checkout, options.until, options.ignore)
-        try:
-            return 1 if run(copy, options) else 0
-        finally:
-            copy.stop_servers()
-            if options.logs:
-                options.logs.mkdir(parents=True, exist_ok=True)
-                for log in root.parent.glob("*.log"):
-                    shutil.copy(log, options.logs)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="replay-"))).resolve()
+        peer = stack.enter_context(scratch_app(folder / "peer", options))
+        variants = [
+            Variant(flags, stack.enter_context(scratch_app(folder / f"shunter{number}", options)))
+            for number, flags in enumerate(options.variant or [""], 1)
+        ]
+        saves = Replay(peer, variants, options).run()
+    if not saves:
+        sys.exit("There is no commit that changes the app's modules and starts.")
+    compared = sum(len(save.answers) for save in saves)
+    for variant in variants:
+        print(f"\n{variant.name}")
+        if variant.results:
+            print(summary(variant.results))
+        print(f"{variant.faults} wrong or failed; {compared} answers compared with a cold start's")
+    return 1 if any(variant.faults for variant in variants) else 0
 
 
 if __name__ == "__main__":

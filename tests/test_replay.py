@@ -56,11 +56,12 @@ def test_replay_times_the_commits_that_start_and_compares_their_answers(project)
     )
 
     assert (result.returncode, result.stderr) == (1, "")
-    peer, ours = result.stdout.split("\nshunter\n")
-    assert f"{broken} left out, as it does not start (NameError: name 'undefined'" in peer
+    commits, ours = result.stdout.split("\nshunter\n")
+    assert f"{broken} left out, as it does not start (NameError: name 'undefined'" in commits
     assert unrelated not in result.stdout
-    assert re.findall(r"^(\w+) +\d+ ms  [\d.]+  Reloaded main.py", ours, re.M) == [body, constant]
-    assert re.findall(r"(\w+) WRONG: (\S+)", ours) == [(body, "/pid"), (constant, "/pid")]
+    timed = r"^(\w+) .*\n +\d+ ms +uvicorn\n +\d+ ms  [\d.]+  shunter: Reloaded main.py"
+    assert re.findall(timed, commits, re.M) == [body, constant]
+    assert re.findall(r"(\w+) WRONG: (\S+)", commits) == [(body, "/pid"), (constant, "/pid")]
     assert "2 commits: median" in ours
     assert "only bodies (1): mean" in ours
     assert "the rest (1): mean" in ours
