@@ -48,8 +48,8 @@ class Block(Hold):
     def _run_alone(self) -> bool:
         """Try the fast path, without the mutex, for an outermost running block that need not wait.
 
-        We join `lone_runners` and then read `is_calm`; a loader or unloader clears `is_calm` and
-        then reads `lone_runners`. So at least one of us sees the other.
+        We join `lone_runners` and then read `is_uncontended`; a loader or unloader clears that flag
+        and then reads `lone_runners`. So at least one of us sees the other.
         """
         outer = innermost.get()
         if outer is not None and (outer.live or outer.outer is not None):

@@ -1,7 +1,7 @@
 """All that this package assumes of one CPython version or another.
 
-When a new CPython comes out, check each name here against it, run the tests on it, and then raise
-`_LATEST_TESTED`.
+When a new CPython comes out, check each name here against it, raise `_LATEST_TESTED`, and then run
+the tests on it.
 """
 
 import contextlib
@@ -41,6 +41,11 @@ def warn_if_untested(logger: logging.Logger) -> None:
 
 bootstrap: Any = sys.modules["_frozen_importlib"]
 bootstrap_external: Any = sys.modules["_frozen_importlib_external"]
+# Every import of a module that is not loaded calls this function of `bootstrap`, and so does every
+# `import_module`.
+FIND_AND_LOAD = "_find_and_load"
+# Python removes importlib's frames from a traceback only if they end in a call of this.
+call_with_frames_removed = bootstrap._call_with_frames_removed
 # Python leaves the frames of this file out of tracebacks, and does not blame them for warnings.
 IMPORTLIB_FILE = "<frozen importlib._bootstrap_external>"
 

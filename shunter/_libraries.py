@@ -116,6 +116,8 @@ with _ours_first():
     import reloader
     from executor import _internal_api as executor_internals
     from interlock import _internal_api as interlock_internals
+
+    # What a server needs in order to host reloadable code: file states, import hooks and so on.
     from reloader import _internal_api as hosting
 
 

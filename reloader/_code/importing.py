@@ -13,13 +13,11 @@ from dataclasses import dataclass, field
 from types import CodeType, FrameType, ModuleType
 from typing import Any
 
-from .._cpython import bootstrap
+from .._cpython import FIND_AND_LOAD, bootstrap, call_with_frames_removed
 from .._files.roots import Roots
 from .._files.states import FileSeen, content_of, see_file
 from .._hooks import MonkeyPatch, part_of_importlib
 from .compiling import Loader, compile_in_steps, compile_whole, outside_an_import
-
-_call = bootstrap._call_with_frames_removed
 
 
 @dataclass(eq=False)
@@ -84,8 +82,7 @@ class Importer:
         self.runs_in_steps: Callable[[str, str], bool] = lambda name, path: False
         self.keeps_text = False
         self._interrupted: list[FrameType] = []
-        # Every import of a module that is not loaded goes through this, as does import_module.
-        self.import_patch = MonkeyPatch(bootstrap, "_find_and_load", self._find_and_load)
+        self.import_patch = MonkeyPatch(bootstrap, FIND_AND_LOAD, self._find_and_load)
         _install()
         _importers.insert(0, weakref.ref(self, _importers.remove))
 
@@ -163,7 +160,7 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
     source = failure = None
     try:
         if owner is None:
-            _call(exec, loader.get_code(module.__name__), vars(module))
+            call_with_frames_removed(exec, loader.get_code(module.__name__), vars(module))
             return
         source = owner._read(loader, module, path)
         owner._compile(source)
@@ -174,7 +171,9 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
                 source.started += 1
                 source.is_in_a_step = True
                 try:
-                    _call(exec, source.steps[source.started - 1], source.namespace)
+                    call_with_frames_removed(
+                        exec, source.steps[source.started - 1], source.namespace
+                    )
                 except _Superseded:
                     source.started -= 1
                 source.is_in_a_step = False

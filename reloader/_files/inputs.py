@@ -116,7 +116,7 @@ class Inputs(Observer):
                 self._never.add(path)
             # A request that writes to a module is an editor's save, and not the app's own data.
             if (is_ours or self.states.knows(path)) and (is_loading or not path.endswith(".py")):
-                self._note_written(path)
+                self._stop_watching(path)
         elif path in self._never or (
             not is_ours and is_installed(path if use.is_listing else os.path.dirname(path))
         ):
@@ -150,7 +150,7 @@ class Inputs(Observer):
         elif not is_usually_kept(path) or not (is_ours or self._roots.lies_below(path)):
             return None
         elif use is Use.READ and self._is_read_again(path):
-            return self._note_written(path)
+            return self._stop_watching(path)
         if kept is not Kept.BY_AN_ENGINE:
             self.templates.discard(path)
         elif path not in self.positions:
@@ -161,14 +161,14 @@ class Inputs(Observer):
         return self._note_used(seen)
 
     def _is_read_again(self, path: str) -> bool:
-        """Return whether a file that only its name suggests is kept turns out to be read anew."""
+        """Return whether a file that we took for cached, because of its name, is read again."""
         now = time.monotonic()
         if path not in self.positions:
             self._kept_by_name[path] = now
         return now - self._kept_by_name.get(path, now) > _ONE_READ_SECONDS
 
-    def _note_written(self, path: str) -> None:
-        """Stop watching a file that the application writes, since reloading for it could loop."""
+    def _stop_watching(self, path: str) -> None:
+        """Stop reloading for a file that the application writes, or reads anew each time."""
         folder = os.path.dirname(path)
         for each in (path, folder) if self.states.has_listing(folder) else (path,):
             self._passive.add(self.states.observations_of([each]))

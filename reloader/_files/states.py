@@ -210,7 +210,7 @@ class FileStates:
         return seen.path.rpartition(os.sep)[0] or os.sep
 
     def close(self) -> None:
-        return
+        """Release what a subclass holds, such as an inotify descriptor."""
 
     def forget_writes(self) -> None:
         """Let files count again that the application has written. Call it when that has ended."""
@@ -269,7 +269,7 @@ class FileStates:
         return [*self._files, *self._folders]
 
     def _note_changed(self, suspect: str) -> None:
-        return
+        """Tell a subclass that this path differs, so that it stays among the `_suspects`."""
 
     def _was_rewritten(self, seen: FileSeen) -> bool:
         is_final = not _is_racy(seen.signature)

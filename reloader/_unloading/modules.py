@@ -13,7 +13,7 @@ from types import FrameType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from .._code.importing import Listener, Source
-from .._cpython import IS_TESTED, bootstrap, only_binds_names, raw_environment
+from .._cpython import FIND_AND_LOAD, IS_TESTED, bootstrap, only_binds_names, raw_environment
 from .._files.states import see_file
 from .._hooks import MonkeyPatch, Unobserved, identity, module_of, part_of_importlib
 from .._project import Project
@@ -57,8 +57,9 @@ class Modules(Listener):
         self._environment: dict[Any, Any] = {}
         self._patches = (
             MonkeyPatch(builtins, "__import__", self._import),
-            # Every import of a module that is not loaded goes through this, as does import_module.
-            MonkeyPatch(bootstrap, "_find_and_load", self._find_and_load),
+            # This goes around the importer's own patch, so that the objects which its listeners
+            # make are not attributed to the importing module.
+            MonkeyPatch(bootstrap, FIND_AND_LOAD, self._find_and_load),
         )
         self._adopt_imported_modules()
         project.importer.listeners.append(self)

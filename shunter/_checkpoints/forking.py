@@ -94,9 +94,9 @@ class Forker(hosting.Listener):
     def fork(self, finish: Callable[[], None] | None = None) -> ForkedTemplate | Resumed | Obstacle:
         """Fork a checkpoint.
 
-        Returns `Left` in this process, `Resumed` in each worker that later starts from the
-        checkpoint, or an `Obstacle` if forking is not safe. If `finish` is given, the checkpoint
-        calls it and runs a full garbage collection while this process goes on.
+        Returns a `ForkedTemplate` in this process, `Resumed` in each worker that later starts from
+        the checkpoint, or an `Obstacle` if forking is not safe. If `finish` is given, the
+        checkpoint calls it and runs a full garbage collection while this process goes on.
         """
         self._seconds_before = self.seconds
         try:

@@ -36,7 +36,7 @@ _ACKNOWLEDGE_SECONDS = 0.3
 # How long a worker gets to shut down, and give up its ports and locks, before its successor starts.
 _SHUTDOWN_SECONDS = 3.0
 _ABANDONED_SECONDS = 5.0
-# A patch waits longer for that, because giving up on it loses the application's state.
+# A patch waits longer for its acknowledgement, because giving up loses the application's state.
 _PATCH_ACKNOWLEDGE_SECONDS = 2.0
 _SHUTTING_DOWN = "the application is still shutting down"
 _BLOCKED = "the worker's loop is blocked"

@@ -54,7 +54,7 @@ def test_what_an_import_depends_on(changed, load, source, command, expected):
     assert changed() == expected
 
 
-def test_a_tapped_function_is_as_good_as_the_real_one(changed, load):
+def test_a_hooked_function_is_as_good_as_the_real_one(changed, load):
     module = load("import os\nclass Holder:\n    stat = os.stat\nABLE = os.stat in os.supports_fd")
     assert module.Holder.stat is not posix.stat
     assert module.ABLE
