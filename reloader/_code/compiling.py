@@ -7,10 +7,7 @@ import codecs
 import contextlib
 import functools
 import importlib.machinery
-import importlib.util
-import marshal
 import os
-import struct
 import sys
 import threading
 import warnings
@@ -30,8 +27,6 @@ _plain_get_code = Loader.get_code
 # The path and the code of modules, by name.
 Compiled = dict[str, tuple[str, CodeType]]
 _guarded: weakref.WeakKeyDictionary[Roots, Compiled | None] = weakref.WeakKeyDictionary()
-# Of a .pyc: the version of Python, flags, and its source's time and size.
-_HEADER = struct.Struct("<4sIII")
 
 
 class _CompileState(threading.local):
@@ -77,38 +72,14 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
         with Unobserved():
             note(path, Use.READ, sys._getframe())
     source = signature(path)
-    if (code := _read_bytecode(loader, source)) is None:
-        is_trusted = _keeps_bytecode(path, source)
-        code = _plain_get_code(loader, name)
-        if not is_trusted and signature(path) != source:  # it was saved again while it compiled
-            _keeps_bytecode(path, None)
+    is_trusted = _keeps_bytecode(path, source)
+    code = _plain_get_code(loader, name)
+    if not is_trusted and signature(path) != source:  # it was saved again while it compiled
+        _keeps_bytecode(path, None)
     for compiled in guards:
         if compiled is not None and code is not None:
             compiled[loader.name] = whole, code
     return code
-
-
-def _read_bytecode(loader: Loader, source: Signature | None) -> CodeType | None:
-    """Return the code in an up-to-date, ordinary .pyc, or None to let importlib do the work.
-
-    This takes a third of the system calls that importlib makes.
-    """
-    if source is None or type(loader) is not Loader or not IS_TESTED:
-        return None
-    try:
-        descriptor = os.open(bootstrap_external.cache_from_source(loader.path), os.O_RDONLY)
-        try:
-            status = os.fstat(descriptor)
-            data = os.read(descriptor, status.st_size)
-        finally:
-            os.close(descriptor)
-        header = _HEADER.pack(importlib.util.MAGIC_NUMBER, 0, source[0] // 10**9, source[2])
-        if status.st_ctime_ns > source[1] and data.startswith(header):
-            code: CodeType = marshal.loads(memoryview(data)[len(header) :])
-            return code if code.co_filename == loader.path else None
-    except (OSError, struct.error):
-        pass
-    return None
 
 
 def _keeps_bytecode(path: str, source: Signature | None) -> bool:
