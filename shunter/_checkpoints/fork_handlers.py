@@ -24,10 +24,10 @@ class ForkHandlers:
         """Return whether this thread is inside a function of a package that has such a handler.
 
         The function may hold a lock that the handler takes. loguru's `add` does, and imports
-        multiprocessing meanwhile.
+        multiprocessing meanwhile. A `__getattr__` that imports is only a package's lazy import.
         """
         return any(
-            frame.f_code.co_name != "<module>"
+            frame.f_code.co_name not in ("<module>", "__getattr__")
             and _package_of(hosting.module_of(frame)) in self._packages
             for frame, _ in traceback.walk_stack(sys._getframe())
         )

@@ -29,6 +29,22 @@ def test_late_modules_have_checkpoints_too(project):
     assert re.search(r"Ran \d modules again \(.*\). Slowest: m\d.py, \d", last_reload(server))
 
 
+def test_lazy_imports_have_checkpoints_though_their_package_has_a_fork_handler(project):
+    package = """
+        import importlib, os
+        os.register_at_fork(after_in_child=lambda: None)
+        def __getattr__(name):
+            return importlib.import_module(f"{__name__}.{name}")
+    """
+    files = {"lazy/__init__.py": package, "lazy/slow.py": SLOW, "lazy/edited.py": "A = 1"}
+    files["lazy/api.py"] = "import lazy.slow, lazy.edited"
+    server = serve_logic(project, files | answering("lazy.edited.A", "import lazy\nlazy.api"))
+    seen = len(server.log)
+    project.write({"lazy/edited.py": "A = 2"})
+    assert server.get().text == "2"
+    assert "<lazy.slow>" not in server.log[seen:]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "runs_again"),
     [
