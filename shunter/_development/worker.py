@@ -38,8 +38,10 @@ logger = logging.getLogger("uvicorn.error")
 # Waiting longer than this for running work would be slower than starting another worker.
 _GRACE_SECONDS = 0.1
 _SURVEY_SECONDS = 1.0
-# Cleaning up waits until the request that has waited for this load has its answer.
+# Cleaning up would delay the request that has waited for this load. So it comes after this pause,
+# which is repeated a few times while a request is running.
 _CLEAN_UP_AFTER_SECONDS = 0.25
+_MOST_CLEAN_UP_PAUSES = 8
 # If a signal went to the whole process group, the main ractor has said so within this time.
 _GROUP_SIGNAL_SECONDS = 0.1
 
@@ -132,9 +134,13 @@ class _ReloadingWorker:
         if self._signals.wants_to_leave and not loop.is_closed():
             loop.call_soon_threadsafe(loop.call_later, _GROUP_SIGNAL_SECONDS, report)
 
-    def _clean_up_after_load(self) -> None:
-        self._load.garbage.collect_as_usual()
-        reap(wait=True)
+    def _clean_up_after_load(self, pauses: int = 1) -> None:
+        if self._calls and pauses < _MOST_CLEAN_UP_PAUSES:
+            loop = asyncio.get_running_loop()
+            loop.call_later(_CLEAN_UP_AFTER_SECONDS, self._clean_up_after_load, pauses + 1)
+        else:
+            self._load.garbage.collect_as_usual()
+            reap(wait=True)
 
     async def _listen(self) -> None:
         while True:
