@@ -33,9 +33,6 @@ class LoadOptions(NamedTuple):
     unheld: frozenset[str]
     # What --libraries-first imports ahead of the project, and whether the load is to end there.
     libraries: tuple[str, ...]
-    # The same file has been refused twice in a row. Its next save would spoil all later checkpoints
-    # unused, so only those in the edited files and the one at the end are worth taking.
-    is_repeated_edit: bool
     ends_after_libraries: bool = False
 
 

@@ -191,7 +191,7 @@ class Checkpoints(hosting.Listener):
         if is_clean and self._forker.has_same_descriptors():
             self.report.last_chance = place
         is_wanted = is_wanted or place == options.last_chance or place in options.distrusted
-        if is_wanted or (not options.is_repeated_edit and self._spacing.is_due):
+        if is_wanted or self._spacing.is_due:
             self._take(place, path)
 
     def _take(self, place: str, path: str | None) -> None:

@@ -3,6 +3,9 @@
 Each one costs the import some time, and a reload runs again, on average, half the stretch between
 two. The sum of both is least when the stretch is about the square root of that cost times the
 length of the import.
+
+A reload must also not take longer than a restart. So one that begins early in a long import takes
+fewer checkpoints, and the reloads that follow it fill the gaps.
 """
 
 import math
@@ -17,6 +20,8 @@ _LEAST_COST_SECONDS = 0.01
 _LIBRARY_IN_COSTS = 3
 # No checkpoint is due this close to the end of the import, because few edits fall after it.
 _NEAR_THE_END_IN_COSTS = 2
+# What a restart spends on starting Python and the server, which a reload is spared.
+_RESTART_SECONDS = 0.25
 
 
 class Spacing:
@@ -47,7 +52,15 @@ class Spacing:
         return self._forker.seconds_since_fork >= self._cost
 
     @property
+    def _is_affordable(self) -> bool:
+        """Whether checkpoints this far apart would cost a reload no more than it has saved."""
+        saved, left_to_run = self._began + _RESTART_SECONDS, self._end - self._began
+        return self._forker.seconds_since_fork * saved >= self._cost * left_to_run
+
+    @property
     def is_due(self) -> bool:
+        if not self._is_affordable:
+            return False
         if self._library_seconds >= self._cost * _LIBRARY_IN_COSTS:
             return True
         if 0 < self._end - self._forker.seconds < self._cost * _NEAR_THE_END_IN_COSTS:

@@ -79,9 +79,6 @@ class Launcher:
         self._libraries = LibraryPreparer(self._chain, self._start_importing_libraries)
         self._log_line = LogLine(settings)
         self._edited: dict[str, int] = {}
-        # The file whose edit was refused in the load under way, and in the last that had one.
-        self._blamed: str | None = None
-        self._blamed_before: str | None = None
         self._import_seconds = 0.0
         self._unheld: frozenset[str] = frozenset()
         self._last_chance: str | None = None
@@ -170,7 +167,6 @@ class Launcher:
             self._libraries.note_refusal(refusal)
             if refusal.edit is not None:
                 path, line = refusal.edit
-                self._blamed = path
                 others = [it for it in self._edited.items() if it[0] != path]
                 self._edited = dict([*others, (path, line)][-_FILES_EDITED_LATELY:])
         return refusal
@@ -230,7 +226,6 @@ class Launcher:
         return LoadOptions(
             leads, self._edited, frozenset(self._distrusted), self._last_chance,
             self._import_seconds, self._unheld, self._libraries.names,
-            self._blamed is not None and self._blamed == self._blamed_before,
         )  # fmt: skip
 
     def _learn_from(self, report: LoadReport, has_failed: bool) -> None:
@@ -238,7 +233,6 @@ class Launcher:
         if report.obstacle:
             self._last_chance = report.last_chance
         self._unheld |= report.stalled
-        self._blamed, self._blamed_before = None, self._blamed or self._blamed_before
         if not has_failed:
             self._import_seconds = report.total_seconds
         if self._settings.libraries_first and report.libraries is not None:
