@@ -5,26 +5,15 @@ import itertools
 import json
 import signal
 import socket
+import textwrap
 
 import pytest
 
+from tests.manual import examples
 from tests.support import eventually, free_port
 
-DEBUGGED = """
-    import contextlib
+ROUTES = """
     import os
-
-    import debugpy
-    from fastapi import FastAPI
-
-
-    @contextlib.asynccontextmanager
-    async def lifespan(app):
-        debugpy.listen(("127.0.0.1", int(os.environ["DEBUG_PORT"])), in_process_debug_adapter=True)
-        yield
-
-
-    app = FastAPI(lifespan=lifespan)
 
 
     @app.get("/")
@@ -74,11 +63,9 @@ class Editor:
 
 def test_the_watchdog_spares_a_worker_that_debugpy_has_paused(project):
     pytest.importorskip("debugpy")
-    project.write({"main.py": DEBUGGED})
-    port = free_port()
-    server = project.serve(
-        "--timeout-worker-healthcheck", "1", "--log-level", "debug", env={"DEBUG_PORT": str(port)}
-    )
+    [main], port = examples("docs/debugging.md"), free_port()
+    project.write({"main.py": main.replace("5678", str(port)) + textwrap.dedent(ROUTES)})
+    server = project.serve("--timeout-worker-healthcheck", "1", "--log-level", "debug")
     pid = server.get("/").json()
     with contextlib.closing(Editor(port)) as editor, contextlib.closing(server.connect()) as client:
         editor.attach()
@@ -101,7 +88,7 @@ def test_coverage_sees_the_lines_that_a_worker_ran(project, options):
                 await send({"type": "http.response.start", "status": 204})
                 await send({"type": "http.response.body"})
     """
-    settings = "[run]\nsource = .\nparallel = true\npatch = _exit\n"
+    [settings] = examples("docs/debugging.md", "ini")
     project.write({"main.py": main, ".coveragerc": settings})
     server = project.serve(*options, program="coverage run -m shunter")
     assert server.get("/").status == 204

@@ -1,18 +1,14 @@
-"""The manual's Python examples run, and its links lead somewhere."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+import yaml
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+from tests.manual import PAGES, ROOT, examples
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
@@ -26,6 +22,38 @@ def test_examples_run(page, project):
             [sys.executable, *command], cwd=project.root, capture_output=True, text=True, timeout=50
         )
         assert result.returncode == 0, f"{example}\n{result.stderr}"
+
+
+def shunter_commands():
+    """Return the arguments of each `shunter` command, in shell examples and in deployment files."""
+    lines = []
+    for page in PAGES:
+        for block in [*examples(page, "sh"), *examples(page, "ini")]:
+            text = block.replace("\\\n", "")
+            lines += re.findall(r"^(?:ExecStart=\S*/)?shunter (.*)", text, re.MULTILINE)
+        for block in examples(page, "yaml"):
+            [container] = yaml.safe_load(block)["spec"]["template"]["spec"]["containers"]
+            lines.append(shlex.join(container["command"][1:] + container["args"]))
+    return sorted({shlex.join(shlex.split(line, comments=True)) for line in lines})
+
+
+@pytest.mark.parametrize("command", shunter_commands())
+def test_commands_serve_the_first_example(project, command):
+    app, *flags = shlex.split(command.replace("0.0.0.0", "127.0.0.1"))
+    project.write({"main.py": examples("README.md")[0], ".env": ""})
+    server = project.serve(*flags, app=app)
+    assert server.get().json() == {"message": "Hello"}
+    server.process.kill()  # SIGTERM would wait for the lame duck
+
+
+def test_the_first_save_logs_what_the_readme_shows(project):
+    [main], [line] = examples("README.md"), examples("README.md", "text")
+    project.write({"main.py": main})
+    server = project.serve("--reload")
+    assert server.get().json() == {"message": "Hello"}
+    project.write({"main.py": main.replace("Hello", "Good day")})
+    assert server.get().json() == {"message": "Good day"}
+    assert re.search(re.sub(r"\d+", r"\\d+", line.strip()), server.log)
 
 
 def anchors(page):

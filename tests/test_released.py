@@ -21,6 +21,8 @@ RELEASED = {module: names for module, *names in (it.split("\n    ") for it in SE
 FLAGS = {
     "--refresh": "SHUNTER_REFRESH",
     "--keep-state": "SHUNTER_KEEP_STATE",
+    "--libraries-first": "SHUNTER_LIBRARIES_FIRST",
+    "--libraries-first-except": "SHUNTER_LIBRARIES_FIRST_EXCEPT",
     "--preload-app": "SHUNTER_PRELOAD_APP",
     "--preload": "SHUNTER_PRELOAD",
     "--no-preload": "SHUNTER_PRELOAD",

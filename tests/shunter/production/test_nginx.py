@@ -1,4 +1,4 @@
-"""Two instances behind a real balancer."""
+"""Two instances behind a real balancer, configured as the manual says."""
 
 import shutil
 import signal
@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from tests.manual import examples
 from tests.shunter.pool_support import APP, Load
 from tests.support import Server, eventually, free_port
 
@@ -22,19 +23,7 @@ CONFIG = """
         fastcgi_temp_path temp;
         uwsgi_temp_path temp;
         scgi_temp_path temp;
-        upstream app {{
-            server 127.0.0.1:{first};
-            server 127.0.0.1:{second};
-            keepalive 8;
-        }}
-        server {{
-            listen 127.0.0.1:{port};
-            location / {{
-                proxy_pass http://app;
-                proxy_http_version 1.1;
-                proxy_set_header Connection "";
-            }}
-        }}
+        {site}
     }}
 """
 
@@ -46,9 +35,17 @@ def start_nginx(project):
         pytest.skip("nginx is not installed (Debian: apt install nginx-light)")
     started = []
 
-    def start(**upstreams):
+    def start(first, second):
         port, log_file = free_port(), project.root / "nginx.log"
-        project.write({"nginx.conf": CONFIG.format(port=port, **upstreams)})
+        [site] = examples("docs/deployment.md", "nginx")
+        for address, local in {
+            "10.0.0.11:8000": first,
+            "10.0.0.12:8000": second,
+            "80": port,
+        }.items():
+            assert f" {address};" in site
+            site = site.replace(f" {address};", f" 127.0.0.1:{local};")
+        project.write({"nginx.conf": CONFIG.format(site=site)})
         command = [program, "-p", project.root, "-c", "nginx.conf", "-e", "stderr"]
         with log_file.open("wb") as log:
             process = subprocess.Popen(command, stderr=log, start_new_session=True)
