@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,9 @@ if os.environ.get("NOT_LINUX"):  # Before any of our packages is imported.
     os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(_paths))
     _file = os.path.join(_folder, "sitecustomize.py")
     exec(compile(Path(_file).read_text(), _file, "exec"), {"__file__": _file})
+
+# A shell starts a background job with SIGINT ignored, and the tests' servers would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)

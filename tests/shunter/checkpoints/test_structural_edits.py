@@ -29,6 +29,20 @@ def test_late_modules_have_checkpoints_too(project):
     assert re.search(r"Ran \d modules again \(.*\). Slowest: m\d.py, \d", last_reload(server))
 
 
+def test_a_long_import_keeps_a_bounded_number_of_checkpoints_all_along(project):
+    names = [f"m{number}" for number in range(36)]
+    libraries = {f"lib_{name}": "import time\ntime.sleep(0.12)" for name in names}
+    source = "import lib_{0}\nprint('<{0}>', flush=True)\nA = {1}"
+    files = {f"{name}.py": source.format(name, 1) for name in names}
+    files |= answering("m30.A", "import " + ", ".join(names))
+    server = serve_logic(project, files, env=with_library(project, **libraries))
+    # Besides 24 checkpoints there are the keeper, the fresh interpreter, a worker and two spares.
+    main = psutil.Process(server.process.pid)
+    eventually(lambda: len(main.children(recursive=True)) <= 29)
+    got, ran = save(project, server, {"m30.py": source.format("m30", 2)})
+    assert (got, len(ran) < 18) == ("2", True), ran
+
+
 def test_lazy_imports_have_checkpoints_though_their_package_has_a_fork_handler(project):
     package = """
         import importlib, os

@@ -52,6 +52,22 @@ def test_it_reloads_shows_errors_and_ends_lasting_work(project, name):
     assert "restart" not in server.log
 
 
+def test_a_call_of_reload_runs_every_module_again(project):
+    route = """
+        import shunter, starlette.responses, word
+        print("imported", flush=True)
+        async def app(scope, receive, send):
+            if scope["type"] == "http":
+                if scope["path"] == "/reload":
+                    await shunter.reloader.areload()
+                await starlette.responses.PlainTextResponse(word.WORD)(scope, receive, send)
+    """
+    server = serve(project, main=route)
+    assert server.get("/reload").text == "v0"
+    server.wait_for_log("unloaded everything because reload() was called")
+    assert (server.get().text, server.log.count("imported")) == ("v0", 2)
+
+
 def test_a_reload_waits_for_a_request_in_flight(project):
     server = serve(project)
     with slow_request(server) as finish, ThreadPoolExecutor(1) as pool:
