@@ -19,6 +19,7 @@ from .._files.states import FileSeen, see_file
 from .comparing import Unswappable
 from .compiling import compile_statements, compile_tree, future_flags, parse
 from .importing import Importer, Source
+from .stale_caches import StaleCaches
 from .swapping import BodySwapper, StepDiffers, StillHeld, SwapPlan
 
 # A context manager that attributes whatever happens inside it to the named module.
@@ -42,6 +43,7 @@ class Patcher:
     def __init__(self, importer: Importer, bodies: BodySwapper) -> None:
         self._sources = importer.sources
         self._bodies = bodies
+        self._stale_caches = StaleCaches(importer)
         self._added: weakref.WeakKeyDictionary[Source, dict[str, CodeType]] = (
             weakref.WeakKeyDictionary()
         )
@@ -153,10 +155,11 @@ class Patcher:
         source = patch.source
         for plan in patch.plans:
             self._bodies.apply(plan)
-            self._bodies.clear_caches(plan)
         for name in self._added.get(source, {}).keys() - patch.additions.keys():
             source.namespace.pop(name, None)
         source.steps, self._added[source] = patch.plans[0].steps, patch.additions
+        edited = [it.new for plan in patch.plans for it in plan.swaps if it.has_edit]
+        self._stale_caches.clear(source, edited)
 
 
 def _split(

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from types import CodeType, FunctionType
 
 from .._cpython import IS_TESTED, LruCache, class_first_line, reference_counts, update_class
-from .._files.caching import cached_functions, unwrap
+from .._files.caching import cached_functions
 from .._files.states import FileSeen, content_of
 from .._hooks import Unobserved, identity
 from .comparing import Comparison, HasRun, Swap, Unswappable, has_same_instructions, is_function
@@ -185,16 +185,6 @@ class BodySwapper:
         for cls in list(self._classes[plan.source.name].values()):
             if swap := swaps.get(class_first_line(cls) or 0):
                 update_class(cls, swap.old, swap.new)
-
-    def clear_caches(self, plan: SwapPlan) -> None:
-        """Clear the `functools.cache` of each edited function, whose old results would hide the
-        edit.
-        """
-        edited = {identity(it.new) for it in plan.swaps if it.has_edit}
-        with Unobserved():
-            for cache in list(cached_functions.wrappers):
-                if any(identity(it.__code__) in edited for it in unwrap(cache)):
-                    cache.cache_clear()
 
     def _functions_by_code(self, source: Source) -> dict[int, list[FunctionType]]:
         found = defaultdict(list)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Container, Iterator
 from types import FrameType
 
 from .._hooks import module_of
+from .background import StartupReaders
 from .caching import Kept, TemplateEngines, cached_functions, is_usually_kept
 from .observing import (
     Observer,
@@ -67,6 +68,7 @@ class Inputs(Observer):
         self.template_engines = TemplateEngines()
         # When a request first read each file that counts only because of its name.
         self._kept_by_name: dict[str, float] = {}
+        self._startup_readers = StartupReaders(roots)
         self._roots = roots
         self._follows_requests = follows_requests
         self._startups = 0
@@ -84,6 +86,14 @@ class Inputs(Observer):
     def end_startup(self) -> None:
         self._startups -= 1
         disable_stat_hooks()
+
+    def ignore_background_reads(self, lifespan: object) -> None:
+        """Stop watching the files that only a task or thread which outlives the startup has read.
+
+        `lifespan` is the task that has run the startup itself.
+        """
+        for path in self._startup_readers.take_background_files(lifespan):
+            self._stop_watching(path)
 
     def begin_import(self) -> None:
         self._here.imports += 1
@@ -132,6 +142,8 @@ class Inputs(Observer):
             return  # a library outside site-packages
         if is_code:
             self.quoted.add(path)
+        elif use is Use.READ and not self._here.imports and not is_usually_kept(path):
+            self._startup_readers.note(path, is_new=path not in self.positions)
         if is_ours or use is Use.READ:
             self._note_used(_observation_of(path, use))
         else:
@@ -144,6 +156,9 @@ class Inputs(Observer):
     def _note_while_serving(self, path: str, use: Use, caller: FrameType, is_ours: bool) -> None:
         if use is Use.SEARCHED and is_ours:
             return self._note_used(see_listing(path))
+        if use is Use.READ and is_ours and path.endswith(".py"):  # as runpy and exec() read code
+            is_known = self.states.had_content(path)
+            return None if is_known else self._note_used(DataSeen(*see_file(path)))
         kept = self.template_engines.who_keeps(caller)
         if kept is not None:
             self._kept_by_name.pop(path, None)
@@ -170,9 +185,9 @@ class Inputs(Observer):
     def _stop_watching(self, path: str) -> None:
         """Stop reloading for a file that the application writes, or reads anew each time."""
         folder = os.path.dirname(path)
-        for each in (path, folder) if self.states.has_listing(folder) else (path,):
-            self._passive.add(self.states.observations_of([each]))
-            self.note(WrittenByApp(each))
+        paths = [path, folder] if self.states.has_listing(folder) else [path]
+        self._passive.add(self.states.observations_of(paths))
+        self.note(WrittenByApp(path))
 
     def _note_used(self, observation: Observation, is_search: bool = False) -> None:
         self.note(observation)

@@ -50,7 +50,7 @@ class ListingSeen(NamedTuple):
 
 
 class WrittenByApp(NamedTuple):
-    """A file that the application writes, or its folder. A change to it causes no reload."""
+    """A file that the application writes. A change to it causes no reload."""
 
     path: str
 
@@ -158,6 +158,8 @@ class _Folder:
     # What a link leads to can come and go without a change to the link's folder.
     has_links: bool = False
     listing: frozenset[str] | None = None
+    # The entries that the application has written since the folder was listed.
+    written: set[str] = field(default_factory=set)
     # The folder's signature when all the above was last found to hold.
     verified: Signature | None = None
 
@@ -188,6 +190,8 @@ class FileStates:
         if isinstance(seen, WrittenByApp):
             self._written.add(path)
             self.forget([path])
+            if self.has_listing(parent := os.path.dirname(path)):
+                self._folders[parent].written.add(os.path.basename(path))
             return True
         key = self._folder_of(seen)
         folder = self._folders.get(key) or self._folders.setdefault(key, _Folder())
@@ -222,7 +226,7 @@ class FileStates:
             if parent := self._folders.get(os.path.dirname(path)):
                 parent.names.pop(path, None)
             if folder := self._folders.get(path):
-                folder.listing = None
+                folder.listing, folder.written = None, set()
 
     def observations_of(self, paths: Iterable[str]) -> Iterator[Observation]:
         for path in paths:
@@ -287,8 +291,22 @@ class FileStates:
             for name, seen in names
             if (see_name_or_link if seen.link else see_name)(name) != seen
         }
-        if folder.listing is not None and _listing(path) != folder.listing:
+        if folder.listing is not None and _differs(path, folder.listing, folder.written):
             changed.add(path)
         if is_final and not (changed or folder.has_links) and len(names) == len(folder.names):
             folder.verified = now
         return changed
+
+
+def _differs(folder: str, listing: frozenset[str], written: set[str]) -> bool:
+    """Return whether a folder's entries have changed in a way that calls for a reload.
+
+    Where the application writes, other files come and go unseen, such as SQLite's journal. So only
+    modules and packages count there.
+    """
+    names = _listing(folder) ^ listing
+    if not written:
+        return bool(names)
+    with Unobserved():
+        paths = (os.path.join(folder, it) for it in names - written)
+        return any(it.endswith(".py") or os.path.isdir(it) for it in paths)

@@ -17,6 +17,8 @@ from .children import let_forks_be_terminated
 
 logger = logging.getLogger("uvicorn.error")
 
+# A worker that has not acknowledged the order to raise a signal in this time is sent the signal.
+BLOCKED_SECONDS = 1.0
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A callback of loop.add_signal_handler() has run after this many turns of the loop.
 _TURNS_TO_A_CALLBACK = 3

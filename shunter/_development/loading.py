@@ -33,6 +33,7 @@ from .._reloading.failure import Failure
 from .._reloading.loaded_app import LoadedApp
 from .._uvicorn import loop_factory
 from . import protocol
+from .python_children import on_first_python_child
 
 # A spare copies the serving worker's pages again after each of these pauses, by which time that
 # worker may have had its first request.
@@ -92,6 +93,7 @@ class Load(hosting.Listener):
         self._begin(Ractor.receive()[0][1])
         self._enter_project()
         on_first_command(self.host.roots, lambda: self.tell(protocol.STARTED_A_COMMAND))
+        on_first_python_child(self.host.roots, lambda: self.tell(protocol.STARTED_PYTHON))
         if self._settings.preload:
             settings, entry = self._settings, self.loaded.entry
             in_place = settings.libraries_first_except if settings.libraries_first else None

@@ -84,6 +84,10 @@ class ReloadingPool(Admission):
         self._app_watcher = AppWatcher(self, self._reload_for_the_app)
         # The modules whose changes the application has handled. The next reload includes them.
         self._handled_modules: set[str] = set()
+        # Whether a worker has started another Python process since we last listed the project.
+        self._has_new_python_child = False
+        # The Python files that no worker has read, but that such a process may have.
+        self._run_by_children: set[str] = set()
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
         serving = filter(None, self._serving)
@@ -114,8 +118,21 @@ class ReloadingPool(Admission):
         # A worker reports a write before it makes it, but that report may still be unread.
         for worker in [*filter(None, self._serving), *self._leaving]:
             worker.read_now()
-        still = {it for it in changed if self.states.knows(it) or self.states.has_listing(it)}
-        return changed if still == changed else super()._changed()
+        is_certain = all(
+            self.states.knows(it) and not self.states.has_listing(it) for it in changed
+        )
+        return changed if is_certain else super()._changed()
+
+    def _watch_all_python_files(self) -> None:
+        """Watch every Python file, as uvicorn does, once the app runs Python in another process.
+
+        This waits for the end of a load, whose commands may be generating some of those files.
+        """
+        if self._has_new_python_child and all(it and it.is_ready for it in self._serving):
+            self._has_new_python_child = False
+            unknown = [it for it in self._rules.python_files() if not self.states.had_content(it)]
+            self._note_observations(list(map(hosting.see_file, unknown)))
+            self._run_by_children.update(unknown)
 
     def _matters(self, path: str) -> bool:
         return self._rules.matters(path)
@@ -201,6 +218,9 @@ class ReloadingPool(Admission):
         worker = self._serving[slot]
         if worker is None or demand or not self._settings.keep_state:
             return await self._unload_or_replace(slot, changed, demand)
+        if changed & self._run_by_children:
+            outcome = await self._unload_or_replace(slot, changed, None)
+            return outcome.with_state_lost("a process that the application started may run it")
         self._streams.end_event_streams()
         answer: protocol.Event = protocol.DECLINED, _BLOCKED
         order = protocol.PATCH, changed, bool(changed & worker.read_by_ractors)
@@ -263,7 +283,9 @@ class ReloadingPool(Admission):
     ) -> ReloadOutcome:
         candidate = candidate or await self._launcher.find()
         generation, assign = self.generation + is_reload, functools.partial(self._assign_slot, slot)
-        return await self._launcher.start(candidate, generation, is_reload, assign)
+        outcome = await self._launcher.start(candidate, generation, is_reload, assign)
+        self._watch_all_python_files()
+        return outcome
 
     def _assign_slot(self, slot: int, worker: WorkerHandle) -> None:
         """Put a worker that is about to load in a slot, and retire the one that was there."""
@@ -300,6 +322,9 @@ class ReloadingPool(Admission):
             asyncio.get_running_loop().call_soon(self._hang_up, event[1])
         elif kind == protocol.STARTED_A_COMMAND:
             self._loops.has_commands = True
+        elif kind == protocol.STARTED_PYTHON:
+            self._has_new_python_child = True
+            self._watch_all_python_files()
         elif kind == protocol.WATCHES and worker in self._serving:
             self._app_watcher.follow(worker, event[1])
         elif kind == protocol.HAS_KEPT:
@@ -317,6 +342,7 @@ class ReloadingPool(Admission):
         self.states.add(observations)
         paths = self._read_at.setdefault(self._launcher.latest_position, set())
         paths.update(it.path for it in observations)
+        self._run_by_children.difference_update(it.path for it in observations)
 
     def _on_worker_exit(self, worker: WorkerHandle, how: str) -> None:
         self._request_limits.pop(worker, None)
@@ -382,10 +408,10 @@ class ReloadingPool(Admission):
             if report is not None
         ]
 
-    def signal_workers(self, number: int) -> None:
+    async def signal_workers(self, number: int) -> None:
         """Pass on the signal that is stopping the server, for the application's own handlers."""
-        for worker in [*filter(None, self._serving), *self._leaving]:
-            worker.tell(protocol.SIGNAL, number)
+        workers = [*filter(None, self._serving), *self._leaving]
+        await asyncio.gather(*(worker.send_signal(number) for worker in workers))
 
     async def stop(self) -> None:
         """Have the workers shut down. Those whose loops are blocked cannot, and are killed."""

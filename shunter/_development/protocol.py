@@ -39,7 +39,7 @@ CHECKPOINT = 13  # a CheckpointInfo
 CAUGHT_UP = 14  # a Refusal or None. It also answers a START that is refused.
 USES_KEEP = 15  # to a START: the import must begin again, in a worker that can unload
 LOADED = 16  # a Failure or None, and a LoadReport if it was a new worker's load
-ACKNOWLEDGED = 17  # its loop is running, and has got a PATCH, an UNLOAD or a STOP
+ACKNOWLEDGED = 17  # its loop is running, and has got a PATCH, an UNLOAD, a SIGNAL or a STOP
 SHUT_DOWN = 18  # the first answer to an UNLOAD, unless that is DECLINED
 DECLINED = 19  # why it has not patched or unloaded; None if there was no need to
 MADE_WAY = 20  # after STOP: its successor need not wait for it any longer
@@ -52,6 +52,7 @@ READ_BY_A_RACTOR = 23  # from one that the application started: a module's path 
 HANG_UP = 24  # a connection's number: the application has failed after a complete response on it
 SIGNALLED = 25  # it has got SIGINT or SIGTERM, but no SIGNAL or STOP
 STARTED_A_COMMAND = 27
+STARTED_PYTHON = 28  # in another process, which may import any file of the project
 PAGE_FILE = 40  # with --refresh: a file's observation, and the path of the URL that it was read for
 DOCS = 41  # the path at which the application serves its API documentation
 

@@ -118,11 +118,13 @@ class _FrontServer:
             await _first(serving, self._stopping)
             server.should_exit = True
             watcher.cancel()
-            pool.signal_workers(self._stop_signal)
+            signalling = asyncio.create_task(pool.signal_workers(self._stop_signal))
+            await asyncio.sleep(0)
             await pool.close()
             if not pool.is_loading:  # else requests wait for a load that may never end
                 await _first(serving, self._hurry)
             await asyncio.wait([serving], timeout=_CTRL_C_SECONDS)
+            signalling.cancel()
             server.cancel_requests()
         finally:
             stopping = asyncio.create_task(pool.stop())

@@ -64,6 +64,15 @@ class WatchRules:
         self._listings.forget(changed)
         return self._scan(list(changed))
 
+    def python_files(self) -> list[str]:
+        """Return every Python file of the watched folders, whether it is imported or not."""
+        files: list[str] = []
+        for top in self._watched.folders:
+            for folder, folders, names in os.walk(top):
+                folders[:] = [it for it in folders if self._watched.has_folder(f"{folder}/{it}")]
+                files += (f"{folder}/{it}" for it in names if it.endswith(".py"))
+        return files
+
     def _scan(self, folders: list[str]) -> list[str]:
         """Go through these folders, and through those below them that are new."""
         files = []

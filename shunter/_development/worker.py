@@ -152,6 +152,7 @@ class _ReloadingWorker:
                     self._outbox.put_now(protocol.ACKNOWLEDGED)
                     self._orders.put_nowait(event)
                 elif kind == protocol.SIGNAL:
+                    self._outbox.put_now(protocol.ACKNOWLEDGED)
                     await self._signals.deliver(event[1])
                 elif kind == protocol.OFFER:
                     self._outbox.put_now(protocol.OFFER_ACKNOWLEDGED, event[1])

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from starlette.types import Receive, Scope, Send
 
 from ractor_core import ClosedError, Port, Ractor, RactorError, RemoteError
 
+from .._app.stop_signals import BLOCKED_SECONDS
 from .._locks import ImportReports, WorkerReport, ask
 from .._system.waiting import is_set_within
 from . import protocol
@@ -118,6 +120,15 @@ class WorkerHandle:
         self._acknowledged.clear()
         self._outbox.put_now(*event)
         return await is_set_within(self._acknowledged, patience)
+
+    async def send_signal(self, number: int) -> None:
+        """Have the worker raise a signal, or send it the signal itself if its loop is blocked."""
+        self._acknowledged.clear()
+        self.tell(protocol.SIGNAL, number)
+        has_heard = await is_set_within(self._acknowledged, BLOCKED_SECONDS)
+        if not (has_heard or self.ended.is_set()) and (pid := self.pid):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, number)
 
     async def offer_changes(self, paths: list[str], patience: float) -> bool:
         """Return whether the application has handled these changes, so that it needs no reload.

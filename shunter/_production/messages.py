@@ -33,7 +33,7 @@ class ReplacementWanted(NamedTuple):
 
 
 class Signalled(NamedTuple):
-    """The worker has got SIGINT or SIGTERM, perhaps from the app. It serves until told to drain."""
+    """The worker has got SIGINT or SIGTERM, from the app, from outside, or with a `Drain`."""
 
 
 class ReportsWanted(NamedTuple):

@@ -104,6 +104,10 @@ class ProductionPool:
         for worker in self._workers:
             worker.drain(order)
 
+    def send_signal(self, number: int) -> None:
+        for worker in self._workers:
+            worker.send_signal(number)
+
     def kill(self) -> None:
         for worker in self._workers:
             worker.kill()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import math
 import os
@@ -21,7 +22,7 @@ from .._system.signals import handle_signals
 from .messages import Drain
 from .pool import ProductionPool
 from .scoreboard import Scoreboard
-from .worker import SharedResources
+from .worker import USER_SIGNALS, SharedResources
 from .worker_handle import WorkerProcess
 
 logger = logging.getLogger("uvicorn.error")
@@ -115,6 +116,7 @@ class _Supervisor:
             signal.SIGTTIN: lambda: self._resize(+1),
             signal.SIGTTOU: lambda: self._resize(-1),
         }
+        handlers |= {it: functools.partial(self._pool.send_signal, it) for it in USER_SIGNALS}
         handle_signals(handlers, self._on_hang_up, self._pool.reports)
 
     def _on_interrupt(self) -> None:

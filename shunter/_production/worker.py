@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import signal
 import socket
 import threading
 import time
@@ -49,6 +50,8 @@ from .snapshot import Snapshot
 
 logger = logging.getLogger("uvicorn.error")
 
+# The main process passes these on, for the app's own handlers.
+USER_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2)
 _TICK_SECONDS = 0.1  # What Connections.tick() expects.
 _HEARTBEAT_SECONDS = 0.25
 
@@ -67,6 +70,8 @@ def work(
     settings: Settings, events: Port, barriers: Port, snapshot: Snapshot | None, shares: bool
 ) -> None:
     _process.executor.interlock = None
+    for number in USER_SIGNALS:  # which must not end a worker whose app has no handler for them
+        signal.signal(number, lambda *_: None)
     importing = Import(settings, events, barriers, snapshot)
     try:
         config, loop = importing.run(shares)
@@ -170,6 +175,7 @@ class _ProductionWorker:
                     self._acceptor.start()
                 case Drain() as drain:
                     if drain.signal is not None:
+                        self._events.send(Signalled())
                         await self._importing.signals.deliver(drain.signal)
                     self._drainer.order(drain)
 

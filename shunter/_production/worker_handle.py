@@ -5,6 +5,7 @@ import contextlib
 import enum
 import logging
 import math
+import os
 import time
 import traceback
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 from ractor_core import ClosedError, Port, Ractor, RemoteError
 
 from .. import _locks
+from .._app.stop_signals import BLOCKED_SECONDS
 from .._checkpoints.sharing import NoMoreShared, Shared
 from .generation import Generation
 from .importing import report_to
@@ -25,6 +27,7 @@ from .messages import (
     Imported,
     Ready,
     ReplacementWanted,
+    Signalled,
 )
 from .snapshot import Snapshot
 from .worker import SharedResources, work
@@ -80,6 +83,7 @@ class WorkerProcess:
         self._reporter: Port | None = None
         self._orders: Port | None = None
         self._kill_at = math.inf
+        self._signal_timer: asyncio.TimerHandle | None = None
         self._killed = self._shutting_app_down = False
 
     @property
@@ -111,6 +115,15 @@ class WorkerProcess:
         self._kill_at = min(self._kill_at, time.monotonic() + seconds)
         self.stage = Stage.LEAVING
         self._order(order)
+        if order.signal is not None and self._signal_timer is None:
+            loop = asyncio.get_running_loop()
+            self._signal_timer = loop.call_later(BLOCKED_SECONDS, self.send_signal, order.signal)
+
+    def send_signal(self, number: int) -> None:
+        """Send a signal to the process, unless it is too young to have set its handlers."""
+        if self._orders is not None and self.stage is not Stage.ENDED and (pid := self.pid):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, number)
 
     def ask_for_successor(self, reason: str) -> None:
         if self.stage in (Stage.READY, Stage.SERVING) and not self.needs_replacement:
@@ -179,6 +192,8 @@ class WorkerProcess:
                 self._kill_at = time.monotonic() + _SECONDS_TO_FINISH_STARTING
             case ReplacementWanted(reason):
                 self.ask_for_successor(reason)
+            case Signalled() if self._signal_timer is not None:
+                self._signal_timer.cancel()
             case Drained():
                 self._shutting_app_down = True
             case Finished():

@@ -24,11 +24,11 @@ class Lifespan:
         self._mode = mode
         self._events: asyncio.Queue[Message] = asyncio.Queue()
         self._answer: asyncio.Future[Message] | None = None
-        self._task: asyncio.Task[BaseException | None] | None = None
+        self.task: asyncio.Task[BaseException | None] | None = None
 
     @property
     def is_running(self) -> bool:
-        return self._task is not None
+        return self.task is not None
 
     async def start(self, is_expected: bool) -> None:
         """Run the startup, and raise whatever kept the application from starting.
@@ -38,11 +38,11 @@ class Lifespan:
         """
         if self._mode == "off":
             return
-        self._task = asyncio.create_task(self._run(), name="lifespan")
+        self.task = asyncio.create_task(self._run(), name="lifespan")
         answer = await self._ask("lifespan.startup")
         if answer is None:
             # An application that knows nothing of lifespans raises, or returns, without a word.
-            error, self._task = self._task.result(), None
+            error, self.task = self.task.result(), None
             if error is not None and (self._mode == "on" or is_expected):
                 raise error
         elif answer["type"] != "lifespan.startup.complete":
@@ -50,7 +50,7 @@ class Lifespan:
 
     async def stop(self) -> bool:
         """Run the shutdown, and return whether it was clean."""
-        if self._task is None:
+        if self.task is None:
             return True
         answer = await self._ask("lifespan.shutdown")
         error = await self._end()
@@ -74,15 +74,15 @@ class Lifespan:
             self._answer.set_result(message)
 
     async def _ask(self, event: str) -> Message | None:
-        assert self._task is not None
+        assert self.task is not None
         answer = self._answer = asyncio.get_running_loop().create_future()
         self._events.put_nowait({"type": event})
-        either: list[asyncio.Future[Any]] = [answer, self._task]
+        either: list[asyncio.Future[Any]] = [answer, self.task]
         await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         return answer.result() if answer.done() else None
 
     async def _end(self) -> BaseException | None:
-        task, self._task = self._task, None
+        task, self.task = self.task, None
         assert task is not None
         # One that went back to wait for another event has nothing more to say.
         is_waiting = bool(getattr(self._events, "_getters", None))

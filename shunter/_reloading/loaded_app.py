@@ -80,6 +80,7 @@ class LoadedApp:
                 await lifespan.start(expects_lifespan)
         except (Exception, SystemExit) as error:
             return describe(error, self._host.roots)
+        self._host.project.inputs.ignore_background_reads(lifespan.task)
         self.has_lifespan = lifespan.is_running
         self._lifespan, self.owes_run_callbacks = lifespan, is_reload
         return None

@@ -17,7 +17,7 @@ def handle_signals(
     on_hang_up: Callable[[], object],
     reports: Callable[[], Awaitable[list[WorkerReport]]],
 ) -> None:
-    """Install these handlers, and one that logs the workers' reports at SIGUSR1.
+    """Install these handlers, and also log the workers' reports at SIGUSR1.
 
     A SIGHUP that comes from a closing terminal calls `on_hang_up` in place of its handler, unless
     the server runs under nohup. Outside the main thread, which alone has signals, it does nothing.
@@ -33,6 +33,8 @@ def handle_signals(
         logger.log(level, "%s", render_text(await reports()).rstrip())
 
     def report() -> None:
+        if handler := handlers.get(signal.SIGUSR1):
+            handler()
         reporting.add(task := loop.create_task(log_reports()))
         task.add_done_callback(reporting.discard)
 

@@ -10,13 +10,14 @@ from tests.shunter.pool_support import in_background
 from tests.support import eventually
 
 MAIN = """
-    import asyncio, os, signal, sys, uvicorn
+    import asyncio, os, signal, sys, time, uvicorn
 
     heard = []
 
     def hear(number):
         heard.append(number)
-        print("heard", signal.Signals(number).name, flush=True)
+        # One write, or the main process's log could land in the middle of the line.
+        os.write(1, f"heard {signal.Signals(number).name}\\n".encode())
 
     def chain():
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -53,7 +54,7 @@ MAIN = """
         if scope["path"] == "/poll":
             print("polling", flush=True)
             while not heard and not os.path.exists("finish"):
-                await asyncio.sleep(0.01)
+                time.sleep(0.01) if "BLOCKS" in os.environ else await asyncio.sleep(0.01)
         elif scope["path"] != "/":
             os.kill(os.getpid(), signal.Signals[scope["path"][1:]])
             await asyncio.sleep(0.5)  # longer than Ctrl-C would allow
@@ -95,6 +96,23 @@ def test_an_app_can_end_its_long_poll_at_sigterm(project, mode, place, way):
     long_poll_ends_at(server, server.process.terminate)
     assert server.process.wait(30) == 0
     assert "Traceback" not in server.log
+
+
+@pytest.mark.parametrize("mode", [ONE, RELOAD])
+def test_a_worker_whose_loop_is_blocked_gets_sigterm_too(project, mode):
+    server = serve(project, mode, AT_STARTUP="chain()", BLOCKS="1")
+    long_poll_ends_at(server, server.process.terminate)
+    assert server.process.wait(30) == 0
+    assert server.log.count("heard SIGTERM") == 1
+
+
+def test_the_user_signals_reach_the_apps_handlers_and_end_nothing(project):
+    server = serve(project, AT_STARTUP="signal.signal(signal.SIGUSR2, lambda n, _: hear(n))")
+    pid = server.get().text
+    server.process.send_signal(signal.SIGUSR1)
+    server.process.send_signal(signal.SIGUSR2)
+    server.wait_for_log("heard SIGUSR2")
+    assert server.get().text == pid
 
 
 @pytest.mark.parametrize("mode", [ONE, RELOAD])

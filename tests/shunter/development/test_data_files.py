@@ -123,3 +123,73 @@ def test_a_file_that_is_named_like_configuration_but_is_read_anew_causes_no_relo
     project.write({"status.yaml": "1"})
     assert server.get().text == "'1'"
     assert reloads(server) == []
+
+
+@pytest.mark.parametrize("write", ["open('app.log', 'a')", "sqlite3.connect('app.db')"])
+def test_a_new_module_counts_in_a_listed_folder_that_the_app_writes_to(project, write):
+    above = f"import glob, sqlite3\nFOUND = sorted(glob.glob('r_*.py'))\ndef start():\n    {write}"
+    server = serve_logic(project, answering("FOUND", above) | {"r_a.py": "A = 1"})
+    project.write({"app.db-wal": ""})
+    assert (server.get().text, reloads(server)) == ("['r_a.py']", [])
+    project.write({"r_b.py": "A = 1"})
+    assert server.get().text == "['r_a.py', 'r_b.py']"
+
+
+POLLERS = """
+import asyncio, threading
+
+def poll(has_read):
+    open("thread.txt").read(), has_read.set(), threading.Event().wait()
+
+async def apoll(has_read):
+    open("task.txt").read(), has_read.set(), await asyncio.Event().wait()
+
+async def app(scope, receive, send):
+    global KEPT, TASK
+    if scope["type"] == "lifespan":
+        await receive()
+        in_thread, in_task = threading.Event(), asyncio.Event()
+        threading.Thread(target=poll, args=[in_thread], daemon=True).start()
+        TASK = asyncio.create_task(apoll(in_task))
+        in_thread.wait(), await in_task.wait()
+        KEPT = open("own.txt").read() + await asyncio.to_thread(lambda: open("pool.txt").read())
+        await send({"type": "lifespan.startup.complete"})
+        await receive()
+        return await send({"type": "lifespan.shutdown.complete"})
+    await send({"type": "http.response.start", "status": 200, "headers": []})
+    await send({"type": "http.response.body", "body": KEPT.encode()})
+"""
+
+
+def test_a_file_that_a_background_task_began_to_poll_during_the_startup_causes_no_reload(project):
+    names = ["thread.txt", "task.txt", "own.txt", "pool.txt"]
+    server = serve_logic(project, {"main.py": POLLERS} | dict.fromkeys(names, "0"))
+    for name, answer, count in zip(names, ["00", "00", "10", "11"], [0, 0, 1, 2], strict=True):
+        project.write({name: "1"})
+        assert (server.get().text, len(reloads(server))) == (answer, count)
+
+
+# What the app has above its handler, and how that gets a number from a file that it never imports.
+RUN_ELSEWHERE = {
+    "runpy": ("import runpy\nK = []", "(K or K.append(runpy.run_path('far.py')) or K)[0]['N']"),
+    "pool": (
+        "import concurrent.futures as cf\nPOOL = cf.ProcessPoolExecutor(1)\n"
+        "def job():\n    import far\n    return far.N",
+        "POOL.submit(job).result()",
+    ),
+    "command": (
+        "import subprocess, sys\ndef start():\n    global N\n"
+        "    N = int(subprocess.check_output([sys.executable, '-c', 'import far; print(far.N)']))",
+        "N",
+    ),
+}
+
+
+@pytest.mark.parametrize("flags", [[], ["--keep-state"]])
+@pytest.mark.parametrize("case", RUN_ELSEWHERE)
+def test_a_python_file_that_the_app_runs_without_importing_it_counts(project, case, flags):
+    above, value = RUN_ELSEWHERE[case]
+    server = serve_logic(project, answering(value, above) | {"far.py": "N = 1"}, *flags)
+    for number in (22, 333):
+        project.write({"far.py": f"N = {number}"})
+        assert server.get().text == str(number)

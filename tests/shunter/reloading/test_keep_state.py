@@ -214,6 +214,26 @@ def test_a_template_is_read_again_with_the_state_kept(project):
         assert server.get().text == f"({count}, '{count}')"
 
 
+def test_a_patch_empties_the_caches_that_lead_to_the_edited_function_and_no_others(project):
+    above = """
+import functools, work
+@functools.cache
+def far():
+    return near()
+def near():
+    return work.number()
+@functools.cache
+def store():
+    return []
+"""
+    files = answering("far(), store().append(0) or len(store())", above)
+    server = serve_logic(
+        project, files | {"work.py": "def number():\n    return 1"}, "--keep-state"
+    )
+    project.write({"work.py": "def number():\n    return 5"})
+    assert (server.get().text, last_reload(server)) == ("(5, 2)", "patched")
+
+
 UNPATCHABLE = {
     "listed folder": ("import os\nSEEN = os.listdir('posts')", "len(SEEN)", {"posts/b": ""}),
     "thread of the lifespan": (
