@@ -23,7 +23,10 @@ class HasRun(Unswappable):
     """A function was edited that ran at some time after the statement that defined it."""
 
     def __init__(self, code: CodeType) -> None:
-        super().__init__(f"{code.co_qualname}() was called as the application started")
+        reason = f"{code.co_qualname}() was called as the application started"
+        if code.co_name == "__annotate__":  # from Python 3.14 on, annotations are such a function
+            reason = "a type annotation has changed"
+        super().__init__(reason)
         self.code = code
 
 

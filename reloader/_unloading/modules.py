@@ -335,5 +335,5 @@ def _mark(record: ModuleRecord, escapees: list[object]) -> None:
     else:
         what = f"a {kind.__module__}.{kind.__qualname__}".replace("builtins.", "")
         what += f" ({names[identity(telling)]})" if identity(telling) in names else ""
-    record.mark = f"left {what} held outside itself"
+    record.mark = f"gave {what} to a library or another module that keeps it"
     record.escapees += [weakref.ref(it) for it in escapees if type(it).__weakrefoffset__]

@@ -255,7 +255,7 @@ class Launcher:
         if self._obstacle and report and not (reason or report.obstacle or failure):
             # The last obstacle, such as making a folder or a key, has not come up again. So the log
             # needs no advice.
-            reason, report = f"last time {self._obstacle}", None
+            reason, report = f"last time {self._obstacle}. The next reload will be faster", None
         description = self._log_line.describe(info, reason, None if failure else report)
         return ReloadOutcome(
             "replaced", reason or (description if info else None), failure, description

@@ -11,7 +11,7 @@ _LARGE = 0.25
 
 
 class LogLine:
-    """Words the description of each reload, and gives each piece of advice only once."""
+    """Words the description of each reload, with at most one piece of advice that is new."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -21,11 +21,9 @@ class LogLine:
         self, checkpoint: CheckpointInfo | None, reason: str | None, report: LoadReport | None
     ) -> str:
         """Return the description of a reload. `reason` is why no later checkpoint was used."""
-        description = f"resumed {checkpoint.place}" if checkpoint else "replaced"
+        description = f"resumed {checkpoint.place}" if checkpoint else "replaced from a cold start"
         if reason:
             description += f" because {reason}"
-        if checkpoint is None:
-            description += ", from a cold start"
         if report is None or report.import_seconds + report.startup_seconds < _SLOW_SECONDS:
             return description
         sentences = [description, *_costs(report)]
@@ -33,10 +31,11 @@ class LogLine:
             if topic not in self._advice_given:
                 self._advice_given.add(topic)
                 sentences.append(advice)
+                break  # the next remedy may not be needed once this one has been followed
         return ". ".join(sentences)
 
     def _advice(self, report: LoadReport) -> Iterator[tuple[str, str]]:
-        """Yield each remedy that applies, with a key by which it is given only once."""
+        """Yield the remedies that apply, the best first, each with a key to give it only once."""
         large = (report.import_seconds + report.startup_seconds) * _LARGE
         if report.obstacle is not None and report.import_seconds > large:
             where = "the lifespan"

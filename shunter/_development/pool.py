@@ -254,7 +254,7 @@ class ReloadingPool(Admission):
         has_made_way = worker is None or await is_set_within(worker.made_way, _SHUTDOWN_SECONDS)
         outcome = await self._start(slot, is_reload=True, candidate=candidate)
         if why_not is not None:
-            description = f"{outcome.how}. It was not unloaded, because {why_not}"
+            description = f"{outcome.how}. The old worker could not unload, because {why_not}"
             return outcome._replace(reason=why_not, description=description)
         if not has_made_way:
             description = (

@@ -84,7 +84,7 @@ def _state(owner: OwnerReport) -> str:
         owner.waits_for and f"waits for {ids(owner.waits_for)}",
         owner.holder_unknown and f"{'other holders' if owner.waits_for else 'holder'} unknown",
         owner.overdue and f"has waited {duration(owner.waited or 0)}",
-        owner.seconds is not None and f"for {duration(owner.seconds)}",
+        owner.seconds is not None and f"began {duration(owner.seconds)} ago",
     )
     return "; ".join(fact for fact in facts if fact)
 

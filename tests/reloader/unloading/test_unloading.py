@@ -87,7 +87,7 @@ def test_an_edit_to_what_it_needs_asks_for_a_restart(reloader, project, caplog):
     with pytest.raises(ValueError, match="Duplicated"):
         main_of(reloader)
     assert "A restart is needed" in caplog.text
-    assert "metrics left a prometheus_client.metrics.Counter (HITS) held outside" in caplog.text
+    assert "metrics gave a prometheus_client.metrics.Counter (HITS) to a library" in caplog.text
 
 
 VIEWS = "from core import ROUTES\n@ROUTES.append\ndef view():\n    return 'v0'"

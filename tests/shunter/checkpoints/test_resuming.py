@@ -244,7 +244,7 @@ def test_no_preload_means_no_checkpoints(project):
     server = serve_logic(project, answering(0), "--no-preload")
     project.write(answering(1))
     assert server.get().text == "1"
-    assert last_reload(server) == "replaced, from a cold start"
+    assert last_reload(server) == "replaced from a cold start"
 
 
 @pytest.mark.parametrize("when", ["start", "answer"])

@@ -87,7 +87,7 @@ def test_reload_include_names_files_that_cause_a_reload(project):
     server = serve_logic(project, answering(0) | {"old.css": ""}, "--reload-include", "*.css")
     project.write({"old.css": "a {}"})
     server.get()
-    assert "replaced because old.css is named on the command line" in server.log
+    assert "replaced from a cold start because old.css is named on the command line" in server.log
     project.write({"new.css": ""})
     server.wait_for_log("Reloaded new.css")
     project.write({"new/folder/deep.css": "", "new/folder/other.txt": ""})

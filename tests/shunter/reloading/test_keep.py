@@ -26,7 +26,7 @@ def test_an_object_that_a_checkpoint_has_kept_needs_no_unloading(project):
     project.write(answering("MODEL", f"EARLIER = 1{KEEPING}"))
     assert (server.get().text, last_reload(server)) == (first, "unloaded")
     server.process.send_signal(signal.SIGHUP)
-    server.wait_for_log("replaced because SIGHUP was received")
+    server.wait_for_log("replaced from a cold start because SIGHUP was received")
     assert server.get().text != first
 
 

@@ -157,7 +157,7 @@ def test_what_cannot_be_unloaded_cleanly_is_resumed(project):
     server.get()
     project.write(with_word("return len(logging.getLogger('x').handlers)", f"{marked}A = 1\n    "))
     assert server.get().json() == [1, 1]
-    assert "It was not unloaded, because main left " in last_reload(server)
+    assert "could not unload, because main gave " in last_reload(server)
     assert "State was lost" in last_reload(server)
 
 
