@@ -16,6 +16,7 @@ from .observing import (
     Use,
     disable_stat_hooks,
     enable_stat_hooks,
+    forget_resolved_paths,
     observe,
     watch_for_misses,
 )
@@ -96,11 +97,13 @@ class Inputs(Observer):
             self._stop_watching(path)
 
     def begin_import(self) -> None:
+        forget_resolved_paths()
         self._here.imports += 1
         if self._here.imports == 1:
             enable_stat_hooks()
 
     def end_import(self) -> None:
+        forget_resolved_paths()
         self._here.imports -= 1
         if not self._here.imports:
             disable_stat_hooks()

@@ -62,10 +62,14 @@ _WRITE_EVENTS: dict[str, Mapping[int, int | None]] = {
 _MACHINE = ("/proc/", "/sys/", "/dev/")
 # These modules look through all of sys.path, for modules or for the metadata of plugins.
 _IMPORT_SYSTEM = ("importlib", "_frozen_importlib", "pkg_resources", "zipimport")
+_RESOLVE_LINKS = {"realpath", "_joinrealpath"}
 _ASK_ONLY_FOR_A_NAME = {
     "exists", "lexists", "isfile", "isdir", "islink", "is_file", "is_dir", "is_symlink",
-    "realpath", "_joinrealpath", "resolve", "samefile", "ismount", "select_exists",
+    "resolve", "samefile", "ismount", "select_exists", *_RESOLVE_LINKS,
 }  # fmt: skip
+# The paths that `realpath` has looked at for the running module. `inspect.stack()` resolves the
+# path of every loaded module, and so looks at the same folders thousands of times.
+_resolved: set[str] = set()
 _plain_find_spec = importlib.machinery.FileFinder.find_spec
 
 
@@ -109,6 +113,8 @@ def note(path: object, use: Use, caller: FrameType) -> None:
         return
     with contextlib.suppress(OSError, ValueError, TypeError):  # the call itself will raise it
         whole = os.path.abspath(os.fsdecode(path))
+        if use.is_write:
+            _resolved.clear()
         if whole.endswith(".pyc") or (whole.startswith(_MACHINE) and "/shm/" not in whole):
             return
         # A package's data is read through importlib too, and does count.
@@ -170,6 +176,11 @@ def _below(descriptor: int | None, path: Any) -> Any:
 
 
 def _on_stat(caller: FrameType, arguments: tuple[Any, ...]) -> None:
+    if caller.f_code.co_name in _RESOLVE_LINKS and arguments and type(path := arguments[0]) is str:
+        if path in _resolved:
+            return
+        if path.startswith(os.sep):
+            _resolved.add(path)
     while module_of(caller).startswith("pathlib") and caller.f_code.co_name in ("stat", "lstat"):
         caller = caller.f_back or sys._getframe()
     if arguments and not module_of(caller).startswith(("linecache", *_IMPORT_SYSTEM)):
@@ -235,7 +246,13 @@ _HOOKS = (
 )
 
 
+def forget_resolved_paths() -> None:
+    """Report each path again, because another module or a new load may now depend on it."""
+    _resolved.clear()
+
+
 def enable_stat_hooks() -> None:
+    forget_resolved_paths()
     for hook in _HOOKS:
         hook.patch.open()
 
