@@ -160,7 +160,8 @@ class PatchingHost(UnloadingHost):
                 patches += map(self._patcher.prepare, self.project.importer.sources[path])
             except Unswappable as error:
                 raise Unswappable(f"in {self.roots.shorten(path)}, {error}") from None
-        if patches and _has_worker_processes():
+        # A child may have imported a file that this process has not.
+        if any(it.endswith(".py") for it in changed) and _has_worker_processes():
             raise Unswappable("a process that the application started has the old code")
         return patches
 

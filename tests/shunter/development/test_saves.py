@@ -164,7 +164,7 @@ def test_a_task_that_outlives_its_request_replaces_the_worker(project):
     )
     project.write(answering(1))
     assert server.get().text == "1"
-    assert "not unloaded, because logic left the task linger() running" in server.log
+    assert "could not unload, because logic left the task linger() running" in server.log
 
 
 def test_what_the_application_creates_is_no_change_but_an_edit_to_it_is(project):
