@@ -153,6 +153,8 @@ def test_other_files_refresh_only_the_pages_that_use_them(project, page):
 
 def test_a_sheet_that_an_earlier_server_left_in_the_cache_is_followed(project, page):
     project.write(FILES | {"main.py": STARLETTE + CACHED_FOR_LONG})
+    # The answer for an empty file would be complete before the server had opened it.
+    project.write({"static/parts/part.css": "h2 { margin: 0 }"})
     earlier = project.serve("--reload")
     page.goto(f"{earlier.url}/static/other.html")
     assert earlier.get("/static/page.js").headers["cache-control"] == "max-age=9999"
