@@ -12,8 +12,10 @@ import math
 
 from .forking import Forker
 
-# After a fork the import copies each page that it touches, which takes longer than the fork did.
-_COST_IN_FORKS = 8
+# After a fork the import copies each page that it touches, which may take far longer than the fork
+# did. The pages that it has touched since the last fork tell how many those are likely to be.
+_LEAST_COST_IN_FORKS, _MOST_COST_IN_FORKS = 2, 8
+_SECONDS_FOR_EACH_BYTE = 10e-6 / 4096
 _LEAST_COST_SECONDS = 0.01
 # A checkpoint is due after libraries that took this many times its cost. Libraries are not edited,
 # so it will stay usable.
@@ -44,7 +46,9 @@ class Spacing:
 
     @property
     def _cost(self) -> float:
-        return max(self._forker.fork_seconds * _COST_IN_FORKS, _LEAST_COST_SECONDS)
+        fork, copying = self._forker.fork_seconds, self._forker.own_memory * _SECONDS_FOR_EACH_BYTE
+        cost = min(fork * _LEAST_COST_IN_FORKS + copying, fork * _MOST_COST_IN_FORKS)
+        return max(cost, _LEAST_COST_SECONDS)
 
     @property
     def is_worth_its_cost(self) -> bool:
