@@ -21,6 +21,8 @@ import psutil
 # that nobody takes a port between our choosing it and the server's binding it.
 _FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20)
 _ports = itertools.cycle(random.sample(range(_FIRST_PORT, _FIRST_PORT + 1000), 1000))
+# Unbuffered, one `print` is several writes, and another process's log could land between them.
+_AS_A_USER_HAS_THEM = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONUNBUFFERED": ""}
 
 
 def free_port():
@@ -133,7 +135,7 @@ class Project:
         with log_file.open("wb") as log:
             process = subprocess.Popen(
                 [Path(sys.executable).parent / program, *map(str, arguments)],
-                env={**os.environ, "PYTHONDONTWRITEBYTECODE": "", **(env or {})},
+                env={**os.environ, **_AS_A_USER_HAS_THEM, **(env or {})},
                 start_new_session=True,
                 **{"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, **popen},
             )

@@ -212,6 +212,7 @@ def check_mutants(project, text, in_steps, seed, count):
     return tally
 
 
+@pytest.mark.timeout(240)  # it imports some thousands of mutants
 @pytest.mark.parametrize("in_steps", [False, True], ids=["whole", "in steps"])
 def test_a_sample_of_all_the_grammar(project, in_steps):
     tally = check_mutants(project, SAMPLE, in_steps, seed=in_steps, count=250 if in_steps else None)
