@@ -82,7 +82,8 @@ class Forker(hosting.Listener):
     def begin_process(self) -> None:
         """Reset the measurements in a resumed worker, once it has opened what the server needs."""
         self._safety.begin_process()
-        self._last, self._faults_at_fork = time.perf_counter(), _page_faults()
+        # A new process counts from 0, and the pages that it copied as a spare are its own too.
+        self._last, self._faults_at_fork = time.perf_counter(), 0
 
     def must_wait(self) -> bool:
         """Return whether a fork would be unsafe at this place, although a later one may not."""
