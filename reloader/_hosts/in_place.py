@@ -197,9 +197,9 @@ class PatchingHost(UnloadingHost):
             patches = self._prepare_patches(changed)
             if any(patch.to_run for patch in patches):
                 self._run_additions(patches)
-            inputs.forget(changed & inputs.templates)
-            # An edit to code counts too, because Jinja calls filters on constants as it compiles.
-            inputs.template_engines.clear()
+            if templates := changed & inputs.templates:
+                inputs.forget(templates)
+                inputs.template_engines.clear()
             for patch in patches:
                 self._patcher.swap(patch)
                 inputs.renew(patch.source.seen)
