@@ -36,8 +36,16 @@ def is_query(arguments: Any) -> bool:
     return bool(_is_query(command_line(arguments).removeprefix("/bin/sh -c ")))
 
 
-def on_first_command(roots: hosting.Roots, callback: Callable[[], None]) -> None:
-    """Call back when the application first starts a command that may have effects."""
+def on_first_command(
+    roots: hosting.Roots,
+    callback: Callable[[], None],
+    counts: Callable[[Any], bool] = lambda arguments: not is_query(arguments),
+) -> Callable[[], None]:
+    """Call back when the application first forks, or starts a command that `counts`.
+
+    By default a command counts if it may have effects. The result is a function with which the
+    caller can report a process that it has noticed in another way.
+    """
     places = {"subprocess.Popen": 1, "os.system": 0}  # of the command, among the event's arguments
     is_pending = True
 
@@ -48,13 +56,14 @@ def on_first_command(roots: hosting.Roots, callback: Callable[[], None]) -> None
             callback()
 
     def hear(place: int, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-        if is_pending and not is_query(arguments[place]):
+        if is_pending and counts(arguments[place]):
             note_command()
 
     for event, place in places.items():
         hosting.subscribe(event, functools.partial(hear, place))
     # uvloop starts a command without an audit event, so forks count too, except for our own.
     os.register_at_fork(after_in_parent=lambda: None if hosting.is_unobserved() else note_command())
+    return note_command
 
 
 class CapturedCommand(NamedTuple):
