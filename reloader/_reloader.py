@@ -113,7 +113,11 @@ class Reloader(Callbacks):
         with self._keeping:
             if key not in self._kept:
                 modules = self._modules
-                with modules.aside(is_kept=True) if modules else contextlib.nullcontext():
+                with (
+                    modules.attributing_to_no_module(is_kept=True)
+                    if modules
+                    else contextlib.nullcontext()
+                ):
                     self._kept[key] = factory()
             return cast(T, self._kept[key])
 

@@ -2,7 +2,7 @@
 
 The exceptions are two readers of bytecode, too large to be here: `_locks/_frames/bytecode`
 and `integrations/sqlalchemy/_listener_code`. Use nothing that reads memory or bytecode unless
-`hosting.IS_TESTED` is true.
+`reloader_internals.IS_TESTED` is true.
 """
 
 import _imp

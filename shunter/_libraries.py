@@ -54,9 +54,8 @@ def _imported_by_uvicorn() -> set[str]:
 def _shadowed_modules(folder: str) -> set[str]:
     """Return the names of the imported modules for which the folder has modules of its own."""
     try:
-        with (
-            hosting.Unobserved()
-        ):  # or the application would seem to depend on the folder's listing
+        # Or the application would seem to depend on the folder's listing.
+        with reloader_internals.Unobserved():
             names = {name.removesuffix(".py") for name in os.listdir(folder)} & sys.modules.keys()
     except OSError:
         return set()
@@ -116,17 +115,15 @@ with _ours_first():
     import reloader
     from executor import _internal_api as executor_internals
     from interlock import _internal_api as interlock_internals
-
-    # What a server needs in order to host reloadable code: file states, import hooks and so on.
-    from reloader import _internal_api as hosting
+    from reloader import _internal_api as reloader_internals
 
 
 def _rebuild(kind: str, fields: tuple[object, ...]) -> object:
-    return getattr(hosting, kind)(*fields)
+    return getattr(reloader_internals, kind)(*fields)
 
 
 # Pickle would look these up under the name "reloader", which may be the application's.
-for _kind in typing.get_args(hosting.Observation):
+for _kind in typing.get_args(reloader_internals.Observation):
     copyreg.pickle(_kind, lambda it: (_rebuild, (type(it).__name__, tuple(it))))
 
 __all__ = [
@@ -134,8 +131,8 @@ __all__ = [
     "enter_project",
     "executor",
     "executor_internals",
-    "hosting",
     "interlock",
     "interlock_internals",
     "reloader",
+    "reloader_internals",
 ]

@@ -74,8 +74,8 @@ def settle(states: FileStates, changed: set[str], patience: float = 0) -> Iterat
         now = time.monotonic()
         if state != last:
             last, quiet_since = state, now
-        is_unobserved = now - quiet_since >= max(_quiet_needed(states, changed), patience)
-        if is_unobserved or now - began > _WRITER_SECONDS + 2 * patience:
+        has_settled = now - quiet_since >= max(_quiet_needed(states, changed), patience)
+        if has_settled or now - began > _WRITER_SECONDS + 2 * patience:
             return
         yield _POLL_SECONDS
         latest = states.changed()

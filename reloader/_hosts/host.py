@@ -36,7 +36,7 @@ class Host(Listener):
         self.project.importer.listeners.append(self)
 
     @contextlib.contextmanager
-    def starting(self) -> Iterator[None]:
+    def recording_inputs(self) -> Iterator[None]:
         """Treat all files used inside the block as inputs. It wraps the import and the startup."""
         self.project.inputs.begin_startup()
         try:
@@ -46,13 +46,13 @@ class Host(Listener):
 
     def load(self, find: Callable[[], object]) -> object:
         """Call `find`, which imports the application and calls its factory."""
-        with self.starting():
+        with self.recording_inputs():
             return find()
 
-    def starting_up(self) -> contextlib.AbstractContextManager[None]:
-        return self.starting()
+    def running_startup(self) -> contextlib.AbstractContextManager[None]:
+        return self.recording_inputs()
 
-    def aside(self) -> contextlib.AbstractContextManager[None]:
+    def attributing_to_no_module(self) -> contextlib.AbstractContextManager[None]:
         """Keep the server's own work in the block from being attributed to the current import."""
         return contextlib.nullcontext()
 

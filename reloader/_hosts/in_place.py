@@ -45,25 +45,25 @@ class UnloadingHost(Host):
 
     def load(self, find: Callable[[], object]) -> object:
         self._threads_before = set(threading.enumerate())
-        with self.starting(), self.modules.running(_ROOT) as root:
+        with self.recording_inputs(), self.modules.running(_ROOT) as root:
             # In a variable of ours, it would seem to be held from outside the project.
             vars(root.module)["application"] = find()
         return root.module.application
 
     @contextlib.contextmanager
-    def starting_up(self) -> Iterator[None]:
+    def running_startup(self) -> Iterator[None]:
         """Record the callbacks and log handlers that the startup adds, and will add again."""
         callbacks, handlers = self.modules.callbacks(), _log_handlers()
         try:
-            with self.starting():
+            with self.recording_inputs():
                 yield
         finally:
             added = [it for it in self.modules.callbacks() if it not in callbacks]
             self.modules.records[_ROOT].callbacks += added
             self._handlers_of_startup = _log_handlers() - handlers
 
-    def aside(self) -> contextlib.AbstractContextManager[None]:
-        return self.modules.aside()
+    def attributing_to_no_module(self) -> contextlib.AbstractContextManager[None]:
+        return self.modules.attributing_to_no_module()
 
     async def plan(self, changed: set[str], entry: str) -> UnloadPlan:
         """Return which modules to unload. `entry` is the module that has the application.
@@ -129,10 +129,10 @@ class PatchingHost(UnloadingHost):
         self._attempted: set[str] = set()
 
     @contextlib.contextmanager
-    def starting(self) -> Iterator[None]:
+    def recording_inputs(self) -> Iterator[None]:
         self.bodies.usage.begin(in_any_thread=True)
         try:
-            with super().starting():
+            with super().recording_inputs():
                 yield
         finally:
             self.bodies.usage.end()
@@ -169,7 +169,7 @@ class PatchingHost(UnloadingHost):
         inputs = self.project.inputs
         known = set(inputs.positions)
         try:
-            with self.starting():
+            with self.recording_inputs():
                 self._patcher.run_additions(patches, self.modules.running)
         except BaseException:
             self._attempted |= inputs.positions.keys() - known

@@ -109,7 +109,7 @@ class Modules(Listener):
             self._pop()
 
     @contextlib.contextmanager
-    def aside(self, is_kept: bool = False) -> Iterator[None]:
+    def attributing_to_no_module(self, is_kept: bool = False) -> Iterator[None]:
         """Keep what happens inside the block from being attributed to the module being imported."""
         is_importing = bool(self._here.stack)
         if is_importing:

@@ -7,7 +7,7 @@ import sys
 import threading
 
 from .. import _cpython
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _GRACE_SECONDS = 0.5
 
@@ -28,7 +28,7 @@ def let_forks_be_terminated() -> None:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
     def in_child() -> None:
-        if not hosting.is_unobserved():  # as the fork of a checkpoint is
+        if not reloader_internals.is_unobserved():  # as the fork of a checkpoint is
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
         unblock()
 

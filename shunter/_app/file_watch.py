@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -30,13 +30,14 @@ class FileWatch(NamedTuple):
 current: FileWatch | None = None
 
 
-def offer(paths: list[str], host: hosting.Host) -> bool:
+def offer(paths: list[str], host: reloader_internals.Host) -> bool:
     """Tell the application of changed files, and return whether it has handled them all."""
     inputs = host.project.inputs
 
     def is_kept(path: str) -> bool:
         was_read = any(
-            isinstance(it, hosting.FileSeen) for it in inputs.states.observations_of([path])
+            isinstance(it, reloader_internals.FileSeen)
+            for it in inputs.states.observations_of([path])
         )
         return was_read and path not in inputs.templates
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from .._cpython import owner_of_the_current_loop
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 Loop = asyncio.AbstractEventLoop
 
@@ -25,7 +25,7 @@ def as_if_no_loop_ran() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[None]:
+def lending(serving_loop: Callable[[], Loop], roots: reloader_internals.Roots) -> Iterator[None]:
     """Let an import create tasks on the loop that will serve, although that loop is not running.
 
     uvicorn imports with its loop running in some modes, and before it runs in others. Here no loop
@@ -48,7 +48,8 @@ def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[
         return patches[1].plain()
 
     patches = [
-        hosting.MonkeyPatch(asyncio, it.__name__, it) for it in (create_task, get_running_loop)
+        reloader_internals.MonkeyPatch(asyncio, it.__name__, it)
+        for it in (create_task, get_running_loop)
     ]
     for patch in patches:
         patch.open()
@@ -62,15 +63,15 @@ def lending(serving_loop: Callable[[], Loop], roots: hosting.Roots) -> Iterator[
 class LoopOnDemand:
     """Gives an import that asks for the event loop the one that will serve."""
 
-    def __init__(self, factory: Callable[[], Loop] | None, roots: hosting.Roots) -> None:
+    def __init__(self, factory: Callable[[], Loop] | None, roots: reloader_internals.Roots) -> None:
         self._factory = factory or asyncio.SelectorEventLoop
         self._loop: Loop | None = None
         self._set_by_the_app: Loop | None = None
         self._patches = contextlib.ExitStack()
         self._patches.enter_context(lending(self._serving_loop, roots))
         owner = owner_of_the_current_loop()
-        self._get = hosting.MonkeyPatch(owner, "get_event_loop", self._get_event_loop)
-        self._set = hosting.MonkeyPatch(owner, "set_event_loop", self._set_event_loop)
+        self._get = reloader_internals.MonkeyPatch(owner, "get_event_loop", self._get_event_loop)
+        self._set = reloader_internals.MonkeyPatch(owner, "set_event_loop", self._set_event_loop)
         for patch in (self._get, self._set):
             patch.open()
             self._patches.callback(patch.close)

@@ -7,24 +7,26 @@ import sys
 from collections import defaultdict
 from collections.abc import Container, Iterator
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .commands import CapturedCommand
 from .libraries import LibraryFiles
 from .messages import Refusal
 from .side_effects import SideEffects
 
 
-class CatchUp(hosting.Listener):
+class CatchUp(reloader_internals.Listener):
     """Records what the import uses, so that a checkpoint's fork can compare it with the files."""
 
-    def __init__(self, host: hosting.Host) -> None:
+    def __init__(self, host: reloader_internals.Host) -> None:
         self._roots, self._bodies = host.roots, host.bodies
         self._importer, self._inputs = host.project.importer, host.project.inputs
         self._libraries = LibraryFiles(host)
         self._commands: list[tuple[int, CapturedCommand]] = []
-        self._read_at: dict[hosting.Source, int] = {}
+        self._read_at: dict[reloader_internals.Source, int] = {}
         # The position and line of each checkpoint in a module that can go on with a new version.
-        self._inside: defaultdict[hosting.Source, list[tuple[int, int]]] = defaultdict(list)
+        self._inside: defaultdict[reloader_internals.Source, list[tuple[int, int]]] = defaultdict(
+            list
+        )
         self._logs: dict[str, int] = {}
         self._folder = os.curdir
 
@@ -34,7 +36,7 @@ class CatchUp(hosting.Listener):
     def note_command(self, command: CapturedCommand) -> None:
         self._commands.append((self._inputs.position, command))
 
-    def before_reading(self, source: hosting.Source) -> None:
+    def before_reading(self, source: reloader_internals.Source) -> None:
         self._read_at[source] = self._inputs.position
 
     def before_fork(self, effects: SideEffects) -> None:
@@ -47,11 +49,11 @@ class CatchUp(hosting.Listener):
     def after_fork(self) -> None:
         """Count the checkpoint that has just been taken."""
         self._inputs.position = self._bodies.usage.position = position = self._inputs.position + 1
-        lines = {source: it.line for source, it in hosting.suspensions(self._importer)}
+        lines = {source: it.line for source, it in reloader_internals.suspensions(self._importer)}
         for source in self._read_at:
             if source.is_running and source.is_stepped:
                 step = source.steps[source.started - source.is_in_a_step]
-                lines[source] = hosting.first_line(step)
+                lines[source] = reloader_internals.first_line(step)
         for source, line in lines.items():
             self._inside[source].append((position, line))
 
@@ -76,7 +78,7 @@ class CatchUp(hosting.Listener):
             if not effects.commands.says_the_same(command):
                 return Refusal(f"`{command.name}` now gives a different result", position)
         for path, inode in self._logs.items():
-            if (hosting.signature(path) or (0, 0, 0, 0))[3] != inode:
+            if (reloader_internals.signature(path) or (0, 0, 0, 0))[3] != inode:
                 reason = f"{self._roots.shorten(path)} has been moved or replaced"
                 return Refusal(reason, self._inputs.position - 1)
         for folder in effects.made:  # a library's exit handler may have removed its own
@@ -99,34 +101,36 @@ class CatchUp(hosting.Listener):
         It goes in the order of import, so that no file is compiled that will have to run again.
         """
         limit = self._inputs.position
-        for source in hosting.outdated_sources(self._importer, suspects):
+        for source in reloader_internals.outdated_sources(self._importer, suspects):
             if self._read_at[source] < limit and (refusal := self._swap_one(source)):
                 limit = min(limit, refusal.position)
                 yield refusal
 
-    def _swap_one(self, source: hosting.Source) -> Refusal | None:
+    def _swap_one(self, source: reloader_internals.Source) -> Refusal | None:
         path = source.seen.path
         name = self._roots.shorten(path)
         try:
-            hosting.catch_up(self._importer, self._bodies, source)
+            reloader_internals.catch_up(self._importer, self._bodies, source)
         except SyntaxError:
             return Refusal(f"{name} does not compile", self._read_at[source], is_broken=True)
-        except hosting.Unswappable as error:
-            line = hosting.first_changed_line(source, error)
+        except reloader_internals.Unswappable as error:
+            line = reloader_internals.first_changed_line(source, error)
             position = self._position_before(source, error, line)
             return Refusal(f"in {name}, {error}", position, edit=(path, line))
         self._inputs.renew(source.seen)
         return None
 
-    def _position_before(self, source: hosting.Source, error: Exception, line: int) -> int:
+    def _position_before(
+        self, source: reloader_internals.Source, error: Exception, line: int
+    ) -> int:
         """Return the latest checkpoint that may take this edit. It will check for itself."""
         now, read_at = self._inputs.position, self._read_at[source]
         inside = dict(self._inside[source])
-        if isinstance(error, hosting.StepDiffers):
+        if isinstance(error, reloader_internals.StepDiffers):
             # Those in the same statement as this one would refuse for the same reason.
             line = min(line, inside.get(now, line + 1) - 1)
             return max((it for it in inside if it < now and inside[it] <= line), default=read_at)
-        if isinstance(error, hosting.HasRun):
+        if isinstance(error, reloader_internals.HasRun):
             first_run = self._bodies.usage.first_run(error.code)
             if first_run is not None:
                 return min(first_run, now - 1)
@@ -142,5 +146,7 @@ def _forget_listings() -> None:
     for folder, finder in list(sys.path_importer_cache.items()):
         if finder is None:
             del sys.path_importer_cache[folder]
-        elif type(finder) is importlib.machinery.FileFinder and not hosting.is_installed(folder):
+        elif type(finder) is importlib.machinery.FileFinder and not reloader_internals.is_installed(
+            folder
+        ):
             finder.invalidate_caches()

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, NamedTuple
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .obstacle import Obstacle, is_exempt
 
 _REPEATABLE_OPTIONS = (
@@ -37,7 +37,7 @@ def is_query(arguments: Any) -> bool:
 
 
 def on_first_command(
-    roots: hosting.Roots,
+    roots: reloader_internals.Roots,
     callback: Callable[[], None],
     counts: Callable[[Any], bool] = lambda arguments: not is_query(arguments),
 ) -> Callable[[], None]:
@@ -60,9 +60,11 @@ def on_first_command(
             note_command()
 
     for event, place in places.items():
-        hosting.subscribe(event, functools.partial(hear, place))
+        reloader_internals.subscribe(event, functools.partial(hear, place))
     # uvloop starts a command without an audit event, so forks count too, except for our own.
-    os.register_at_fork(after_in_parent=lambda: None if hosting.is_unobserved() else note_command())
+    os.register_at_fork(
+        after_in_parent=lambda: None if reloader_internals.is_unobserved() else note_command()
+    )
     return note_command
 
 
@@ -117,7 +119,7 @@ class Commands:
 
         def start(popen: Any, args: Any, *more: Any, **options: Any) -> None:
             self._start.plain(popen, args, *more, **options)
-            is_watched = self._start.users and not hosting.is_unobserved()
+            is_watched = self._start.users and not reloader_internals.is_unobserved()
             if is_watched and (obstacle := blame("started a command")):
                 self._open[popen] = (
                     obstacle,
@@ -133,8 +135,10 @@ class Commands:
                 )
             return printed
 
-        self._start = hosting.MonkeyPatch(subprocess.Popen, "__init__", start)
-        self._communicate = hosting.MonkeyPatch(subprocess.Popen, "communicate", communicate)
+        self._start = reloader_internals.MonkeyPatch(subprocess.Popen, "__init__", start)
+        self._communicate = reloader_internals.MonkeyPatch(
+            subprocess.Popen, "communicate", communicate
+        )
         self._start.open()
         self._communicate.open()
 

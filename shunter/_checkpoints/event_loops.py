@@ -18,7 +18,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .descriptors import open_descriptors
 
 _PIPE_SIZE = 65536
@@ -38,7 +38,7 @@ class EventLoops:
         # The inodes of the two ends of each pair of sockets.
         self._socket_pairs: list[tuple[int, int]] = []
         self._uvloops: weakref.WeakKeyDictionary[Any, set[int]] = weakref.WeakKeyDictionary()
-        self._patches = [hosting.MonkeyPatch(socket, "socketpair", self._socketpair)]
+        self._patches = [reloader_internals.MonkeyPatch(socket, "socketpair", self._socketpair)]
         self._patches[0].open()
         if uvloop := sys.modules.get("uvloop"):
             self.note_import(uvloop)
@@ -52,13 +52,13 @@ class EventLoops:
             return
 
         def new(cls: type, *arguments: Any, **options: Any) -> Any:
-            with hosting.Unobserved():
+            with reloader_internals.Unobserved():
                 before = set(open_descriptors())
                 loop = patch.plain(cls, *arguments, **options)
                 self._uvloops[loop] = open_descriptors().keys() - before
             return loop
 
-        self._patches.append(patch := hosting.MonkeyPatch(module.Loop, "__new__", new))
+        self._patches.append(patch := reloader_internals.MonkeyPatch(module.Loop, "__new__", new))
         patch.open()
 
     def _socketpair(self, *arguments: Any, **options: Any) -> Any:

@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 
 class ForkHandlers:
@@ -14,7 +14,7 @@ class ForkHandlers:
         # Given the name of a module, it says whether that module's handlers are to be left out now.
         self.should_skip: Callable[[str], bool] = lambda module: False
         self._packages: set[str] = set()
-        self._patch = hosting.MonkeyPatch(os, "register_at_fork", self._register)
+        self._patch = reloader_internals.MonkeyPatch(os, "register_at_fork", self._register)
         self._patch.open()
 
     def close(self) -> None:
@@ -28,13 +28,13 @@ class ForkHandlers:
         """
         return any(
             frame.f_code.co_name not in ("<module>", "__getattr__")
-            and _package_of(hosting.module_of(frame)) in self._packages
+            and _package_of(reloader_internals.module_of(frame)) in self._packages
             for frame, _ in traceback.walk_stack(sys._getframe())
         )
 
     def _register(self, **handlers: Callable[[], object]) -> None:
-        module = hosting.module_of(sys._getframe(1))
-        if (package := _package_of(module)) not in hosting.OUR_PACKAGES:
+        module = reloader_internals.module_of(sys._getframe(1))
+        if (package := _package_of(module)) not in reloader_internals.OUR_PACKAGES:
             self._packages.add(package)
 
         def call(handler: Callable[[], object]) -> None:

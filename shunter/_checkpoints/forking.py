@@ -10,14 +10,14 @@ from types import ModuleType
 
 from ractor_core._internal_api import ForkedTemplate, Resumed, leave_template
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .fork_handlers import ForkHandlers
 from .fork_safety import ForkSafety, is_fork_unsafe_now
 from .obstacle import Obstacle
 from .random_generators import RandomGenerators
 
 
-class Forker(hosting.Listener):
+class Forker(reloader_internals.Listener):
     """Forks checkpoints, and measures the import's time and memory between them."""
 
     def __init__(self, before_freeze: Callable[[], object]) -> None:

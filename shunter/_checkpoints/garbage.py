@@ -8,22 +8,24 @@ between modules, where a class that its decorator has replaced is sure to be gar
 import gc
 from types import ModuleType
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _OBJECTS_BETWEEN_COLLECTIONS = 5_000
 # Automatic collection starts only if a module makes this many objects without importing another.
 _MOST_OBJECTS = 1_000_000
 
 
-class YoungGarbage(hosting.Listener):
+class YoungGarbage(reloader_internals.Listener):
     """Collects only the youngest generation, between modules, until `collect_as_usual`."""
 
-    def __init__(self, importer: hosting.Importer) -> None:
+    def __init__(self, importer: reloader_internals.Importer) -> None:
         self._listeners = importer.listeners
         self._usual = gc.get_threshold()[0]
         self._listeners.append(self)
         # An application that works its thresholds out from ours would never collect again.
-        self._patch = hosting.MonkeyPatch(gc, "get_threshold", self._thresholds_of_the_application)
+        self._patch = reloader_internals.MonkeyPatch(
+            gc, "get_threshold", self._thresholds_of_the_application
+        )
         self._patch.open()
         gc.set_threshold(_MOST_OBJECTS)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from types import FrameType, ModuleType
 from typing import Any
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _ANY_VARIABLE = "="  # no variable can have this name
 
@@ -46,17 +46,19 @@ class Timing:
     whole: float = 0
 
 
-class ImportGraph(hosting.Listener):
+class ImportGraph(reloader_internals.Listener):
     """Records the imports of one thread, and their times.
 
     With `is_thorough` it also records imports of modules that are loaded already, and uses of
     environment variables. That is slower.
     """
 
-    def __init__(self, host: hosting.Host, is_thorough: bool, in_place: Iterable[str]) -> None:
+    def __init__(
+        self, host: reloader_internals.Host, is_thorough: bool, in_place: Iterable[str]
+    ) -> None:
         """`in_place` names libraries that count as bound to the project in any case."""
         self._roots, self._inputs = host.roots, host.project.inputs
-        self._in_place = tuple(f"{name}." for name in (*in_place, *hosting.OUR_PACKAGES))
+        self._in_place = tuple(f"{name}." for name in (*in_place, *reloader_internals.OUR_PACKAGES))
         # The root stands for the server, and so for the app's factory too.
         self.root = ImportNode("the server", None, 0, runs_project=True)
         self.modules: dict[str, ImportNode] = {}
@@ -71,24 +73,26 @@ class ImportGraph(hosting.Listener):
         self._readers: dict[str, set[ImportNode]] = {}
         self._thread = threading.get_ident()
         self._since = time.perf_counter()
-        self._patches: dict[str, hosting.MonkeyPatch] = {}
+        self._patches: dict[str, reloader_internals.MonkeyPatch] = {}
         self._events = ("os.putenv", "os.unsetenv") if is_thorough else ()
         for event in self._events:
-            hosting.subscribe(event, self._note_write)
+            reloader_internals.subscribe(event, self._note_write)
         if is_thorough:
             self._follow_import_statements()
             self._follow_environment()
 
     def close(self) -> None:
         for event in self._events:
-            hosting.unsubscribe(event, self._note_write)
+            reloader_internals.unsubscribe(event, self._note_write)
         for patch in self._patches.values():
             patch.close()
 
     @property
     def current(self) -> ImportNode | None:
         """The module whose code is running, unless this is another thread or our own work."""
-        is_followed = threading.get_ident() == self._thread and not hosting.is_unobserved()
+        is_followed = (
+            threading.get_ident() == self._thread and not reloader_internals.is_unobserved()
+        )
         return self._stack[-1] if is_followed else None
 
     def before_import(self, name: str) -> None:
@@ -195,7 +199,7 @@ class ImportGraph(hosting.Listener):
         return needed
 
     def _follow_import_statements(self) -> None:
-        @hosting.part_of_importlib
+        @reloader_internals.part_of_importlib
         def __import__(
             name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
         ) -> Any:
@@ -208,7 +212,9 @@ class ImportGraph(hosting.Listener):
                         self._add_need(current, submodule)
             return module
 
-        patch = self._patches["import"] = hosting.MonkeyPatch(builtins, "__import__", __import__)
+        patch = self._patches["import"] = reloader_internals.MonkeyPatch(
+            builtins, "__import__", __import__
+        )
         patch.open()
 
     def _follow_environment(self) -> None:
@@ -219,7 +225,9 @@ class ImportGraph(hosting.Listener):
                     self._readers.setdefault(variable, set()).add(current)
                 return patch.plain(environment, *key)
 
-            patch = self._patches[method] = hosting.MonkeyPatch(type(os.environ), method, read)
+            patch = self._patches[method] = reloader_internals.MonkeyPatch(
+                type(os.environ), method, read
+            )
             patch.open()
 
         follow("__getitem__")
@@ -237,7 +245,9 @@ class ImportGraph(hosting.Listener):
                 self._add_need(self._stack[-1], arguments[0])
 
         if "cached" not in self._patches:
-            self._patches["cached"] = hosting.CallHook(module_loading, "cached_import", note).patch
+            self._patches["cached"] = reloader_internals.CallHook(
+                module_loading, "cached_import", note
+            ).patch
             self._patches["cached"].open()
 
     def _follow_django_settings(self, kind: type) -> None:
@@ -248,6 +258,6 @@ class ImportGraph(hosting.Listener):
                 self._bound.add(current)
             return patch.plain(settings, name)
 
-        patch = hosting.MonkeyPatch(kind, "__getattribute__", __getattribute__)
+        patch = reloader_internals.MonkeyPatch(kind, "__getattribute__", __getattribute__)
         self._patches["settings"] = patch
         patch.open()

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from types import FrameType, ModuleType
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 _stat = os.stat
@@ -23,21 +23,23 @@ def _version_of(path: str) -> _Version:
     return status.st_mtime_ns, status.st_size, status.st_ino
 
 
-class LibraryFiles(hosting.Observer):
+class LibraryFiles(reloader_internals.Observer):
     """Records the version of each library file that the import has used."""
 
-    def __init__(self, host: hosting.Host) -> None:
+    def __init__(self, host: reloader_internals.Host) -> None:
         self._roots, self._inputs = host.roots, host.project.inputs
         # The position and version of each, in the order of first use.
         self._files: dict[str, tuple[int, _Version]] = {}
         self._modules = set(sys.modules)
-        hosting.observe(self)
+        reloader_internals.observe(self)
 
     def close(self) -> None:
-        hosting.stop_observing(self)
+        reloader_internals.stop_observing(self)
 
-    def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
-        is_installed = use is hosting.Use.READ and hosting.is_installed(os.path.dirname(path))
+    def note_use(self, path: str, use: reloader_internals.Use, caller: FrameType) -> None:
+        is_installed = use is reloader_internals.Use.READ and reloader_internals.is_installed(
+            os.path.dirname(path)
+        )
         if is_installed and path not in self._files and not os.path.isdir(path):
             self._note(path)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import NamedTuple, NoReturn
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .import_graph import ImportGraph, ImportNode
 from .messages import Refusal
 
@@ -25,7 +25,7 @@ class LibraryPlan(NamedTuple):
     seconds: float = 0
 
 
-class LibrariesFirst(hosting.Listener):
+class LibrariesFirst(reloader_internals.Listener):
     """Imports the planned libraries before the project, and checks that this was safe."""
 
     def __init__(
@@ -93,8 +93,8 @@ class LibrariesFirst(hosting.Listener):
         sys.path or sys.modules."""
         for folder in set(map(str, sys.path)) - self._first_path:
             files = []
-            with hosting.Unobserved(), contextlib.suppress(OSError):
-                if not hosting.is_installed(whole := os.path.abspath(folder)):
+            with reloader_internals.Unobserved(), contextlib.suppress(OSError):
+                if not reloader_internals.is_installed(whole := os.path.abspath(folder)):
                     files = os.listdir(whole)
             yield from (it.partition(".")[0] for it in files)
         yield from (name for name, it in self._loaded.items() if sys.modules.get(name) is not it)

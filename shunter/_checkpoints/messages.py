@@ -25,12 +25,12 @@ class LoadOptions(NamedTuple):
     # The places from which a worker has crashed. No checkpoint is taken there, or later.
     distrusted: frozenset[str]
     # The last place where the previous load could have left a checkpoint, if not the end.
-    last_chance: str | None
+    last_clean_place: str | None
     # How long the whole import took last time, or 0.
     import_seconds: float
     # The lines of the project whose threads start at once, because holding them back has stalled
     # an import or made one fail.
-    unheld: frozenset[str]
+    start_at_once: frozenset[str]
     # What --libraries-first imports ahead of the project, and whether the load is to end there.
     libraries: tuple[str, ...]
     ends_after_libraries: bool = False
@@ -66,7 +66,7 @@ class Refusal(NamedTuple):
     # A library that fails when it is imported first, and so must always stay in its place.
     unmovable: str | None = None
     # The lines whose threads must start at once in the next attempt.
-    unheld: frozenset[str] = frozenset()
+    start_at_once: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -74,7 +74,7 @@ class LoadReport:
     """What this worker's part of the import did, and what took its time."""
 
     obstacle: Obstacle | None = None
-    last_chance: str | None = None
+    last_clean_place: str | None = None
     stalled: set[str] = field(default_factory=set)
     import_seconds: float = 0
     # With the part of the import that its checkpoint has saved it.

@@ -5,7 +5,7 @@ import traceback
 from types import FrameType
 from typing import NamedTuple
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 # These functions run commands or write files only to find out about the machine.
 _ASKING_ABOUT_THE_MACHINE = {
@@ -25,7 +25,7 @@ class Obstacle(NamedTuple):
         return f"{self.place or 'the import'} {self.action}"
 
 
-def place_of(frame: FrameType | None, roots: hosting.Roots) -> str:
+def place_of(frame: FrameType | None, roots: reloader_internals.Roots) -> str:
     """Return the innermost line of the project on this stack, such as "db.py:12", or ""."""
     while frame is not None:
         if is_in_project(frame, roots):
@@ -34,19 +34,19 @@ def place_of(frame: FrameType | None, roots: hosting.Roots) -> str:
     return ""
 
 
-def is_in_project(frame: FrameType, roots: hosting.Roots) -> bool:
+def is_in_project(frame: FrameType, roots: reloader_internals.Roots) -> bool:
     file = frame.f_code.co_filename
     return file.startswith("/") and file in roots
 
 
-def is_exempt(roots: hosting.Roots) -> bool:
+def is_exempt(roots: reloader_internals.Roots) -> bool:
     """Whether what this thread is doing need not be done again for each worker: it is a library's
     own import, a question about the machine, or the factory of `reloader.keep`."""
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
-    if any(map(hosting.is_keeping, frames)):
+    if any(map(reloader_internals.is_keeping, frames)):
         return True
     for frame in frames:
-        module, function = hosting.module_of(frame), frame.f_code.co_name
+        module, function = reloader_internals.module_of(frame), frame.f_code.co_name
         if (module, function) in _ASKING_ABOUT_THE_MACHINE or module == "platform":
             return True
         is_import = function == "<module>" and module != "__main__"

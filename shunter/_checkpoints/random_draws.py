@@ -7,13 +7,13 @@ from collections.abc import Callable
 from types import ModuleType
 
 from .. import _cpython
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .forking import Forker
 
 _SOURCES = ((os, "urandom"), (os, "getrandom"), (random, _cpython.RANDOMS_URANDOM))
 
 
-class RandomDraws(hosting.Listener):
+class RandomDraws(reloader_internals.Listener):
     """Calls `on_draw` at each draw. Those of a library's own import do not count, because many
     libraries make one, and --preload-app would then share nothing."""
 
@@ -21,7 +21,9 @@ class RandomDraws(hosting.Listener):
         self._forker, self._on_draw = forker, on_draw
         self._positions = forker.generators.positions()
         self._hooks = [
-            hosting.CallHook(*it, lambda *_: on_draw()) for it in _SOURCES if hasattr(*it)
+            reloader_internals.CallHook(*it, lambda *_: on_draw())
+            for it in _SOURCES
+            if hasattr(*it)
         ]
         for hook in self._hooks:
             hook.patch.open()

@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any, Protocol
 
 from .. import _cpython
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _SHARED = _cpython.SHARED_RANDOM
 
@@ -112,13 +112,17 @@ class _NumpyGenerators:
         self._entropies: set[int] = set()
         self._has_news = False
         self._found = {module.mtrand._rand._bit_generator}
-        self._patch = hosting.MonkeyPatch(module.bit_generator, "randbits", self._draw_entropy)
+        self._patch = reloader_internals.MonkeyPatch(
+            module.bit_generator, "randbits", self._draw_entropy
+        )
         self._patch.open()
 
     def _draw_entropy(self, bits: int) -> int:
         entropy: int = self._patch.plain(bits)
         self._entropies.add(entropy)
-        self._has_news |= not hosting.is_unobserved()  # as it is during our own in_fork()
+        self._has_news |= (
+            not reloader_internals.is_unobserved()
+        )  # as it is during our own in_fork()
         return entropy
 
     def close(self) -> None:

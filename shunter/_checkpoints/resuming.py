@@ -10,7 +10,7 @@ from typing import Any, NoReturn, Protocol
 
 from ractor_core._internal_api import Resumed
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .catching_up import CatchUp
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
 from .forking import Forker
@@ -34,12 +34,12 @@ class LoadingWorker(Protocol):
     def give_up(self, refusal: Refusal | None) -> NoReturn: ...
 
 
-class Checkpoints(hosting.Listener):
+class Checkpoints(reloader_internals.Listener):
     """Decides where along one import to take checkpoints, and takes them."""
 
     def __init__(
         self,
-        host: hosting.Host,
+        host: reloader_internals.Host,
         entry: str,
         options: LoadOptions,
         worker: LoadingWorker,
@@ -59,7 +59,7 @@ class Checkpoints(hosting.Listener):
         self._effects = SideEffects(
             host.roots, host.bodies.usage.has_run, self._catch_up.note_command
         )
-        self._threads = HeldThreads(host.roots, self._may_hold_thread)
+        self._threads = HeldThreads(host.roots, self._may_hold_thread, self._note_held_thread)
         self._forker.handlers.should_skip = self._threads.would_restart_a_thread
         self._graph = ImportGraph(host, left_in_place is not None, left_in_place or ())
         self._libraries = LibrariesFirst(
@@ -82,7 +82,7 @@ class Checkpoints(hosting.Listener):
 
     def import_libraries_first(self) -> None:
         if self._options.libraries:
-            with self._host.starting():
+            with self._host.recording_inputs():
                 self._libraries.import_all()
                 self._libraries.review(is_complete=False)
                 if not self._is_over:
@@ -97,16 +97,16 @@ class Checkpoints(hosting.Listener):
         that a cold start nearly always wins. An import with side effects is not repeated.
         """
         if places := frozenset(self._held_at.keys() & self._threads.places):
-            with hosting.Unobserved():
+            with reloader_internals.Unobserved():
                 if self._effects.first() is None:
                     reason = "the import failed while its threads were held back"
                     position = min(self._held_at[it] for it in places)
-                    self._worker.give_up(Refusal(reason, position, unheld=places))
+                    self._worker.give_up(Refusal(reason, position, start_at_once=places))
 
     def finish(self, has_loaded: bool) -> None:
         """Take the last checkpoint, complete the report, and remove all hooks."""
         self._is_finishing = True
-        with self._host.starting():
+        with self._host.recording_inputs():
             if has_loaded:
                 warm_up_frameworks()
             self._describe_import(self._libraries.review(has_loaded))
@@ -120,7 +120,9 @@ class Checkpoints(hosting.Listener):
         for listener in self._listeners:
             self._importer.listeners.remove(listener)
         self._importer.import_patch.close()
-        self._host.bodies.usage.end(is_final=not isinstance(self._host, hosting.PatchingHost))
+        self._host.bodies.usage.end(
+            is_final=not isinstance(self._host, reloader_internals.PatchingHost)
+        )
         for part in (self._graph, self._effects, self._catch_up, self._forker):
             part.close()
 
@@ -138,7 +140,7 @@ class Checkpoints(hosting.Listener):
             if module.path:
                 report.modules += 1
                 times.append((timing.own, self._roots.shorten(module.path)))
-            elif module.name.partition(".")[0] in hosting.OUR_PACKAGES:
+            elif module.name.partition(".")[0] in reloader_internals.OUR_PACKAGES:
                 continue
             elif not module.runs_project and (module.importer or graph.root).runs_project:
                 times.append((timing.whole, f"the import of {module.name}"))
@@ -151,10 +153,10 @@ class Checkpoints(hosting.Listener):
         elif self._forker.is_called_by_project:
             self._libraries_began.append(time.perf_counter())
 
-    def before_step(self, source: hosting.Source) -> None:
+    def before_step(self, source: reloader_internals.Source) -> None:
         if source.started and not self._is_over:
             path, steps = source.seen.path, source.steps[source.started : source.started + 2]
-            line, *next_line = map(hosting.first_line, steps)
+            line, *next_line = map(reloader_internals.first_line, steps)
             # The next edit is likely to be to the same statement as the last.
             edited = self._options.edited.get(path, 0)
             is_edited = line <= edited < min(next_line, default=sys.maxsize)
@@ -174,12 +176,14 @@ class Checkpoints(hosting.Listener):
         if error is None and not is_last:
             self._consider(f"after the import of {module.__name__}", None, is_wanted=False)
 
-    def _may_hold_thread(self, place: str) -> bool:
+    def _note_held_thread(self, place: str) -> None:
         self._held_at.setdefault(place, self._host.project.inputs.position)
+
+    def _may_hold_thread(self, place: str) -> bool:
         return (
             not self._is_over
             and self._effects.looks_unchanged
-            and place not in self._options.unheld
+            and place not in self._options.start_at_once
         )
 
     def _consider(self, place: str, path: str | None, is_wanted: bool) -> None:
@@ -189,13 +193,17 @@ class Checkpoints(hosting.Listener):
         options = self._options
         is_clean = self._effects.looks_unchanged and not self._threads.are_others_running
         if is_clean and self._forker.has_same_descriptors():
-            self.report.last_chance = place
-        is_wanted = is_wanted or place == options.last_chance or place in options.distrusted
+            self.report.last_clean_place = place
+        is_wanted = is_wanted or place == options.last_clean_place or place in options.distrusted
         if is_wanted or self._spacing.is_due:
             self._take(place, path)
 
     def _take(self, place: str, path: str | None) -> None:
-        with hosting.Unobserved(), self._host.aside(), self._graph.paused():
+        with (
+            reloader_internals.Unobserved(),
+            self._host.attributing_to_no_module(),
+            self._graph.paused(),
+        ):
             if place in self._options.distrusted:
                 self._end(Obstacle("a worker", f"crashed after it had resumed {place}"))
             elif effect := self._effects.first():
@@ -222,7 +230,7 @@ class Checkpoints(hosting.Listener):
             self._resume(self._worker.on_resumed(outcome.value))
         else:
             self._catch_up.after_fork()
-            self.report.obstacle = self.report.last_chance = None
+            self.report.obstacle = self.report.last_clean_place = None
             position, modules = self._host.project.inputs.position, len(self._importer.sources)
             self._worker.on_checkpoint(
                 CheckpointInfo(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ractor_core._internal_api import ForkedTemplate, Resumed
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
 from .forking import Forker
 from .obstacle import Obstacle
@@ -35,21 +35,21 @@ class NoMoreShared(NamedTuple):
     obstacle: Obstacle | None
 
 
-class Sharing(hosting.Listener):
+class Sharing(reloader_internals.Listener):
     """Takes checkpoints during the first worker's import, until one would not be safe."""
 
     def __init__(
         self,
-        roots: hosting.Roots,
+        roots: reloader_internals.Roots,
         entry: str,
         tell: Callable[[Shared | NoMoreShared], None],
         on_resumed: Callable[[Any], None],
     ) -> None:
         self._tell, self._on_resumed = tell, on_resumed
         self._is_over = False
-        self._importer = hosting.Importer(roots)
+        self._importer = reloader_internals.Importer(roots)
         self._importer.runs_in_steps = lambda name, path: not self._is_over and name == entry
-        usage = hosting.Usage(tuple)
+        usage = reloader_internals.Usage(tuple)
         usage.begin(in_any_thread=True)
         self._forker = Forker(gc.collect)
         self._effects = SideEffects(roots, usage.has_run, lambda command: None)
@@ -70,9 +70,11 @@ class Sharing(hosting.Listener):
         if not self._is_over and self._forker.is_called_by_project and self._is_due:
             self._take()
 
-    def before_step(self, source: hosting.Source) -> None:
+    def before_step(self, source: reloader_internals.Source) -> None:
         if source.is_stepped and not source.started:
-            hosting.compile_whole(source.loader, source.name)  # as other processes will run it
+            reloader_internals.compile_whole(
+                source.loader, source.name
+            )  # as other processes will run it
         if not self._is_over and self._is_due:
             self._take()
 
@@ -83,7 +85,7 @@ class Sharing(hosting.Listener):
         return stretch >= max(_LEAST_SECONDS_APART, self._forker.seconds - stretch)
 
     def _take(self) -> None:
-        with hosting.Unobserved():
+        with reloader_internals.Unobserved():
             self._draws.look()
             if obstacle := self._effects.first() or self._temporary_folder():
                 return self._end(obstacle)

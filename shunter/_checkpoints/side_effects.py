@@ -10,7 +10,7 @@ from collections.abc import Callable
 from types import FrameType, ModuleType
 from typing import Any
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .commands import CapturedCommand, Commands
 from .descriptors import open_descriptors
 from .obstacle import Obstacle, is_exempt, is_in_project, place_of
@@ -33,12 +33,12 @@ _EVENTS = {
 _KEEP_THE_PID = ("multiprocessing.process", "psutil")
 
 
-class SideEffects(hosting.Observer, hosting.Listener):
+class SideEffects(reloader_internals.Observer, reloader_internals.Listener):
     """Watches an import for the first side effect that ends the checkpoints."""
 
     def __init__(
         self,
-        roots: hosting.Roots,
+        roots: reloader_internals.Roots,
         has_run: Callable[[Any], bool],
         on_command: Callable[[CapturedCommand], None],
     ) -> None:
@@ -58,15 +58,15 @@ class SideEffects(hosting.Observer, hosting.Listener):
         }
         self._handlers["socket.__new__"] = self._on_socket
         for event, handler in self._handlers.items():
-            hosting.subscribe(event, handler)
-        self._getpid = hosting.CallHook(os, "getpid", self._on_getpid)
+            reloader_internals.subscribe(event, handler)
+        self._getpid = reloader_internals.CallHook(os, "getpid", self._on_getpid)
         self._getpid.patch.open()
-        hosting.observe(self)
+        reloader_internals.observe(self)
 
     def close(self) -> None:
-        hosting.stop_observing(self)
+        reloader_internals.stop_observing(self)
         for event, handler in self._handlers.items():
-            hosting.unsubscribe(event, handler)
+            reloader_internals.unsubscribe(event, handler)
         self._getpid.patch.close()
         self.commands.close()
 
@@ -88,20 +88,20 @@ class SideEffects(hosting.Observer, hosting.Listener):
     def logs(self) -> dict[str, int]:
         """The inode of each file that is open to append to."""
         inodes = {status.st_ino for status in open_descriptors().values()}
-        seen = {path: hosting.signature(path) for path in self._appended}
+        seen = {path: reloader_internals.signature(path) for path in self._appended}
         return {path: it[3] for path, it in seen.items() if it and it[3] in inodes}
 
     def note(self, action: str) -> None:
         self._first = self._first or self._blame(action)
 
-    def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
-        if use is hosting.Use.READ and path in self._roots and not path.endswith(".py"):
+    def note_use(self, path: str, use: reloader_internals.Use, caller: FrameType) -> None:
+        if use is reloader_internals.Use.READ and path in self._roots and not path.endswith(".py"):
             self.places[f"left {path} open"] = place_of(caller, self._roots)
-        elif use is hosting.Use.APPENDED:
+        elif use is reloader_internals.Use.APPENDED:
             self._appended[path] = self._blame(f"wrote to {self._roots.shorten(path)}")
-        elif use is hosting.Use.CONNECTED:
+        elif use is reloader_internals.Use.CONNECTED:
             self.note("connected to a database")
-        elif use is hosting.Use.WRITTEN:
+        elif use is reloader_internals.Use.WRITTEN:
             self.note(f"wrote to {self._roots.shorten(path)}")
             if self._first is None:
                 self.made.append(path)
@@ -112,7 +112,7 @@ class SideEffects(hosting.Observer, hosting.Listener):
         """Find a database driver's connect functions: connecting in C raises no audit event."""
         if "apilevel" in (names := vars(module)):
             classes = (names.get("Connection"), names.get("AsyncConnection"))
-            with hosting.Unobserved():
+            with reloader_internals.Unobserved():
                 for connect in (
                     names.get("connect"),
                     *(getattr(it, "connect", 0) for it in classes),
@@ -122,13 +122,13 @@ class SideEffects(hosting.Observer, hosting.Listener):
 
     def _blame(self, action: str) -> Obstacle | None:
         """Return an obstacle that names the project's running line, or None if it is exempt."""
-        with hosting.Unobserved():
+        with reloader_internals.Unobserved():
             if is_exempt(self._roots):
                 return None
             return Obstacle(place_of(sys._getframe(), self._roots), action)
 
     def _on_event(self, action: str, caller: FrameType, arguments: tuple[Any, ...]) -> None:
-        if hosting.module_of(caller) != "subprocess":
+        if reloader_internals.module_of(caller) != "subprocess":
             self.note(action)
 
     def _on_socket(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
@@ -140,5 +140,8 @@ class SideEffects(hosting.Observer, hosting.Listener):
         # `current_process().pid` only hands the number on, as it does for each line loguru logs.
         if caller.f_code.co_qualname == "BaseProcess.ident":
             caller = caller.f_back or caller
-        if is_in_project(caller, self._roots) or hosting.module_of(caller) in _KEEP_THE_PID:
+        if (
+            is_in_project(caller, self._roots)
+            or reloader_internals.module_of(caller) in _KEEP_THE_PID
+        ):
             self.note("asked for its process id")

@@ -16,7 +16,7 @@ from types import FrameType
 from typing import Any
 
 from .. import _cpython
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .obstacle import place_of
 from .wait_detector import WaitDetector
 
@@ -28,13 +28,19 @@ _ENDING_SECONDS = 0.02
 class HeldThreads:
     """Delays `Thread.start` during an import, until the import ends or waits for something."""
 
-    def __init__(self, roots: hosting.Roots, is_allowed: Callable[[str], bool]) -> None:
-        """`is_allowed` says whether to hold a thread that this line of the project starts."""
+    def __init__(
+        self,
+        roots: reloader_internals.Roots,
+        is_allowed: Callable[[str], bool],
+        on_held: Callable[[str], None],
+    ) -> None:
+        """Both callbacks are given the line of the project that starts a thread. `is_allowed` says
+        whether to hold that thread, and `on_held` hears that it is held."""
         # The line that started the latest thread, whether that was held or not.
         self.last_place = ""
         # The lines whose threads were held until the import seemed to be spinning.
         self.stalled: set[str] = set()
-        self._roots, self._is_allowed = roots, is_allowed
+        self._roots, self._is_allowed, self._on_held = roots, is_allowed, on_held
         self._held: dict[threading.Thread, str] = {}
         self._importing_thread = threading.get_ident()
         self._lock = threading.RLock()
@@ -53,7 +59,7 @@ class HeldThreads:
             "done": _patch(concurrent.futures.Future, "done", self._is_set),
             "join": _patch(threading.Thread, "join", self._wait),
             "wait": _patch(threading.Condition, "wait", self._wait),
-            "sleep": hosting.CallHook(time, "sleep", lambda *_: self.release()).patch,
+            "sleep": reloader_internals.CallHook(time, "sleep", lambda *_: self.release()).patch,
             **{name: self._patch_identifier(name) for name in ("ident", "native_id")},
         }
         self._start_patch.open()
@@ -65,7 +71,7 @@ class HeldThreads:
 
     def release(self) -> None:
         """Start every thread that is held, in order."""
-        with self._lock, hosting.Unobserved():
+        with self._lock, reloader_internals.Unobserved():
             if held := list(self._held):
                 self._held.clear()
                 self._wait_detector.ask_to_stop()
@@ -100,13 +106,13 @@ class HeldThreads:
             self._wait_detector.start()
 
     def _start(self, plain: Callable[..., None], thread: threading.Thread) -> None:
-        if hosting.is_unobserved() or not self._start_patch.users:
+        if reloader_internals.is_unobserved() or not self._start_patch.users:
             return plain(thread)
         if not self._held and threading.get_ident() == self._importing_thread:
-            with hosting.Unobserved():
+            with reloader_internals.Unobserved():
                 self._wait_detector.stop()  # now, for its last report may still need the lock
                 self._let_others_end()
-        with hosting.Unobserved(), self._lock:
+        with reloader_internals.Unobserved(), self._lock:
             place = self.last_place = place_of(sys._getframe(), self._roots)
             if self._may_hold(thread) and self._is_allowed(place):
                 return self._hold(thread, place)
@@ -135,9 +141,10 @@ class HeldThreads:
                 patch.open()
             self._wait_detector.start()
         self._held[thread] = place
+        self._on_held(place)
         _cpython.list_as_starting(thread)
         for frame, _ in traceback.walk_stack(sys._getframe()):
-            self._starters.add(hosting.module_of(frame))
+            self._starters.add(reloader_internals.module_of(frame))
 
     def _on_wait(self, is_spinning: bool) -> None:
         """Start the held threads, because the import waits. The detector's thread calls this."""
@@ -155,7 +162,7 @@ class HeldThreads:
             return thread in self._held or plain(thread)
 
     def _is_set(self, plain: Callable[..., bool], event: object) -> bool:
-        if not hosting.is_unobserved():
+        if not reloader_internals.is_unobserved():
             self._note_poll()
         return plain(event)
 
@@ -164,7 +171,7 @@ class HeldThreads:
         if self._polls > _MOST_POLLS:
             self.release()
 
-    def _patch_identifier(self, name: str) -> hosting.MonkeyPatch:
+    def _patch_identifier(self, name: str) -> reloader_internals.MonkeyPatch:
         """Return a patch that starts the held threads when `ident` or `native_id` is read.
 
         Only a running thread has these, and code that has just started one may rely on them.
@@ -175,7 +182,7 @@ class HeldThreads:
                 self.release()
             return patch.plain.__get__(thread)
 
-        patch = hosting.MonkeyPatch(threading.Thread, name, property(get))
+        patch = reloader_internals.MonkeyPatch(threading.Thread, name, property(get))
         return patch
 
     def would_restart_a_thread(self, module: str) -> bool:
@@ -187,17 +194,19 @@ class HeldThreads:
         return self._is_forking and bool(self._held) and module in self._starters
 
 
-def _patch(owner: type, name: str, replacement: Callable[..., Any]) -> hosting.MonkeyPatch:
+def _patch(
+    owner: type, name: str, replacement: Callable[..., Any]
+) -> reloader_internals.MonkeyPatch:
     """Patch a method. `replacement` is given the original method, and then the arguments."""
 
     @functools.wraps(getattr(owner, name))
     def method(*arguments: Any, **options: Any) -> Any:
         return replacement(patch.plain, *arguments, **options)
 
-    patch = hosting.MonkeyPatch(owner, name, method)
+    patch = reloader_internals.MonkeyPatch(owner, name, method)
     return patch
 
 
 def _is_listing_threads(frame: FrameType) -> bool:
     """Whether this is `threading` itself or our own code, which allow for a missing identifier."""
-    return hosting.is_unobserved() or hosting.module_of(frame) == "threading"
+    return reloader_internals.is_unobserved() or reloader_internals.module_of(frame) == "threading"

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from types import CodeType, FrameType
 
 from .. import _cpython
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _TICK_SECONDS = 0.001
 # An import that runs no code but what it has already run, for this long, is taken to be spinning.
@@ -69,7 +69,7 @@ class WaitDetector:
         self._native_id = threading.get_native_id()
         started.release()
         try:
-            with hosting.Unobserved():
+            with reloader_internals.Unobserved():
                 self._watch(native_id)
         finally:
             self._ended.release()
@@ -96,7 +96,7 @@ class WaitDetector:
 def _runs_a_command(frame: FrameType) -> bool:
     """Whether the thread waits for a subprocess, such as git, which needs no held thread."""
     frames = (frame, frame.f_back)
-    return any(it is not None and hosting.module_of(it) == "subprocess" for it in frames)
+    return any(it is not None and reloader_internals.module_of(it) == "subprocess" for it in frames)
 
 
 def _is_asleep(native_id: int) -> bool:

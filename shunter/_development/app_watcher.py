@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._app.file_watch import Watched
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .._reloading.admission import Admission
 from .worker_handle import WorkerHandle
 
@@ -58,7 +58,7 @@ class AppWatcher:
 
     async def offer(self, changed: set[str]) -> bool:
         """Tell the application of these changes, and return whether it has handled them all."""
-        versions = {it: hosting.signature(it) for it in changed}
+        versions = {it: reloader_internals.signature(it) for it in changed}
         # Whatever the answer is, the caller deals with these versions.
         self._versions |= versions
         worker, modules = self._worker, {it for it in changed if it.endswith(".py")}
@@ -95,7 +95,7 @@ class AppWatcher:
                 self._admission.check()
             if not self._is_serving:
                 return
-            version = hosting.signature(path)
+            version = reloader_internals.signature(path)
             if version is None or version == self._versions.get(path):
                 continue
             # What changed before the load had ended may be the output of the load itself.
@@ -128,7 +128,7 @@ def _find_files(watched: Watched) -> tuple[dict[str, str], dict[str, _Signature]
         except (ValueError, NotImplementedError) as error:
             _warn_once(f"Cannot watch {pattern!r} in {folder} for the application: {error}")
     names = {os.path.normpath(it): it for it in spellings if os.path.isfile(it)}
-    return names, {path: seen for path in names if (seen := hosting.signature(path))}
+    return names, {path: seen for path in names if (seen := reloader_internals.signature(path))}
 
 
 _warn_once = functools.cache(logger.warning)

@@ -8,7 +8,7 @@ from ractor_core import Template
 from ractor_core._internal_api import worker_template
 
 from .._checkpoints.messages import AFTER_THE_LIBRARIES, CheckpointInfo
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 _FEWEST_CHECKPOINTS = 6
 _MOST_CHECKPOINTS = 24
@@ -51,8 +51,10 @@ class Chain:
         # A second chain from the fresh interpreter, in which the libraries were imported first.
         self._branch: list[Checkpoint] = []
         # A new version of a package has a new name for its metadata.
-        self._installed = hosting.FileStates()
-        self._installed.add(map(hosting.see_listing, filter(hosting.is_installed, sys.path)))
+        self._installed = reloader_internals.FileStates()
+        self._installed.add(
+            map(reloader_internals.see_listing, filter(reloader_internals.is_installed, sys.path))
+        )
 
     def changed_installation(self) -> str | None:
         """Return a folder of installed libraries whose listing has changed, or None.

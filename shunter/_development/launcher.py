@@ -80,8 +80,8 @@ class Launcher:
         self._log_line = LogLine(settings)
         self._edited: dict[str, int] = {}
         self._import_seconds = 0.0
-        self._unheld: frozenset[str] = frozenset()
-        self._last_chance: str | None = None
+        self._start_at_once: frozenset[str] = frozenset()
+        self._last_clean_place: str | None = None
         # What ended the checkpoints of the last load that took them.
         self._obstacle: Obstacle | None = None
         self._distrusted: list[str] = []
@@ -182,14 +182,14 @@ class Launcher:
 
         `on_worker` is given each worker that begins to load. The last is the one that stays.
         """
-        lost_templates, unheld = 0, self._unheld
+        lost_templates, start_at_once = 0, self._start_at_once
         while True:
             worker, reason = candidate.worker, candidate.reason
             on_worker(worker)
             # The checkpoints that it leaves must continue the chain.
             leads = worker.checkpoint is self._chain.latest() and self._leader is None
             self._leader = worker if leads else self._leader
-            options = self._options(leads)._replace(unheld=unheld)
+            options = self._options(leads)._replace(start_at_once=start_at_once)
             worker.start(protocol.Start(generation, is_reload, options, frozenset(self.forgotten)))
             try:
                 answer = await self.await_load(worker)
@@ -198,7 +198,7 @@ class Launcher:
             if answer[0] == protocol.LOADED:
                 outcome = self._outcome(worker, reason, answer[1], answer[2] if is_reload else None)
                 if answer[1] is None:
-                    self._unheld |= unheld
+                    self._start_at_once |= start_at_once
                 if leads:
                     self._learn_from(answer[2], has_failed=answer[1] is not None)
                 self._prepare_spares_soon(worker)
@@ -206,7 +206,7 @@ class Launcher:
             if answer[0] == protocol.CAUGHT_UP:
                 refusal = self._refusal(worker.checkpoint, answer)
                 assert refusal is not None
-                reason, unheld = refusal.reason, unheld | refusal.unheld
+                reason, start_at_once = refusal.reason, start_at_once | refusal.start_at_once
             elif answer[0] == protocol.USES_KEEP:
                 self.enable_unloading()
                 reason = "the application has begun to use keep()"
@@ -224,15 +224,15 @@ class Launcher:
 
     def _options(self, leads: bool) -> LoadOptions:
         return LoadOptions(
-            leads, self._edited, frozenset(self._distrusted), self._last_chance,
-            self._import_seconds, self._unheld, self._libraries.names,
+            leads, self._edited, frozenset(self._distrusted), self._last_clean_place,
+            self._import_seconds, self._start_at_once, self._libraries.names,
         )  # fmt: skip
 
     def _learn_from(self, report: LoadReport, has_failed: bool) -> None:
         self._obstacle = report.obstacle
         if report.obstacle:
-            self._last_chance = report.last_chance
-        self._unheld |= report.stalled
+            self._last_clean_place = report.last_clean_place
+        self._start_at_once |= report.stalled
         if not has_failed:
             self._import_seconds = report.total_seconds
         if self._settings.libraries_first and report.libraries is not None:

@@ -25,7 +25,7 @@ from .._checkpoints.resuming import Checkpoints
 from .._config.env_file import load_env_file
 from .._config.settings import Settings
 from .._errors import StartupError
-from .._libraries import enter_project, hosting
+from .._libraries import enter_project, reloader_internals
 from .._locks import reporting_while_importing
 from .._process import reloader
 from .._reloading.error_page import set_debug_token
@@ -48,7 +48,7 @@ def report_to(main: Port, serving: int | None) -> tuple[Port, int | None]:
     return main, serving
 
 
-class Load(hosting.Listener):
+class Load(reloader_internals.Listener):
     """Imports the application in a worker, and reports the files it uses to the main ractor."""
 
     def __init__(
@@ -59,9 +59,9 @@ class Load(hosting.Listener):
         self.start: protocol.Start
         self._settings, self._barrier = settings, barrier
         set_debug_token(settings.debug_token)
-        kind = hosting.UnloadingHost if can_unload else hosting.Host
+        kind = reloader_internals.UnloadingHost if can_unload else reloader_internals.Host
         if settings.keep_state:
-            kind = hosting.PatchingHost
+            kind = reloader_internals.PatchingHost
         self.host = kind(reloader, folders, lambda: self.tell(protocol.RELOAD_WANTED))
         options = settings.uvicorn_options
         self.loaded = LoadedApp(
@@ -71,7 +71,7 @@ class Load(hosting.Listener):
             interface=options["interface"],
             lifespan=options["lifespan"],
         )
-        self._observations: list[hosting.Observation] = []
+        self._observations: list[reloader_internals.Observation] = []
         self._sending_observations = threading.RLock()
         self._is_importing = True
         self._has_begun_the_app = False
@@ -82,7 +82,7 @@ class Load(hosting.Listener):
         self.host.project.importer.listeners.append(self)
 
     def tell(self, *event: object) -> None:
-        with hosting.Unobserved(), self.host.aside():
+        with reloader_internals.Unobserved(), self.host.attributing_to_no_module():
             self.main.send([event])
 
     def run(self) -> tuple[Failure | None, asyncio.AbstractEventLoop]:
@@ -111,7 +111,7 @@ class Load(hosting.Listener):
                 self.report = self._checkpoints.report
         self._is_importing = False
         self._send_observations()
-        with hosting.Unobserved():
+        with reloader_internals.Unobserved():
             return failure, (self._loops or LoopOnDemand(None, self.host.roots)).take()
 
     def _enter_project(self) -> None:
@@ -121,10 +121,10 @@ class Load(hosting.Listener):
         one that the server has imported needs a cold start, which steps aside for it.
         """
         folder = os.path.abspath(self._settings.app_dir)
-        with self.host.starting():
+        with self.host.recording_inputs():
             for name in [it for it in sys.modules if "." not in it]:
                 for path in (f"{folder}/{name}.py", f"{folder}/{name}"):
-                    self.host.project.inputs.note_passive(hosting.see_name(path))
+                    self.host.project.inputs.note_passive(reloader_internals.see_name(path))
         enter_project(folder)
 
     def _begin(self, start: protocol.Start) -> None:
@@ -140,7 +140,7 @@ class Load(hosting.Listener):
         This counts as part of the import, because a log formatter may be the project's.
         """
         try:
-            with self.host.starting():
+            with self.host.recording_inputs():
                 if path := self._settings.uvicorn_options["env_file"]:
                     load_env_file(path)
                 config = self._settings.uvicorn_config(self._settings.app)
@@ -194,23 +194,23 @@ class Load(hosting.Listener):
             self.tell(protocol.CAUGHT_UP, refusal)
         return None
 
-    def before_step(self, source: hosting.Source) -> None:
+    def before_step(self, source: reloader_internals.Source) -> None:
         if source.started:
             return
         # The main ractor has to know of a file before its code runs, which may never return.
         self._send_observations()
-        can_unload = isinstance(self.host, hosting.UnloadingHost)
-        if self._is_importing and not can_unload and hosting.may_keep(source.steps):
+        can_unload = isinstance(self.host, reloader_internals.UnloadingHost)
+        if self._is_importing and not can_unload and reloader_internals.may_keep(source.steps):
             self.tell(protocol.USES_KEEP)
             _leave()
 
-    def _note_observation(self, observation: hosting.Observation) -> None:
+    def _note_observation(self, observation: reloader_internals.Observation) -> None:
         """Queue an observation for the main ractor. Any thread may call this.
 
         A write is sent at once, so that the main ractor knows of it before the file changes.
         """
         self._observations.append(observation)
-        if not self._is_importing or isinstance(observation, hosting.WrittenByApp):
+        if not self._is_importing or isinstance(observation, reloader_internals.WrittenByApp):
             self._send_observations()
 
     def _send_observations(self) -> None:

@@ -17,7 +17,7 @@ from ractor_core import Template
 from .._barrier import Coordinator
 from .._config.project import extend_path_from_pth_files
 from .._config.settings import Settings
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .._locks import ReloadRecord, WorkerReport
 from .._reloading.admission import Admission, ReloadOutcome
 from .._reloading.error_page import set_debug_token
@@ -55,7 +55,7 @@ class ReloadingPool(Admission):
     ) -> None:
         self._rules = rules = WatchRules(settings)
         super().__init__(
-            self._dispatch, hosting.watched_file_states(), rules.roots, settings.refresh
+            self._dispatch, reloader_internals.watched_file_states(), rules.roots, settings.refresh
         )
         self._settings = settings
         self._coordinator = coordinator
@@ -63,7 +63,7 @@ class ReloadingPool(Admission):
         self._base_url = base_url
         self._docs_path: str | None = None
         set_debug_token(settings.debug_token)
-        hosting.warn_if_untested(logger)
+        reloader_internals.warn_if_untested(logger)
         self._launcher = Launcher(
             settings,
             template,
@@ -112,7 +112,7 @@ class ReloadingPool(Admission):
 
     def _changed(self) -> set[str]:
         new = [it for it in self._rules.new_named_files() if not self.states.knows(it)]
-        self.states.add(hosting.FileSeen(path, None, None) for path in new)
+        self.states.add(reloader_internals.FileSeen(path, None, None) for path in new)
         if not (changed := super()._changed()):
             return changed
         # A worker reports a write before it makes it, but that report may still be unread.
@@ -131,7 +131,7 @@ class ReloadingPool(Admission):
         if self._has_new_python_child and all(it and it.is_ready for it in self._serving):
             self._has_new_python_child = False
             unknown = [it for it in self._rules.python_files() if not self.states.had_content(it)]
-            self._note_observations(list(map(hosting.see_file, unknown)))
+            self._note_observations(list(map(reloader_internals.see_file, unknown)))
             self._run_by_children.update(unknown)
 
     def _matters(self, path: str) -> bool:
@@ -156,7 +156,7 @@ class ReloadingPool(Admission):
         Data files do not count, because the load's own build step may be writing them.
         """
         unread = [it for it in self._saved if not self.states.knows(it.path)]
-        is_saved_again = any(hosting.signature(it.path) != it.signature for it in unread)
+        is_saved_again = any(reloader_internals.signature(it.path) != it.signature for it in unread)
         return is_saved_again or any(map(self._is_like_code, self._changed()))
 
     def _is_like_code(self, path: str) -> bool:
@@ -173,7 +173,7 @@ class ReloadingPool(Admission):
             self._rules = WatchRules(self._settings)
             self.roots = self._rules.roots
             self._launcher.folders = list(self.roots.folders)
-            self.states.add(map(hosting.see_file, self._rules.named_files()))
+            self.states.add(map(reloader_internals.see_file, self._rules.named_files()))
 
     def _forget_what_no_checkpoint_read(self) -> None:
         """Stop watching the files that were read only after the latest checkpoint.
@@ -193,7 +193,7 @@ class ReloadingPool(Admission):
         self.states.forget_writes()
 
     async def _load(self) -> Failure | None:
-        self.states.add(map(hosting.see_file, self._rules.named_files()))
+        self.states.add(map(reloader_internals.see_file, self._rules.named_files()))
         starts = (self._start(slot, is_reload=False) for slot in range(len(self._serving)))
         return _most_severe(await asyncio.gather(*starts)).failure
 
@@ -204,7 +204,7 @@ class ReloadingPool(Admission):
         changed, self._handled_modules = changed | self._handled_modules, set()
         self._launcher.forgotten |= changed
         if named := [path for path in changed if self._rules.needs_new_process(path)]:
-            self.states.add(map(hosting.see_file, named))
+            self.states.add(map(reloader_internals.see_file, named))
             demand = demand or f"{self.roots.shorten(min(named))} is named on the command line"
         if demand:
             self._launcher.drop_checkpoints()
@@ -301,7 +301,7 @@ class ReloadingPool(Admission):
         if kind == ENDED:
             self._on_worker_exit(worker, event[1])
         elif kind == protocol.OBSERVATIONS:
-            written = [it for it in event[1] if type(it) is hosting.WrittenByApp]
+            written = [it for it in event[1] if type(it) is reloader_internals.WrittenByApp]
             self._note_observations(event[1] if worker in self._serving else written)
             self._launcher.forgotten.update(it.path for it in written if it.path.endswith(".py"))
             for each in written:  # such as a log that the import has opened
@@ -314,7 +314,7 @@ class ReloadingPool(Admission):
         elif kind == protocol.READ_BY_A_RACTOR and event[1] in self.roots:
             worker.read_by_ractors.add(event[1])
             if worker in self._serving:
-                self._note_observations([hosting.FileSeen(event[1], event[2], None)])
+                self._note_observations([reloader_internals.FileSeen(event[1], event[2], None)])
         elif kind == protocol.CHECKPOINT:
             self._launcher.note_checkpoint(worker, event[1])
         elif kind == protocol.HANG_UP:
@@ -338,7 +338,7 @@ class ReloadingPool(Admission):
             self._to_replace.add(worker)
             self.hold_for_repair()
 
-    def _note_observations(self, observations: Sequence[hosting.Observation]) -> None:
+    def _note_observations(self, observations: Sequence[reloader_internals.Observation]) -> None:
         self.states.add(observations)
         paths = self._read_at.setdefault(self._launcher.latest_position, set())
         paths.update(it.path for it in observations)

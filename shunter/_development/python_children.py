@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._checkpoints.commands import command_line, on_first_command
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 
-def on_first_python_child(roots: hosting.Roots, callback: Callable[[], None]) -> None:
+def on_first_python_child(roots: reloader_internals.Roots, callback: Callable[[], None]) -> None:
     """Call back when the application first forks, or starts a process that may run Python."""
     note_child = on_first_command(roots, callback, _may_be_python)
 
@@ -19,7 +19,7 @@ def on_first_python_child(roots: hosting.Roots, callback: Callable[[], None]) ->
         note_child()
         patch.plain(process)
 
-    patch = hosting.MonkeyPatch(multiprocessing.process.BaseProcess, "start", start)
+    patch = reloader_internals.MonkeyPatch(multiprocessing.process.BaseProcess, "start", start)
     patch.open()
 
 

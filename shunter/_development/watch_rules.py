@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._config.project import project_folders
 from .._config.settings import Settings
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .._uvicorn import ReloadFilter
 
 
@@ -18,12 +18,16 @@ class WatchRules:
         self._includes = self._filter.includes
         named = self._filter.folders
         # Code outside the watched folders causes no reload, but is brought up to date by one.
-        self.roots = hosting.Roots([*project_folders(settings.app_dir), *named])
-        self._watched = hosting.Roots(named) if options["reload_dirs"] else self.roots
+        self.roots = reloader_internals.Roots([*project_folders(settings.app_dir), *named])
+        self._watched = reloader_internals.Roots(named) if options["reload_dirs"] else self.roots
         env_file = options["env_file"]
         self._env_file = os.path.abspath(env_file) if env_file else None
         # Of every folder in which a file that matches --reload-include may turn up.
-        self._listings = hosting.watched_file_states() if self._includes else hosting.FileStates()
+        self._listings = (
+            reloader_internals.watched_file_states()
+            if self._includes
+            else reloader_internals.FileStates()
+        )
 
     def matters(self, path: str) -> bool:
         """Whether a change to this path causes a reload.
@@ -77,7 +81,7 @@ class WatchRules:
         """Go through these folders, and through those below them that are new."""
         files = []
         for folder in folders:
-            self._listings.note(hosting.see_listing(folder))
+            self._listings.note(reloader_internals.see_listing(folder))
             with contextlib.suppress(OSError), os.scandir(folder) as entries:
                 for entry in entries:
                     if not entry.is_dir(follow_symlinks=False):

@@ -21,7 +21,7 @@ from .._app.children import end_children_at_exit
 from .._app.stop_signals import StopSignals
 from .._checkpoints.descriptors import has_port_or_file
 from .._config.settings import Settings
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .._locks import start_reporter
 from .._middleware.time_limit import TimeLimitMiddleware
 from .._reloading.failure import Failure
@@ -78,7 +78,9 @@ class _ReloadingWorker:
         self._outbox = protocol.Outbox(load.main.send)
         host = load.host
         self._in_place = (
-            InPlace(load.loaded, host) if isinstance(host, hosting.UnloadingHost) else None
+            InPlace(load.loaded, host)
+            if isinstance(host, reloader_internals.UnloadingHost)
+            else None
         )
         self._kept = KeptObjects(host.kept)
         limit = settings.timeout_request

@@ -20,7 +20,7 @@ from .._app.stop_signals import StopSignals
 from .._checkpoints.sharing import Sharing
 from .._config.project import project_folders
 from .._config.settings import Settings
-from .._libraries import enter_project, hosting
+from .._libraries import enter_project, reloader_internals
 from .._uvicorn import IMPORTS_BEFORE_HANDLING_SIGNALS, loop_factory
 from . import startup
 from .snapshot import Snapshot
@@ -43,8 +43,8 @@ class Import:
         self._barriers = barriers
         self._compiled: Compiled = {}
         enter_project(settings.app_dir)
-        self._roots = hosting.Roots(project_folders(settings.app_dir))
-        hosting.distrust_bytecode(self._roots, self._compiled)
+        self._roots = reloader_internals.Roots(project_folders(settings.app_dir))
+        reloader_internals.distrust_bytecode(self._roots, self._compiled)
         pin_to(self._compiled)
         mind_children_at_exit()
         self._begin_worker((events, snapshot))
@@ -91,7 +91,7 @@ class Import:
         # Count the app's package as the project's code, even if it is in site-packages.
         spec = importlib.util.find_spec(entry.partition(".")[0]) if entry[0] != "." else None
         home = spec and (spec.submodule_search_locations or [os.path.dirname(spec.origin or ".")])
-        roots = hosting.Roots([*self._roots.folders, *(home or ())])
+        roots = reloader_internals.Roots([*self._roots.folders, *(home or ())])
         return Sharing(roots, entry, self._tell, self._begin_worker)
 
     def _tell(self, event: object) -> None:

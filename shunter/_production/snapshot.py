@@ -8,7 +8,7 @@ import sys
 from typing import NamedTuple, Self
 
 from .._app.pinned_code import Compiled, Places, make_installer, pack, unpack
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 
 class Snapshot(NamedTuple):
@@ -21,10 +21,15 @@ class Snapshot(NamedTuple):
     def take(cls, compiled: Compiled) -> Self:
         # A file that was only run by its path has no name under which it could be imported.
         modules = {name: it for name, it in dict(compiled).items() if name in sys.modules}
-        return cls(*pack(modules), {path: hosting.signature(path) for path, _ in modules.values()})
+        return cls(
+            *pack(modules),
+            {path: reloader_internals.signature(path) for path, _ in modules.values()},
+        )
 
     def differs_from_disk(self) -> bool:
-        return any(hosting.signature(path) != then for path, then in self.signatures.items())
+        return any(
+            reloader_internals.signature(path) != then for path, then in self.signatures.items()
+        )
 
     def restore(self, compiled: Compiled) -> None:
         """Have this process import the snapshot's modules from it, and note them in `compiled`.

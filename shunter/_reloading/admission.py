@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .ending_streams import EndStreamsMiddleware
 from .error_page import send_failure
 from .failure import Failure
@@ -67,7 +67,11 @@ class Admission(ABC):
     """An ASGI application that lets a request through to `app` once the code is fresh."""
 
     def __init__(
-        self, app: ASGIApp, states: hosting.FileStates, roots: hosting.Roots, refresh: bool
+        self,
+        app: ASGIApp,
+        states: reloader_internals.FileStates,
+        roots: reloader_internals.Roots,
+        refresh: bool,
     ) -> None:
         self.states = states
         self.roots = roots
@@ -82,7 +86,7 @@ class Admission(ABC):
         # Set when changes have been forgotten that were never loaded. It demands a cold start.
         self._unfinished: str | None = None
         # The modules that the reload under way is for, as they were when it began.
-        self._saved: list[hosting.FileSeen] = []
+        self._saved: list[reloader_internals.FileSeen] = []
         self._needs_repair = False
         self._is_checked = False
         # Whether a request is waiting that came after the last check.
@@ -218,7 +222,9 @@ class Admission(ABC):
         files: set[str] = set()
         outcome = None
         while changed or self._demand:
-            for pause in hosting.settle(self.states, changed, self._loops.patience(changed)):
+            for pause in reloader_internals.settle(
+                self.states, changed, self._loops.patience(changed)
+            ):
                 await asyncio.sleep(pause)
             demand, self._demand = self._demand, None
             changed = self._loops.without_echoes(changed)
@@ -226,7 +232,7 @@ class Admission(ABC):
                 break
             # Record the files before the application reads them again, so that no later save is
             # missed.
-            offered = hosting.see_again(self.states.observations_of(changed))
+            offered = reloader_internals.see_again(self.states.observations_of(changed))
             if demand is None and await self._is_handled_by_the_app(changed):
                 self.states.forget(changed)
                 self.states.add(offered)
@@ -238,7 +244,9 @@ class Admission(ABC):
             self._load_began = time.time()
             self.states.forget(changed)
             # The fix of a broken save must be noticed, even if the load never got to that file.
-            self._saved = [hosting.see_file(path) for path in changed if path.endswith(".py")]
+            self._saved = [
+                reloader_internals.see_file(path) for path in changed if path.endswith(".py")
+            ]
             latest = await self._try_to_renew(changed, None if demand is _RETRY else demand)
             self.states.add(self._saved)
             self._saved = []
@@ -270,7 +278,7 @@ class Admission(ABC):
             if not self._has_unchecked_requests and all(it.endswith(".py") for it in loaded):
                 return set()
         else:
-            written = [seen[1] / 1e9 for seen in map(hosting.signature, loaded) if seen]
+            written = [seen[1] / 1e9 for seen in map(reloader_internals.signature, loaded) if seen]
             age = max(time.time() - max(written, default=0), 0)
             patience = _HALF_WRITTEN_SECONDS - age
         deadline = time.monotonic() + patience
@@ -294,7 +302,9 @@ class Admission(ABC):
 
     async def watch(self, delay: float, folders: Callable[[], set[str]] | None = None) -> None:
         """Reload without waiting for a request. With no folders to listen to, it only polls."""
-        async with contextlib.aclosing(hosting.check_triggers(folders, delay)) as check_triggers:
+        async with contextlib.aclosing(
+            reloader_internals.check_triggers(folders, delay)
+        ) as check_triggers:
             async for _ in check_triggers:
                 self.check()
                 self._retry_after_installation()

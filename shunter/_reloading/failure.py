@@ -6,12 +6,12 @@ import traceback
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._libraries import HOME, hosting
+from .._libraries import HOME, reloader_internals
 from .._uvicorn import IMPORTER_FILE, ImportFromStringError
 
 _CONTEXT_LINES = 4
 _MACHINERY = (
-    *(os.path.join(HOME, name, "") for name in hosting.OUR_PACKAGES),
+    *(os.path.join(HOME, name, "") for name in reloader_internals.OUR_PACKAGES),
     "<frozen importlib",
     os.path.join(os.path.dirname(os.__file__), "importlib", "__init__.py"),
     IMPORTER_FILE,
@@ -43,13 +43,15 @@ class Failure:
         return "\n\n".join([*parts, *filter(None, [self.traceback])])
 
 
-def describe(error: BaseException, roots: hosting.Roots) -> Failure:
+def describe(error: BaseException, roots: reloader_internals.Roots) -> Failure:
     """Turn an exception into a `Failure`, with the project's line and without our own frames."""
-    with hosting.Unobserved():  # the files that it quotes are no inputs of the application
+    with (
+        reloader_internals.Unobserved()
+    ):  # the files that it quotes are no inputs of the application
         return _describe(error, roots)
 
 
-def _describe(error: BaseException, roots: hosting.Roots) -> Failure:
+def _describe(error: BaseException, roots: reloader_internals.Roots) -> Failure:
     linecache.clearcache()
     if isinstance(error, ImportFromStringError):
         return Failure("Cannot find the app", str(error))

@@ -5,7 +5,7 @@ import gc
 from typing import NamedTuple
 
 from .._app.loop import as_if_no_loop_ran, lending
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .failure import Failure, describe
 from .loaded_app import LoadedApp
 
@@ -29,7 +29,7 @@ def _is_lasting(label: str | None, seconds: float) -> bool:
 class InPlace:
     """Patches or unloads a loaded app, and remembers changes until one of those succeeds."""
 
-    def __init__(self, loaded: LoadedApp, host: hosting.UnloadingHost) -> None:
+    def __init__(self, loaded: LoadedApp, host: reloader_internals.UnloadingHost) -> None:
         self._loaded = loaded
         self._host = host
         # What has changed since the last save that was not broken.
@@ -42,13 +42,13 @@ class InPlace:
         After a `Failure` the old code and its state are still there, so that the fix can be patched
         in.
         """
-        assert isinstance(self._host, hosting.PatchingHost)
+        assert isinstance(self._host, reloader_internals.PatchingHost)
         self._pending |= changed
         if not self._loaded.is_started:
             return NotPatched("the application had not started")
         try:
             await self._host.patch(self._pending, _PATCH_SECONDS, _is_lasting)
-        except hosting.Unswappable as error:
+        except reloader_internals.Unswappable as error:
             return NotPatched(str(error))
         except (Exception, SystemExit) as error:
             return describe(error, self._host.roots)
@@ -56,12 +56,12 @@ class InPlace:
         self._loaded.owes_run_callbacks = True
         return None
 
-    async def plan(self, changed: set[str]) -> hosting.UnloadPlan:
+    async def plan(self, changed: set[str]) -> reloader_internals.UnloadPlan:
         """Return which modules to unload. Call this once the application has shut down."""
         self._pending |= changed
         return await self._host.plan(self._pending, self._loaded.entry)
 
-    async def unload(self, plan: hosting.UnloadPlan, seconds: float | None) -> None:
+    async def unload(self, plan: reloader_internals.UnloadPlan, seconds: float | None) -> None:
         """Carry out a plan.
 
         Raises TimeoutError if other executions do not end in time, or whatever a callback raises.

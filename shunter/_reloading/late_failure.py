@@ -4,7 +4,7 @@ import contextvars
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .error_page import send_failure
 from .failure import describe
 
@@ -15,7 +15,7 @@ _errors: contextvars.ContextVar[list[Exception]] = contextvars.ContextVar("impor
 class LateFailureMiddleware:
     """Replaces a 500 response with the error page if an import failed during the request."""
 
-    def __init__(self, app: ASGIApp, host: hosting.Host) -> None:
+    def __init__(self, app: ASGIApp, host: reloader_internals.Host) -> None:
         self.app = app
         self._roots = host.roots
         host.on_late_failure = lambda error: _errors.get([]).append(error)

@@ -8,7 +8,7 @@ from typing import Any
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from .._app.importing import announce_app, docs_path_of, import_app
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .._middleware.executions import ExecutorMiddleware
 from .._process import reloader
 from .._system.waiting import is_set_within
@@ -24,7 +24,7 @@ class LoadedApp:
     def __init__(
         self,
         name: str,
-        host: hosting.Host,
+        host: reloader_internals.Host,
         *,
         factory: bool = False,
         interface: str = "auto",
@@ -75,7 +75,7 @@ class LoadedApp:
             announce_app(self._name)
         lifespan = Lifespan(self._app, self._lifespan_mode)
         try:
-            with self._host.starting_up():
+            with self._host.running_startup():
                 await reloader.aprepare()
                 await lifespan.start(expects_lifespan)
         except (Exception, SystemExit) as error:
@@ -111,7 +111,7 @@ class LoadedApp:
             return await self._app(scope, receive, send)
         self.owes_run_callbacks = False
         async with contextlib.AsyncExitStack() as stack:
-            await self._host.run_and_complete(hosting.Awaiting(), stack)
+            await self._host.run_and_complete(reloader_internals.Awaiting(), stack)
             return await self._app(scope, receive, send)
 
     async def drain(self, seconds: float | None) -> bool:

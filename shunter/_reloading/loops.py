@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -27,7 +27,10 @@ class LoopGuard:
     """Recognises "echoes": changes to files that the application's own load has caused."""
 
     def __init__(
-        self, states: hosting.FileStates, roots: hosting.Roots, is_like_code: Callable[[str], bool]
+        self,
+        states: reloader_internals.FileStates,
+        roots: reloader_internals.Roots,
+        is_like_code: Callable[[str], bool],
     ) -> None:
         # Whether the application has started a command, which may write after the load is over.
         self.has_commands = False
@@ -47,7 +50,7 @@ class LoopGuard:
             if (seconds := self._seconds_after_load(path)) <= _SAME_CONTENT_SECONDS:
                 self._late |= {path} if seconds > 0 else set()
                 earlier = self._echoes.get(path, []) if self._may_be_generated(path) else []
-                echoes[path] = [*earlier, hosting.digest_of(path)][-_MOST_LOADS:]
+                echoes[path] = [*earlier, reloader_internals.digest_of(path)][-_MOST_LOADS:]
         self._echoes, self._ignored = echoes, set()
         self._began, self._ended = time.time(), math.inf
 
@@ -67,7 +70,7 @@ class LoopGuard:
     def without_echoes(self, changed: set[str]) -> set[str]:
         """Return the changes that call for a reload, and record the others' files as up to date."""
         for path in changed.intersection(self._echoes):
-            observations = hosting.see_again(self._states.observations_of([path]))
+            observations = reloader_internals.see_again(self._states.observations_of([path]))
             if self._is_echo(path):
                 self._states.forget([path])
                 self._states.add(observations)
@@ -77,7 +80,7 @@ class LoopGuard:
 
     def _is_echo(self, path: str) -> bool:
         earlier, seconds = self._echoes[path], self._seconds_after_load(path)
-        is_same = set(earlier) == {hosting.digest_of(path)} and earlier[-1] != b""
+        is_same = set(earlier) == {reloader_internals.digest_of(path)} and earlier[-1] != b""
         if self._is_like_code(path):  # a save of code must never be lost
             return is_same and seconds <= 0 and len(earlier) == _MOST_LOADS
         if is_same and seconds <= _SAME_CONTENT_SECONDS:
@@ -102,11 +105,11 @@ class LoopGuard:
 
     def _is_read(self, path: str) -> bool:
         """Whether a load reads the file. One that only requests read cannot keep a loop going."""
-        return hosting.DataSeen not in map(type, self._states.observations_of([path]))
+        return reloader_internals.DataSeen not in map(type, self._states.observations_of([path]))
 
     def _seconds_after_load(self, path: str) -> float:
         """Return how long after the last load a path changed: at most 0 if it was during it."""
-        seen = hosting.signature(path)
+        seen = reloader_internals.signature(path)
         changed_at = time.time() if seen is None else seen[1] / 1e9
         # A file's time comes from a coarser clock. One that is older was moved into place.
         return changed_at - self._ended if changed_at > self._began - 0.02 else math.inf

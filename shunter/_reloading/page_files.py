@@ -17,7 +17,7 @@ from types import FrameType
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -55,18 +55,20 @@ def is_asset(scope: Scope) -> bool:
     return mimetypes.types_map.get(suffix, "").startswith(_ASSET_TYPES) or suffix == ".woff2"
 
 
-class FileReadsMiddleware(hosting.Observer):
+class FileReadsMiddleware(reloader_internals.Observer):
     """Reports each file that is read for a page or an asset, and each that the application writes.
 
     `report` is called in any thread, with the observation and the path of the URL.
     """
 
-    def __init__(self, app: ASGIApp, report: Callable[[hosting.Observation, str], None]) -> None:
+    def __init__(
+        self, app: ASGIApp, report: Callable[[reloader_internals.Observation, str], None]
+    ) -> None:
         self.app = app
         self._report = report
         self._written: set[str] = set()
         self._open_urls: list[str] = []
-        hosting.observe(self)
+        reloader_internals.observe(self)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if not (is_navigation(scope) or is_asset(scope)):
@@ -79,25 +81,25 @@ class FileReadsMiddleware(hosting.Observer):
             self._open_urls.remove(url.pop())
             _url.reset(token)
 
-    def note_use(self, path: str, use: hosting.Use, caller: FrameType) -> None:
-        if path in self._written or hosting.is_installed(os.path.dirname(path)):
+    def note_use(self, path: str, use: reloader_internals.Use, caller: FrameType) -> None:
+        if path in self._written or reloader_internals.is_installed(os.path.dirname(path)):
             return
         if use.is_write:
             self._written.add(path)
-            self._report(hosting.WrittenByApp(path), "")
+            self._report(reloader_internals.WrittenByApp(path), "")
             return
         # Some threads, such as those of uvicorn's WSGI adapter, do not get the request's context.
         name = f"/{os.path.basename(path)}"
         for url in _url.get([])[:] or [it for it in self._open_urls[:] if it.endswith(name)]:
             # This includes a file that was sought in vain, as the page may be waiting for it.
             if not path.endswith(".py") and not os.path.isdir(path):
-                self._report(hosting.DataSeen(*hosting.see_file(path)), url)
+                self._report(reloader_internals.DataSeen(*reloader_internals.see_file(path)), url)
 
 
 class PageFiles:
     """Watches the files that `FileReadsMiddleware` has reported, and numbers their changes."""
 
-    def __init__(self, states: hosting.FileStates) -> None:
+    def __init__(self, states: reloader_internals.FileStates) -> None:
         self.latest_change = 0
         self._states = states
         self._urls_of_file: dict[str, set[str]] = {}
@@ -106,9 +108,9 @@ class PageFiles:
         self._requests: deque[list[float]] = deque(maxlen=200)
         self._echoes: dict[str, int] = {}
 
-    def note(self, seen: hosting.Observation, url: str) -> None:
+    def note(self, seen: reloader_internals.Observation, url: str) -> None:
         self._states.note(seen)
-        if isinstance(seen, hosting.DataSeen):
+        if isinstance(seen, reloader_internals.DataSeen):
             self._urls_of_file.setdefault(seen.path, set()).add(url)
 
     async def call(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
@@ -130,7 +132,9 @@ class PageFiles:
     def record_changes(self) -> None:
         changed = self._states.changed()
         self._states.forget(changed)
-        self._states.add(hosting.DataSeen(*hosting.see_file(path)) for path in changed)
+        self._states.add(
+            reloader_internals.DataSeen(*reloader_internals.see_file(path)) for path in changed
+        )
         for path in changed:
             if not self._is_echo(path):
                 self.latest_change += 1
@@ -143,7 +147,7 @@ class PageFiles:
         We hear of what the application's Python code writes, but not of what a command or compiled
         code writes for it. A change at any other time ends the suspicion.
         """
-        seen = hosting.signature(path)
+        seen = reloader_internals.signature(path)
         if seen is None or not any(began <= seen[1] / 1e9 <= end for began, end in self._requests):
             self._echoes.pop(path, None)
             return False

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from .._libraries import hosting
+from .._libraries import reloader_internals
 from .page_files import PageFiles, is_asset, is_navigation
 
 # The key in a scope under which an error page finds the script that refreshes it.
@@ -52,7 +52,9 @@ class Refresher:
 
     def __init__(self, follows_files: bool) -> None:
         self.files = PageFiles(
-            hosting.watched_file_states() if follows_files else hosting.FileStates()
+            reloader_internals.watched_file_states()
+            if follows_files
+            else reloader_internals.FileStates()
         )
         self._code = os.urandom(8).hex()
         self._waiting: dict[asyncio.Future[None], _Version] = {}

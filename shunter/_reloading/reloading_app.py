@@ -8,7 +8,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from .._checkpoints.commands import on_first_command
 from .._config.project import project_folders
-from .._libraries import enter_project, hosting
+from .._libraries import enter_project, reloader_internals
 from .._process import reloader
 from .admission import Admission, ReloadOutcome
 from .failure import Failure, describe
@@ -31,13 +31,13 @@ class _InProcessAdmission(Admission):
         def ask_for_reload() -> None:
             loop.call_soon_threadsafe(self.demand_reload, "reload() was called")
 
-        def note_page_file(seen: hosting.Observation, url: str) -> None:
+        def note_page_file(seen: reloader_internals.Observation, url: str) -> None:
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 loop.call_soon_threadsafe(self._refresher.files.note, seen, url)
 
-        kind = hosting.PatchingHost if keep_state else hosting.UnloadingHost
+        kind = reloader_internals.PatchingHost if keep_state else reloader_internals.UnloadingHost
         self._host = host = kind(
-            reloader, project_folders(""), ask_for_reload, hosting.watched_file_states()
+            reloader, project_folders(""), ask_for_reload, reloader_internals.watched_file_states()
         )
         self._loaded = LoadedApp(app, host, factory=factory)
         self._in_place = InPlace(self._loaded, host)
@@ -83,7 +83,7 @@ class _InProcessAdmission(Admission):
         description = f"unloaded everything because {demand}" if demand else None
         return ReloadOutcome("unloaded", demand, failure, description)
 
-    async def _load_again(self, plan: hosting.UnloadPlan) -> Failure | None:
+    async def _load_again(self, plan: reloader_internals.UnloadPlan) -> Failure | None:
         try:
             await self._in_place.unload(plan, None)
         except Exception as error:  # from a callback
@@ -117,7 +117,7 @@ class ReloadingApp:
     def _open(self) -> _InProcessAdmission:
         if self._admission is None:
             _show_our_log()
-            hosting.warn_if_untested(logging.getLogger("uvicorn.error"))
+            reloader_internals.warn_if_untested(logging.getLogger("uvicorn.error"))
             self._admission = _InProcessAdmission(*self._options)
         return self._admission
 

@@ -12,7 +12,7 @@ import weakref
 from types import CodeType
 from typing import Any, Literal, NamedTuple
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 from .slots import variable_names
 
 _CALLS = ("CALL", "CALL_KW")
@@ -59,7 +59,7 @@ class CodeInfo:
     def __init__(self, code: CodeType) -> None:
         instructions: list[dis.Instruction] = []
         self._handlers: list[Any] = []
-        if hosting.IS_TESTED:
+        if reloader_internals.IS_TESTED:
             bytecode = dis.Bytecode(code)
             instructions = list(bytecode)
             self._handlers = bytecode.exception_entries  # type: ignore[attr-defined]

@@ -21,7 +21,7 @@ from types import BuiltinMethodType, CellType, CodeType, FrameType, MethodType
 from typing import Any
 
 from ... import _cpython
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 
 _WORD = 8
 _ALIVE = range(1, 2**62)
@@ -116,7 +116,7 @@ class _Memory:
 
 @functools.cache
 def _memory() -> _Memory | None:
-    if not hosting.IS_TESTED or _cpython.FRAME_LAYOUT is None:
+    if not reloader_internals.IS_TESTED or _cpython.FRAME_LAYOUT is None:
         return None
     try:
         memory = _Memory(_cpython.FRAME_LAYOUT)

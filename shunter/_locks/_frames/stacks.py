@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable
 from types import FrameType
 
-from ..._libraries import HOME, hosting, interlock_internals
+from ..._libraries import HOME, interlock_internals, reloader_internals
 from .._report import Frame, Stack
 
 # A strand is anything that has a stack of its own: a task, or the ident of a thread.
@@ -22,7 +22,7 @@ RawFrame = tuple[str, int, str]
 
 _STDLIB = os.path.dirname(os.__file__) + os.sep
 _HOME = HOME + os.sep
-_OURS = tuple(f"{_HOME}{package}{os.sep}" for package in hosting.OUR_PACKAGES)
+_OURS = tuple(f"{_HOME}{package}{os.sep}" for package in reloader_internals.OUR_PACKAGES)
 _SCRIPTS = os.path.dirname(sys.executable or _STDLIB) + os.sep
 _INSTALLED = re.compile(r".*[/\\](?:site|dist)-packages[/\\]")
 

@@ -10,7 +10,7 @@ import signal
 from collections.abc import Callable, Iterator
 from types import FrameType
 
-from ..._libraries import hosting, interlock_internals
+from ..._libraries import interlock_internals, reloader_internals
 from .._frames.stacks import StackReader
 from .._gathering.threads import is_stopped_in_debugger
 from .._report import WorkerReport
@@ -23,7 +23,7 @@ _TIMEOUT_SECONDS = 0.5
 @contextlib.contextmanager
 def reporting_while_importing(send: Callable[[WorkerReport], None]) -> Iterator[None]:
     def report(number: int, innermost: FrameType | None) -> None:
-        with hosting.Unobserved():
+        with reloader_internals.Unobserved():
             frames = interlock_internals.outermost_first(innermost)
             stack, in_debugger = StackReader().read_live(frames), is_stopped_in_debugger(frames)
             send(WorkerReport(os.getpid(), in_debugger=in_debugger, blocking_stack=stack))

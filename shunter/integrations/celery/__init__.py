@@ -12,7 +12,7 @@ except ModuleNotFoundError as error:
 
 from celery._state import connect_on_app_finalize
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 from ..._process import executor, reloader
 from . import _generation, _launch
 from ._tasks import wrap_tasks
@@ -73,6 +73,6 @@ class _Prepare(bootsteps.Step):  # type: ignore[misc]
     name = "shunter.prepare"
 
     def create(self, worker: Any) -> None:
-        if not hosting.is_hosted(reloader):
+        if not reloader_internals.is_hosted(reloader):
             executor.interlock = None  # nothing will ever be unloaded
         reloader.prepare()

@@ -10,7 +10,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 from ..._process import reloader
 from .._rerunning import CommandLine, importable_folders
 from ._journal import Journal, Outdated
@@ -26,7 +26,7 @@ def begin(journal: Journal, command: CommandLine, is_reload: bool) -> "CeleryGen
     global current
     os.environ[_JOURNAL_VARIABLE] = journal.path
     current = CeleryGeneration(journal, command.project_folders())
-    journal.write(hosting.see_file(command.script))
+    journal.write(reloader_internals.see_file(command.script))
     if is_reload:
         open(current.first_job_token, "xb").close()
     return current
@@ -45,14 +45,16 @@ class CeleryGeneration:
         self.journal = journal
         # A file that is removed by the first job after a reload, in whichever process it runs.
         self.first_job_token = f"{journal.path}.first"
-        self._host = hosting.Host(reloader, project, lambda: journal.write(Outdated(frozenset())))
+        self._host = reloader_internals.Host(
+            reloader, project, lambda: journal.write(Outdated(frozenset()))
+        )
         self._host.project.inputs.on_observation = self._note_sighting
         self._host.project.inputs.begin_startup()
 
-    def _note_sighting(self, sighting: hosting.Observation) -> None:
+    def _note_sighting(self, sighting: reloader_internals.Observation) -> None:
         roots = self._host.roots
         if sighting.path in roots or roots.has_folder(sighting.path):
-            with hosting.Unobserved():
+            with reloader_internals.Unobserved():
                 self.journal.write(sighting)
 
     def end_startup(self) -> None:
@@ -65,10 +67,12 @@ class CeleryGeneration:
             callbacks = contextlib.AsyncExitStack()
             try:
                 if self._is_first_job():
-                    hosting.finish(self._host.run_and_complete(hosting.Blocking(), callbacks))
+                    reloader_internals.finish(
+                        self._host.run_and_complete(reloader_internals.Blocking(), callbacks)
+                    )
                 yield
             finally:
-                hosting.finish(callbacks.aclose())
+                reloader_internals.finish(callbacks.aclose())
 
     def _is_first_job(self) -> bool:
         try:

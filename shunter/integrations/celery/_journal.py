@@ -10,7 +10,7 @@ import os
 import pickle
 from typing import Any, NamedTuple
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 
 
 class TakingJobs(NamedTuple):
@@ -34,13 +34,13 @@ class MadeWay(NamedTuple):
     """The worker only finishes its running jobs now, and another may start beside it."""
 
 
-Entry = hosting.Observation | TakingJobs | Outdated | Revoked | MadeWay
+Entry = reloader_internals.Observation | TakingJobs | Outdated | Revoked | MadeWay
 
 
 class Journal:
     def __init__(self, path: str) -> None:
         self.path = path
-        self.stamps = hosting.FileStates()
+        self.stamps = reloader_internals.FileStates()
         self.is_ready = False
         self.has_made_way = False
         self.outdated: Outdated | None = None

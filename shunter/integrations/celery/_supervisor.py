@@ -12,7 +12,7 @@ import tempfile
 import time
 from dataclasses import dataclass
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 from ..._process import reloader
 from ..._reloading.admission import name_the_first
 from .._rerunning import CommandLine
@@ -83,7 +83,7 @@ class _CelerySupervisor:
     def __init__(self, command: CommandLine) -> None:
         self.generation = 0
         self.revoked: Revoked | None = None
-        self._roots = hosting.Roots(command.project_folders())
+        self._roots = reloader_internals.Roots(command.project_folders())
         self._folder = tempfile.mkdtemp(prefix="shunter-celery-")
         # Earlier workers, which have made way and are finishing their jobs.
         self._finishing: list[_ForkedWorker] = []
@@ -165,7 +165,7 @@ class _CelerySupervisor:
         self.revoked = journal.revoked or self.revoked
         self._finishing.append(worker)
         changed = journal.stamps.changed()
-        for pause in hosting.settle(journal.stamps, changed):
+        for pause in reloader_internals.settle(journal.stamps, changed):
             time.sleep(pause)
         self._changed |= changed or (journal.outdated.paths if journal.outdated else set())
         self._pause(0)

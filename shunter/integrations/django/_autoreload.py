@@ -7,7 +7,7 @@ from django.db import connections
 from django.utils.autoreload import BaseReloader, autoreload_started, file_changed
 
 from ..._app import file_watch
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 
 # Their receivers only empty Django's own caches or refresh the browser.
 _KNOWN_PACKAGES = ("django", "django_browser_reload")
@@ -34,7 +34,7 @@ def start_watching() -> None:
         (str(folder), pattern)
         for folder, patterns in sender.directory_globs.items()
         for pattern in patterns
-        if not hosting.is_installed(str(folder))
+        if not reloader_internals.is_installed(str(folder))
     )
     files = frozenset(map(os.path.abspath, sender.extra_files))
     # Unless someone listens, an edit to code does not wait for the signal.

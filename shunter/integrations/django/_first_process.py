@@ -13,7 +13,7 @@ from typing import Any
 from django.core.management import CommandError
 
 from ..._config.project import project_folders
-from ..._libraries import HOME, hosting
+from ..._libraries import HOME, reloader_internals
 from .._rerunning import CommandLine, environment_at_start, python_command
 
 COMMAND_VARIABLE = "SHUNTER_RUNSERVER_COMMAND"
@@ -127,12 +127,12 @@ def _folders_to_name(app_dir: str) -> list[str]:
     Shunter would not find by itself.
     """
     usual = project_folders(app_dir)
-    roots = hosting.Roots(usual)
+    roots = reloader_internals.Roots(usual)
     others = [
         folder
         for folder in map(os.path.abspath, sys.path)
         if os.path.isdir(folder)
-        and not (roots.has_folder(folder) or hosting.is_installed(folder))
+        and not (roots.has_folder(folder) or reloader_internals.is_installed(folder))
         and folder not in (HOME, os.path.dirname(sys.executable))
     ]
     return [*usual, *others] if others else []

@@ -8,7 +8,7 @@ from typing import Any
 
 from django.core.management.commands import runserver
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 
 _STOCK_PACKAGES = ("django.", "daphne.", f"{__package__}.")
 # The methods that are still running when runserver starts its reloader.
@@ -59,7 +59,9 @@ def why_shunter_cannot_serve(command: Any, options: dict[str, Any]) -> str | Non
 
 def _fault_of(method: Any, name: str, uses_reloader: bool) -> str | None:
     try:
-        with hosting.Unobserved():  # the application does not depend on the text of this file
+        with (
+            reloader_internals.Unobserved()
+        ):  # the application does not depend on the text of this file
             tree = ast.parse(textwrap.dedent(inspect.getsource(method)))
     except (OSError, TypeError, SyntaxError):
         return "has no source that Shunter can read" if name == "inner_run" else None

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Awaitable
 from typing import Any
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 from ..._process import reloader
 
 
@@ -43,7 +43,7 @@ def _stays(*things: object) -> bool:
 
     Disposing of such an engine would lose a database that lives in memory.
     """
-    return any(hosting.outlives_unload(reloader, thing) for thing in things)
+    return any(reloader_internals.outlives_unload(reloader, thing) for thing in things)
 
 
 async def _await_each(pending: list[Awaitable[object]]) -> None:

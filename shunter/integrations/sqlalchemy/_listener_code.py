@@ -12,7 +12,7 @@ import weakref
 from collections.abc import Collection
 from types import CodeType, FunctionType, MethodType
 
-from ..._libraries import hosting
+from ..._libraries import reloader_internals
 
 _HARMLESS_FUNCTIONS = frozenset({"len", "print", "repr", "str"})
 _HARMLESS_METHODS = frozenset(
@@ -28,7 +28,7 @@ def only_observes(listener: object, off_limits: Collection[int]) -> bool:
     """Whether it calls no helper, raises nothing, and uses no argument at these positions."""
     is_method = isinstance(listener, MethodType)
     function = listener.__func__ if isinstance(listener, MethodType) else listener
-    if not isinstance(function, FunctionType) or not hosting.IS_TESTED:
+    if not isinstance(function, FunctionType) or not reloader_internals.IS_TESTED:
         return False
     code = function.__code__
     if code not in _analysed:

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from shunter._libraries import hosting
+from shunter._libraries import reloader_internals
 from shunter._locks._frames import bytecode, slots
 from shunter._locks._showing.as_html import render_html
 from shunter._locks._showing.as_json import render_json
@@ -16,7 +16,7 @@ from tests.support import eventually
 
 @pytest.fixture
 def untested(monkeypatch):
-    monkeypatch.setattr(hosting, "IS_TESTED", False)
+    monkeypatch.setattr(reloader_internals, "IS_TESTED", False)
     monkeypatch.setattr(slots, "_memory", slots._memory.__wrapped__)
     monkeypatch.setattr(bytecode, "_code_infos", {})
     # To use either of these would now be an error, which the report would log.
