@@ -17,6 +17,7 @@ from .. import _uvicorn
 from .._barrier import Coordinator
 from .._config.settings import Settings
 from .._errors import StartupError
+from .._middleware.debug_link import announce_locks_page
 from .._middleware.own_paths import with_own_paths
 from .._middleware.plain_reply import send_plain_reply
 from .._sockets.joined_writes import join_writes
@@ -110,7 +111,7 @@ class _FrontServer:
         )
         self._handle_signals(pool)
         announce(sockets, config)
-        logger.info("If a request hangs, see %s%s", url, settings.debug_path)
+        self._inner = announce_locks_page(self._inner, sockets, url, settings.debug_path)
         delay = settings.uvicorn_options["reload_delay"]
         watcher = asyncio.create_task(_watch(pool, delay))
         serving = asyncio.create_task(server.serve(sockets))

@@ -6,12 +6,11 @@ from typing import Any
 
 from starlette.types import Receive, Scope, Send
 
-from .._locks._serving.access import bears_token, is_local
+from .._locks._serving.access import HAS_LINK, HOW_TO_GET_IN, may_see
 from .._middleware.plain_reply import NO_STORE, send_text
 from .failure import Failure
 from .refresh import SCRIPT_URL
 
-_FOR_REMOTE_CLIENTS = Failure("The application did not load", "See the server's log.")
 _token: str | None = None
 
 
@@ -34,8 +33,9 @@ async def send_failure(failure: Failure, scope: Scope, receive: Receive, send: S
         await receive()
         await send({"type": "websocket.close", "code": 1011})
         return
-    if not (is_local(scope) or (_token and bears_token(scope, _token))):
-        failure = _FOR_REMOTE_CLIENTS
+    if not may_see(scope, _token):
+        why = HOW_TO_GET_IN if HAS_LINK in scope else "Only local clients see the details here."
+        failure = Failure("The application did not load", f"See the server's log. {why}")
     if any(name == b"accept" and b"text/html" in value for name, value in scope["headers"]):
         kind, text = b"text/html", _template().render(failure=failure, script_url=scope[SCRIPT_URL])
     else:

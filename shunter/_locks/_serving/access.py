@@ -6,6 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
+# A key of the scope, if the server has logged a link: whether the client has opened that link.
+HAS_LINK = "shunter.has_debug_link"
+HOW_TO_GET_IN = (
+    "To see the details here, open the link with a token that the server logged when it started,"
+    " with this page's host name and port. Each start of the server makes a new link."
+)
+
 _FORWARDING_HEADERS = (
     b"forwarded",
     b"x-forwarded",
@@ -22,7 +29,30 @@ def header_values(scope: Mapping[str, Any], wanted: bytes) -> list[str]:
     return [value.decode("latin-1") for name, value in scope["headers"] if name == wanted]
 
 
-def bears_token(scope: Mapping[str, Any], token: str) -> bool:
+def is_for_path(scope: Mapping[str, Any], wanted: str) -> bool:
+    """Whether this is a GET or HEAD request for `wanted`, which lies below any root path."""
+    if scope["type"] != "http" or not scope["path"].endswith(wanted):
+        return False
+    path, root = scope["path"], scope.get("root_path", "")
+    # uvicorn puts the root path in front of the path; FastAPI(root_path=...) does not.
+    if path.startswith(f"{root}/"):
+        path = path.removeprefix(root)
+    return path == wanted and scope["method"] in ("GET", "HEAD")
+
+
+def may_see(scope: Mapping[str, Any], token: str | None, trust_loopback: bool = True) -> bool:
+    if scope.get(HAS_LINK) or (token and _bears_token(scope, token)):
+        return True
+    return trust_loopback and is_local(scope)
+
+
+def is_own_origin(scope: Mapping[str, Any]) -> bool:
+    """Whether no other origin's page made the request. Other ports of a host get its cookies."""
+    hosts = header_values(scope, b"host")
+    return all(origin.partition("://")[2] in hosts for origin in header_values(scope, b"origin"))
+
+
+def _bears_token(scope: Mapping[str, Any], token: str) -> bool:
     expected = token.encode(errors="surrogateescape")
     for value in header_values(scope, b"authorization"):
         scheme, _, given = value.partition(" ")
@@ -50,7 +80,7 @@ def is_local(scope: Mapping[str, Any]) -> bool:
 
 def _is_local_client(scope: Mapping[str, Any]) -> bool:
     if client := scope.get("client"):
-        return _is_loopback(client[0])
+        return is_loopback(client[0])
     server = scope.get("server")
     is_unix_socket = server is not None and server[1] is None
     return is_unix_socket
@@ -65,10 +95,10 @@ def _is_local_url(url: str) -> bool:
         return False
     name = (parts.hostname or "").removesuffix(".")
     # A server bound to every interface prints its address as 0.0.0.0, and people follow the link.
-    return name in ("localhost", "0.0.0.0") or name.endswith(".localhost") or _is_loopback(name)
+    return name in ("localhost", "0.0.0.0") or name.endswith(".localhost") or is_loopback(name)
 
 
-def _is_loopback(text: str) -> bool:
+def is_loopback(text: str) -> bool:
     try:
         address = ipaddress.ip_address(text)
     except ValueError:

@@ -11,7 +11,7 @@ from .._report import WorkerReport
 from .._showing.as_html import content_security_policy, render_html
 from .._showing.as_json import render_json
 from .._showing.as_text import render_text
-from .access import bears_token, header_values, is_local
+from .access import header_values, is_for_path, may_see
 
 Scope = MutableMapping[str, Any]
 Send = Callable[[Any], Awaitable[None]]
@@ -45,20 +45,9 @@ class LocksEndpoint:
         self._trust_loopback = trust_loopback
 
     async def __call__(self, scope: Scope, receive: Any, send: Send) -> None:
-        if scope["type"] == "http" and scope["path"].endswith(self._path) and self._is_ours(scope):
+        if is_for_path(scope, self._path) and may_see(scope, self._token, self._trust_loopback):
             return await self._answer(scope, send)
         return await self.app(scope, receive, send)
-
-    def _is_ours(self, scope: Scope) -> bool:
-        path, root = scope["path"], scope.get("root_path", "")
-        # uvicorn puts the root path in front of the path; FastAPI(root_path=...) does not.
-        if path.startswith(f"{root}/"):
-            path = path.removeprefix(root)
-        if path != self._path or scope["method"] not in ("GET", "HEAD"):
-            return False
-        if self._token and bears_token(scope, self._token):
-            return True
-        return self._trust_loopback and is_local(scope)
 
     async def _answer(self, scope: Scope, send: Send) -> None:
         asked = parse_qs(scope["query_string"].decode("latin-1")).get("format")
