@@ -7,8 +7,10 @@ from ._ractors.preamble import before_each_start, set_preamble
 from ._ractors.ractor import given_name
 from ._ractors.template import worker_template
 from ._sharing.lock import holder_of
+from ._transport.system import CAN_FORK
 
 __all__ = [
+    "CAN_FORK",
     "ForkedTemplate",
     "RactorStack",
     "Resumed",

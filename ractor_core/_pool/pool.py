@@ -17,6 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 from .._messages.copying import encode_for
 from .._ractors.template import Template
 from .._transport.keeper_link import link
+from .._transport.system import require_fork
 from .._values.shareable import check_isolated
 from .ctrl_c import presses_under_asyncio
 from .dispatcher import SHUT_DOWN, Dispatcher, WorkerOptions
@@ -49,6 +50,7 @@ class Pool(Executor):
         mp_context: BaseContext | None = None,
         max_tasks_per_child: int | None = None,
     ) -> None:
+        require_fork()
         if not isinstance(template, Template | BaseContext | None):
             raise TypeError(f"template must be a Template or None, not {template!r}")
         if initializer is not None and not callable(initializer):

@@ -33,8 +33,6 @@ from .._transport.protocol import (
 )
 from .ractor_process import flush_output, run_ractor
 
-_STILL_IGNORED_BY_RACTORS = (signal.SIGINT, signal.SIGHUP)
-
 
 class TemplateProcess:
     def __init__(
@@ -164,7 +162,7 @@ def serve_from_the_start(template: int, orders: Mailbox, lifeline: int) -> NoRet
         # A ractor is killed when main ends, and what it has printed by then must not be lost.
         sys.stdout.reconfigure(line_buffering=True)
     handlers: dict[signal.Signals, Any] = dict.fromkeys(GROUP_SIGNALS, plain_signal.SIG_DFL)
-    handlers.update(dict.fromkeys(_STILL_IGNORED_BY_RACTORS, do_nothing))
+    handlers.update(dict.fromkeys((signal.SIGINT, signal.SIGHUP), do_nothing))  # In ractors too.
     process = TemplateProcess(template, orders, lifeline, handlers)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     fork, code = process.serve(), 1

@@ -5,16 +5,20 @@ from __future__ import annotations
 import contextlib
 import marshal
 import os
-import resource
 import sys
 import time
 
 from .._cpython import environment
+from .._transport.system import CAN_FORK, require_fork
+
+if CAN_FORK:
+    import resource
 
 _adopted = b""
 
 
 def capture() -> bytes:
+    require_fork()
     try:
         folder = os.getcwd()
     except FileNotFoundError:

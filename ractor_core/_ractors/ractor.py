@@ -33,6 +33,7 @@ from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox
 from .._transport.protocol import DEFAULT_TEMPLATE
 from .._transport.spawning import standard_streams
+from .._transport.system import CAN_FORK
 from .._values.shareable import Shareable, check_isolated
 from .._waiting import interrupts
 from .._waiting.interrupts import uninterruptible
@@ -392,4 +393,5 @@ def _forget_current() -> None:
 
 link.introduce_main = _introduce_main
 link.on_new_identity.append(_forget_current)
-interrupts.listen()
+if CAN_FORK:
+    interrupts.listen()

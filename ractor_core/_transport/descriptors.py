@@ -7,17 +7,21 @@ is only had by being handed one, and the kernel frees the object with its last h
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import mmap
 import os
-import resource
 import struct
 import sys
 from collections.abc import Sequence
 
+from .system import CAN_FORK, require_fork
+
+if CAN_FORK:
+    import fcntl
+    import resource
+
 # Room for the application's own files, and for the most that one packet can bring.
 HEADROOM = 300
-_HAS_MEMFD = hasattr(os, "memfd_create")
+_HAS_MEMFD = sys.platform == "linux" and hasattr(os, "memfd_create")
 _DARWIN_PUNCH_HOLE = 99
 _NOTIFICATION = struct.pack("Q", 1)
 _next_fd_to_check = 0
@@ -62,6 +66,7 @@ def make_room_after(fd: int) -> None:
 
 def new_file(content: bytes | memoryview = b"") -> Descriptor:
     """A file in memory."""
+    require_fork()
     if sys.platform == "linux" and _HAS_MEMFD:
         file = Descriptor(os.memfd_create("ractor", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING))
     else:
@@ -90,6 +95,12 @@ def read_from(file: Descriptor, offset: int = 0, size: int | None = None) -> byt
         parts.append(part)
         offset += len(part)
     return b"".join(parts)
+
+
+def new_append_only_file() -> Descriptor:
+    file = new_file()
+    fcntl.fcntl(file.fd, fcntl.F_SETFL, os.O_APPEND)
+    return file
 
 
 def seal(file: Descriptor) -> None:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 import threading
 from collections.abc import Iterator
 
 from .descriptors import Descriptor
+from .system import CAN_FORK
+
+if CAN_FORK:
+    import fcntl
 
 # A file's lock belongs to the whole process, and closing any duplicate of the file frees it.
 # So threads take turns, both at holding one and at closing a duplicate.
@@ -30,4 +33,5 @@ def _reset_turn() -> None:
     turn = threading.RLock()  # The thread that held it is not in this process.
 
 
-os.register_at_fork(after_in_child=_reset_turn)
+if CAN_FORK:
+    os.register_at_fork(after_in_child=_reset_turn)

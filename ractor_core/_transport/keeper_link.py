@@ -22,6 +22,7 @@ from .descriptors import Descriptor
 from .mailbox import Mailbox
 from .protocol import CONTROL_FD, CONTROL_TYPE, INCOMING_FD, LIFELINE_FD, SERIAL_BITS, Channel
 from .spawning import Spawn, spawn
+from .system import CAN_FORK, require_fork
 
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 _KEEPER_GONE = "ractors cannot go on: their keeper process has ended, or is out of open files"
@@ -137,6 +138,7 @@ class Link:
             raise self.lost() from None
 
     def _open_channel(self, name: str, arguments: tuple[Any, ...]) -> Channel:
+        require_fork()
         ours, theirs = Channel.pair()
         self._put((name, self.me, True, arguments), [theirs.fd])
         return ours
@@ -158,6 +160,7 @@ class Link:
 
     def start_keeper(self, spawn: Spawn = spawn, *first: tuple[str, tuple[Any, ...]]) -> Channel:
         """Start the keeper unless it runs. It serves the `first` requests before any others."""
+        require_fork()
         with self._starting:
             if self._control is None:
                 control, incoming = Channel.pair(CONTROL_TYPE)
@@ -203,4 +206,5 @@ class Link:
 
 link = Link()
 atexit.register(link.stop_keeper)
-os.register_at_fork(after_in_child=link.after_fork)
+if CAN_FORK:
+    os.register_at_fork(after_in_child=link.after_fork)

@@ -11,7 +11,6 @@ of one, and that part has no marker at its end, so the reader can tell and step 
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import mmap
 import os
 import struct
@@ -45,8 +44,7 @@ class Mailbox:
 
     @classmethod
     def create(cls, port_id: int, *gauge: Descriptor) -> Mailbox:
-        file = descriptors.new_file()
-        fcntl.fcntl(file.fd, fcntl.F_SETFL, os.O_APPEND)
+        file = descriptors.new_append_only_file()
         return cls(port_id, file, descriptors.new_notifier(), *gauge)
 
     @property

@@ -19,6 +19,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .descriptors import Descriptor, make_room_after, new_file, read_from
+from .system import CAN_FORK
 
 MOST_DESCRIPTORS = 200  # Linux allows 253 in a packet.
 # An id is a process's random prefix followed by a serial number of this many bits.
@@ -28,11 +29,17 @@ DEFAULT_TEMPLATE = 0
 CONTROL_FD, LIFELINE_FD = 3, 4
 INCOMING_FD = 5  # The keeper: its end of the control socket.
 MAILBOX_FD, NOTIFIER_FD = 5, 6  # A template: its orders.
-INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
-# Ignored by default, so it cannot end a ractor that has no handler or has become another program.
-STACK_DUMP_SIGNAL = signal.SIGURG
-# What a terminal or a service manager sends to a whole process group. The main ractor decides.
-GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+
+GROUP_SIGNALS: tuple[signal.Signals, ...]
+if CAN_FORK:
+    INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
+    # Ignored by default, so it cannot end a ractor that has no handler or is now another program.
+    STACK_DUMP_SIGNAL = signal.SIGURG
+    # What a terminal or a service manager sends to a whole process group. The main ractor decides.
+    GROUP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+else:  # Only so that they can be imported.
+    INTERRUPT_SIGNAL = STACK_DUMP_SIGNAL = signal.SIGINT
+    GROUP_SIGNALS = ()
 
 CONTROL_TYPE = _socket.SOCK_DGRAM
 _LARGEST_INLINE = 32 * 1024 if sys.platform == "linux" else 1024
@@ -40,11 +47,12 @@ _ANSWER_TYPE = _socket.SOCK_SEQPACKET if sys.platform == "linux" else _socket.SO
 # macOS can lose a descriptor that its sender closes while it is in flight.
 _NEEDS_RECEIPTS = sys.platform != "linux"
 _IN_A_FILE = b"\0"  # No marshalled value looks like this.
-_ANCILLARY_SIZE = _socket.CMSG_SPACE((MOST_DESCRIPTORS + 3) * array("i").itemsize)
 _CLOSE_ON_EXEC = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)
 _NO_SIGPIPE = getattr(_socket, "MSG_NOSIGNAL", 0)
-_TRUNCATED = _socket.MSG_CTRUNC
-_DONT_WAIT = _socket.MSG_DONTWAIT
+if CAN_FORK:
+    _ANCILLARY_SIZE = _socket.CMSG_SPACE((MOST_DESCRIPTORS + 3) * array("i").itemsize)
+    _TRUNCATED = _socket.MSG_CTRUNC
+    _DONT_WAIT = _socket.MSG_DONTWAIT
 
 
 class Receipt:

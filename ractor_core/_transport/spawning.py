@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 import signal
 from collections.abc import Callable, Mapping, Sequence
 
 from .. import _cpython
 from .descriptors import Descriptor
+from .system import CAN_FORK
+
+if CAN_FORK:
+    import fcntl
 
 Spawn = Callable[[Sequence[str], Mapping[bytes, bytes], Mapping[int, int]], int]
 
