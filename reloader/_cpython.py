@@ -14,7 +14,7 @@ import logging
 import os
 import sys
 import sysconfig
-from types import CodeType, FrameType
+from types import BuiltinFunctionType, CodeType, FrameType
 from typing import Any
 
 _LATEST_TESTED = (3, 15)
@@ -64,6 +64,12 @@ def classes_that_keep_lstat() -> list[type]:
     """Return the classes with their own reference to `os.lstat`, as `Path.glob` has in 3.13."""
     globber = getattr(glob, "_StringGlobber", None)
     return [globber] if globber and "lstat" in vars(globber) else []
+
+
+def path_tests_without_stat() -> list[str]:
+    """Return the functions of os.path that are written in C, as these are on Windows."""
+    names = ("exists", "lexists", "isfile", "isdir", "islink")
+    return [it for it in names if isinstance(getattr(os.path, it), BuiltinFunctionType)]
 
 
 # Code objects

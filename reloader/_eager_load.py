@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
+from pathlib import PurePath
 
 from ._files.roots import Roots
 
@@ -14,7 +15,7 @@ def module_names(roots: Roots) -> Iterator[str]:
     """Yield the importable name of each module under `roots`, leaving out scripts."""
     search_path = {os.path.realpath(entry) for entry in sys.path}
     for root in roots.folders:
-        holders = [it for it in search_path if os.path.commonpath([it, root]) == it]
+        holders = [it for it in search_path if PurePath(root).is_relative_to(it)]
         if not holders and not any(roots.has_folder(entry) for entry in search_path):
             raise ImportError(f"cannot eager_load {root}: it is not on sys.path")
         for folder, folders, files in os.walk(root):

@@ -5,6 +5,7 @@ file is no input of the application in either case.
 """
 
 import asyncio
+import os
 import sys
 import threading
 import traceback
@@ -46,4 +47,4 @@ class StartupReaders:
         if frame is None or reader is threading.current_thread():
             return False
         files = (it.f_code.co_filename for it, _ in traceback.walk_stack(frame))
-        return any(it.startswith("/") and it in self._roots for it in files)
+        return any(os.path.isabs(it) and it in self._roots for it in files)

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from types import FrameType
 from typing import Any
 
-from .._cpython import classes_that_keep_lstat
+from .._cpython import classes_that_keep_lstat, path_tests_without_stat
 from .._hooks import CallHook, Unobserved, here, module_of, part_of_importlib, subscribe
 from .roots import is_installed
 from .states import NameSeen, see_name
@@ -242,6 +242,7 @@ _HOOKS = (
     CallHook(os, "access", _on_access),
     CallHook(os, "readlink", _on_access),
     *(CallHook(owner, "lstat", _on_stat) for owner in classes_that_keep_lstat()),
+    *(CallHook(os.path, name, _on_access) for name in path_tests_without_stat()),
     CallHook(linecache, "getlines", _on_lines),
 )
 

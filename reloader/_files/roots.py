@@ -44,7 +44,7 @@ class Roots:
         self._verdicts: dict[str, bool] = {}
 
     def __contains__(self, path: str) -> bool:
-        return self.has_folder(path.rpartition(os.sep)[0] or os.sep)
+        return self.has_folder(os.path.dirname(path) or os.sep)
 
     def has_folder(self, folder: str) -> bool:
         verdict = self._verdicts.get(folder)

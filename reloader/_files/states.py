@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -67,7 +68,10 @@ def signature(path: str) -> Signature | None:
         status = _stat(path)
     except (OSError, ValueError):
         return None
-    return status.st_mtime_ns, status.st_ctime_ns, status.st_size, status.st_ino
+    changed = status.st_ctime_ns
+    if sys.platform == "win32":  # There it is the time of creation, which a save leaves alone.
+        changed = max(changed, status.st_mtime_ns)
+    return status.st_mtime_ns, changed, status.st_size, status.st_ino
 
 
 def _is_racy(seen: Signature | None) -> bool:
@@ -133,7 +137,7 @@ def see_name(path: str) -> NameSeen:
 def see_name_or_link(path: str) -> NameSeen:
     try:
         return NameSeen(path, _access(path, os.F_OK), _readlink(path))
-    except OSError:
+    except (OSError, ValueError):  # Windows raises the latter for a file that OneDrive keeps.
         return see_name(path)
 
 
@@ -211,7 +215,7 @@ class FileStates:
     def _folder_of(seen: Observation) -> str:
         if isinstance(seen, ListingSeen):
             return seen.path
-        return seen.path.rpartition(os.sep)[0] or os.sep
+        return os.path.dirname(seen.path) or os.sep
 
     def close(self) -> None:
         """Release what a subclass holds, such as an inotify descriptor."""

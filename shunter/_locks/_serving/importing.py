@@ -15,8 +15,9 @@ from .._frames.stacks import StackReader
 from .._gathering.threads import is_stopped_in_debugger
 from .._report import WorkerReport
 
-# SIGURG is ignored by default, so it cannot kill a process that has no handler yet.
-_SIGNAL = signal.SIGURG
+# SIGURG is ignored by default, so it cannot kill a process that has no handler yet. Windows lacks
+# it, and has no workers to send it to.
+_SIGNAL = getattr(signal, "SIGURG", 0)
 _TIMEOUT_SECONDS = 0.5
 
 
