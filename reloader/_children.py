@@ -9,6 +9,8 @@ from executor import Executor
 from executor._internal_api import has_running_ancestor
 from interlock import Interlock
 
+from ._registry import MonkeyPatch
+
 _started_in: weakref.WeakKeyDictionary[threading.Thread, contextvars.Context] = (
     weakref.WeakKeyDictionary()
 )
@@ -17,16 +19,16 @@ _started_in: weakref.WeakKeyDictionary[threading.Thread, contextvars.Context] = 
 @functools.cache  # once for the process
 def note_thread_starts() -> None:
     """Record the context from which each thread is started, since a plain thread inherits none."""
-    plain_start = threading.Thread.start
 
-    @functools.wraps(plain_start)
+    @functools.wraps(threading.Thread.start)
     def start(thread: threading.Thread) -> None:
         inherited = _started_in.get(threading.current_thread())
         context = contextvars.copy_context()
         _started_in[thread] = context if len(context) or inherited is None else inherited
-        plain_start(thread)
+        patch.plain(thread)
 
-    threading.Thread.start = start  # type: ignore[method-assign, assignment]
+    patch = MonkeyPatch(threading.Thread, "start", start)
+    patch.open()
 
 
 def is_child(executor: Executor) -> bool:

@@ -10,6 +10,7 @@ from types import FrameType, FunctionType
 from typing import Any, TypeVar, cast
 
 from ._cpython import IMPORTLIB_FILE
+from ._registry import MonkeyPatch, PermanentHook
 
 F = TypeVar("F", bound=Callable[..., Any])
 # A handler is given the frame that made the call, and the call's arguments.
@@ -43,18 +44,13 @@ def is_unobserved() -> bool:
 
 def subscribe(event: str, handler: Handler) -> None:
     """Call `handler` for each audit event of this name."""
-    _add_audit_hook()
+    _audit_hook.open()
     _handlers[event] = (*_handlers.get(event, ()), handler)
 
 
 def unsubscribe(event: str, handler: Handler) -> None:
     if others := tuple(it for it in _handlers.pop(event) if it != handler):
         _handlers[event] = others
-
-
-@functools.cache  # once for the process, for a hook cannot be removed
-def _add_audit_hook() -> None:
-    sys.addaudithook(_audit)
 
 
 def _audit(
@@ -75,30 +71,7 @@ def _audit(
             here.is_unobserved = False
 
 
-class MonkeyPatch:
-    """Replaces an attribute from the first `open` until the last `close`. `plain` is the original.
-
-    If other code has patched over the replacement meanwhile, the replacement has to stay in place.
-    So it must do no harm when it has no users.
-    """
-
-    def __init__(self, owner: object, name: str, replacement: object) -> None:
-        self.plain: Any = getattr(owner, name)
-        self.users = 0
-        self._owner, self._name, self._replacement = owner, name, replacement
-        self._is_in_place = False
-
-    def open(self) -> None:
-        self.users += 1
-        if not self._is_in_place:
-            self.plain, self._is_in_place = getattr(self._owner, self._name), True
-            setattr(self._owner, self._name, self._replacement)
-
-    def close(self) -> None:
-        self.users -= 1
-        if not self.users and getattr(self._owner, self._name) is self._replacement:
-            self._is_in_place = False
-            setattr(self._owner, self._name, self.plain)
+_audit_hook = PermanentHook(sys, "addaudithook", _audit)
 
 
 class CallHook:

@@ -31,7 +31,6 @@ from ._files.states import (
 from ._files.watching import check_triggers
 from ._hooks import (
     CallHook,
-    MonkeyPatch,
     Unobserved,
     is_unobserved,
     module_of,
@@ -41,6 +40,7 @@ from ._hooks import (
 )
 from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
 from ._hosts.in_place import PatchingHost, UnloadingHost
+from ._registry import MonkeyPatch, patched
 from ._unloading.plan import UnloadPlan
 
 __all__ = [
@@ -90,6 +90,7 @@ __all__ = [
     "outdated_sources",
     "outlives_unload",
     "part_of_importlib",
+    "patched",
     "see_again",
     "see_file",
     "see_listing",

@@ -7,11 +7,12 @@ own, and we must get ours, whichever of the two is imported first.
 import contextlib
 import copyreg
 import importlib.machinery
+import importlib.util
 import os
 import subprocess
 import sys
 import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from types import ModuleType
 
 _NAMES = ("interlock", "executor", "reloader")
@@ -89,20 +90,14 @@ def _ours_first() -> Iterator[None]:
         if not _is_imported(name):
             theirs |= _take(name)
 
-    class Finder:
-        @staticmethod
-        def find_spec(
-            name: str, path: Sequence[str] | None, target: ModuleType | None = None
-        ) -> importlib.machinery.ModuleSpec | None:
-            if name not in _NAMES:
-                return None
-            return importlib.machinery.PathFinder.find_spec(name, [HOME])
-
-    sys.meta_path.insert(0, Finder)
     try:
+        for name in _NAMES:  # each imports only those before it
+            if name not in sys.modules:
+                spec: typing.Any = importlib.machinery.PathFinder.find_spec(name, [HOME])
+                sys.modules[name] = module = importlib.util.module_from_spec(spec)
+                spec.loader.exec_module(module)
         yield
     finally:
-        sys.meta_path.remove(Finder)
         for name in _NAMES:
             if name in theirs or _is_shadowing_ours(name):
                 _take(name)

@@ -5,14 +5,13 @@ import __future__
 import ast
 import codecs
 import contextlib
-import functools
 import importlib.machinery
 import os
 import sys
 import threading
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import CodeType
 
 from .._cpython import HAS_LAZY_ANNOTATIONS, IS_TESTED, bootstrap_external
@@ -20,10 +19,10 @@ from .._files.observing import Use, note
 from .._files.roots import Roots
 from .._files.states import Signature, signature
 from .._hooks import Unobserved, here, part_of_importlib
+from .._registry import MonkeyPatch
 
 Loader = importlib.machinery.SourceFileLoader
 
-_plain_get_code = Loader.get_code
 # The path and the code of modules, by name.
 Compiled = dict[str, tuple[str, CodeType]]
 _guarded: weakref.WeakKeyDictionary[Roots, Compiled | None] = weakref.WeakKeyDictionary()
@@ -48,12 +47,8 @@ def distrust_bytecode(roots: Roots, compiled: Compiled | None = None) -> None:
     is recorded in `compiled`.
     """
     _guarded[roots] = compiled
-    _install()
-
-
-@functools.cache
-def _install() -> None:
-    Loader.get_code = _get_code  # type: ignore[method-assign, assignment]
+    _get_code_patch.open()
+    weakref.finalize(roots, _get_code_patch.close)
 
 
 @part_of_importlib
@@ -63,23 +58,27 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     Other import hooks' loaders end up here too, and may use their own names for .pyc files.
     """
     path = loader.path
+    plain: Callable[[Loader, str], CodeType | None] = _get_code_patch.plain
     if _here.bypasses_bytecode:
         return loader.source_to_code(loader.get_data(path), path)
     whole = path if path.startswith(os.sep) else os.path.abspath(path)
     if not (guards := [notes for roots, notes in list(_guarded.items()) if whole in roots]):
-        return _plain_get_code(loader, name)
+        return plain(loader, name)
     if not here.is_unobserved:  # it is not for an import of ours
         with Unobserved():
             note(path, Use.READ, sys._getframe())
     source = signature(path)
     is_trusted = _keeps_bytecode(path, source)
-    code = _plain_get_code(loader, name)
+    code = plain(loader, name)
     if not is_trusted and signature(path) != source:  # it was saved again while it compiled
         _keeps_bytecode(path, None)
     for compiled in guards:
         if compiled is not None and code is not None:
             compiled[loader.name] = whole, code
     return code
+
+
+_get_code_patch = MonkeyPatch(Loader, "get_code", _get_code)
 
 
 def _keeps_bytecode(path: str, source: Signature | None) -> bool:

@@ -4,7 +4,6 @@ The hook is in the base class of loaders, and not a finder: so a project module 
 import hook has found it, and also when it is loaded by its path.
 """
 
-import functools
 import os
 import sys
 import weakref
@@ -16,7 +15,8 @@ from typing import Any
 from .._cpython import FIND_AND_LOAD, bootstrap, call_with_frames_removed
 from .._files.roots import Roots
 from .._files.states import FileSeen, content_of, see_file
-from .._hooks import MonkeyPatch, part_of_importlib
+from .._hooks import part_of_importlib
+from .._registry import MonkeyPatch
 from .compiling import Loader, compile_in_steps, compile_whole, outside_an_import
 
 
@@ -72,7 +72,7 @@ class Listener:
 
 
 class Importer:
-    """Runs the modules under `roots`, for as long as it lives."""
+    """Runs the modules under `roots`, until it is closed or dies."""
 
     def __init__(self, roots: Roots) -> None:
         self.roots = roots
@@ -83,8 +83,9 @@ class Importer:
         self.keeps_text = False
         self._interrupted: list[FrameType] = []
         self.import_patch = MonkeyPatch(bootstrap, FIND_AND_LOAD, self._find_and_load)
-        _install()
-        _importers.insert(0, weakref.ref(self, _importers.remove))
+        _importers.insert(0, reference := weakref.ref(self))
+        _exec_module_patch.open()
+        self.close = weakref.finalize(self, _remove, reference)
 
     def forget(self, module: ModuleType, path: str) -> None:
         others = [it for it in self.sources.pop(path, ()) if it.namespace is not vars(module)]
@@ -137,9 +138,9 @@ def is_import_frame(frame: FrameType) -> bool:
 _importers: list[weakref.ref[Importer]] = []
 
 
-@functools.cache
-def _install() -> None:
-    Loader.exec_module = _exec_module  # type: ignore[method-assign, assignment]
+def _remove(importer: weakref.ref[Importer]) -> None:
+    _importers.remove(importer)
+    _exec_module_patch.close()
 
 
 @part_of_importlib
@@ -186,3 +187,6 @@ def _exec_module(loader: Loader, module: ModuleType) -> None:
         for listener in last_first:
             listener.after_module(module, owner is not None, failure)
         del failure  # its traceback has this frame
+
+
+_exec_module_patch = MonkeyPatch(Loader, "exec_module", _exec_module)

@@ -14,6 +14,7 @@ from typing import Any
 
 from .._cpython import classes_that_keep_lstat, path_tests_without_stat
 from .._hooks import CallHook, Unobserved, here, module_of, part_of_importlib, subscribe
+from .._registry import ListHook, MonkeyPatch
 from .roots import is_installed
 from .states import NameSeen, see_name
 
@@ -70,17 +71,28 @@ _ASK_ONLY_FOR_A_NAME = {
 # The paths that `realpath` has looked at for the running module. `inspect.stack()` resolves the
 # path of every loaded module, and so looks at the same folders thousands of times.
 _resolved: set[str] = set()
-_plain_find_spec = importlib.machinery.FileFinder.find_spec
 
 
 def observe(observer: Observer) -> None:
     """Notify an observer of each use of a path, for as long as the observer lives."""
     _install()
-    _observers.append(weakref.ref(observer, _observers.remove))
+    if not _observers:  # Python asks the path hooks about a missing folder only once
+        for folder in [it for it, finder in sys.path_importer_cache.items() if finder is None]:
+            del sys.path_importer_cache[folder]
+    _find_spec_patch.open()
+    _path_hook.open()
+    _observers.append(weakref.ref(observer, _remove))
 
 
 def stop_observing(observer: Observer) -> None:
-    _observers[:] = [it for it in _observers if it() is not observer]
+    for reference in [it for it in _observers if it() is observer]:
+        _remove(reference)
+
+
+def _remove(observer: weakref.ref[Observer]) -> None:
+    _observers[:] = [it for it in _observers if it is not observer]
+    _find_spec_patch.close()
+    _path_hook.close()
 
 
 @functools.cache
@@ -94,10 +106,6 @@ def _install() -> None:
     subscribe("os.rmdir", functools.partial(_on_making_or_removing, False))
     for event, places in _WRITE_EVENTS.items():
         subscribe(event, functools.partial(_on_write, places))
-    importlib.machinery.FileFinder.find_spec = _find_spec  # type: ignore[method-assign, assignment]
-    sys.path_hooks.append(_note_missing_folder)
-    for folder in [it for it, finder in sys.path_importer_cache.items() if finder is None]:
-        del sys.path_importer_cache[folder]
     for abilities in (
         os.supports_dir_fd,
         os.supports_fd,
@@ -275,7 +283,7 @@ def _find_spec(finder: Any, name: str, target: Any = None) -> Any:
         if package.exists:
             names.append(see_name(f"{package.path}{os.sep}__init__.py"))
         _tell_of_search(names)
-    return _plain_find_spec(finder, name, target)
+    return _find_spec_patch.plain(finder, name, target)
 
 
 def _note_missing_folder(folder: str) -> Any:
@@ -285,6 +293,10 @@ def _note_missing_folder(folder: str) -> Any:
             if not is_installed(whole := os.path.abspath(folder)):
                 _tell_of_search([see_name(whole)])
     raise ImportError("not a folder", path=folder)
+
+
+_find_spec_patch = MonkeyPatch(importlib.machinery.FileFinder, "find_spec", _find_spec)
+_path_hook = ListHook(sys, "path_hooks", _note_missing_folder)
 
 
 def _tell_of_search(names: list[NameSeen]) -> None:

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Hashable
 
 from .._hooks import identity, places_of
+from .._registry import ListHook
 
 
 class _Marker:
@@ -30,7 +31,8 @@ class AllocationTracker:
         self._born: dict[Hashable, list[object]] = {}
         self._was_collecting = gc.isenabled()
         gc.disable()
-        gc.callbacks.append(self._before_collection)
+        self._hook = ListHook(gc, "callbacks", self._before_collection)
+        self._hook.open()
 
     def credit(self, maker: Hashable) -> None:
         """Attribute new objects to `maker` from now on, or to nobody if it is None."""
@@ -40,7 +42,7 @@ class AllocationTracker:
 
     def finish(self) -> dict[Hashable, list[object]]:
         """Stop tracking, and return the new objects by their creator."""
-        gc.callbacks.remove(self._before_collection)
+        self._hook.close()
         self._collect_young()
         # Makes all objects old at once. Collecting would go through them once for each generation.
         gc.freeze()

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 from .._code.importing import Listener, Source
 from .._cpython import FIND_AND_LOAD, IS_TESTED, bootstrap, only_binds_names, raw_environment
 from .._files.states import see_file
-from .._hooks import MonkeyPatch, Unobserved, identity, module_of, part_of_importlib
+from .._hooks import Unobserved, identity, module_of, part_of_importlib
 from .._project import Project
+from .._registry import MonkeyPatch
 from .allocations import AllocationTracker
 from .escapes import escaped
 from .record import ModuleRecord

@@ -73,7 +73,8 @@ class _StandardGenerators:
     def __init__(self) -> None:
         self._unseeded = weakref.WeakValueDictionary({id(_SHARED): _SHARED})
         self._shared_state: Any = None
-        setattr(random.Random, _cpython.SET_AT_SEEDING, self)
+        self._patch = reloader_internals.MonkeyPatch(random.Random, _cpython.SET_AT_SEEDING, self)
+        self._patch.open()
 
     def __set__(self, generator: random.Random, value: object) -> None:
         vars(generator)[_cpython.SET_AT_SEEDING] = value
@@ -84,7 +85,7 @@ class _StandardGenerators:
             self._unseeded[id(generator)] = generator
 
     def close(self) -> None:
-        delattr(random.Random, _cpython.SET_AT_SEEDING)
+        self._patch.close()
 
     def before_fork(self) -> None:
         # Python itself seeds the shared generator anew in every fork.

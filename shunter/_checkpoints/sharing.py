@@ -117,4 +117,5 @@ class Sharing(reloader_internals.Listener):
     def _stop(self) -> None:
         self._is_over = True
         self._importer.listeners.clear()
+        self._importer.close()
         self._open.close()

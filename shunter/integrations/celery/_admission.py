@@ -15,6 +15,7 @@ from celery import signals
 from celery.concurrency import prefork, solo
 from celery.worker import state
 
+from ..._libraries import reloader_internals
 from ._journal import Journal
 
 
@@ -36,8 +37,10 @@ class JobAdmission:
         self._unopened: list[Any] = []
         self._started: weakref.WeakSet[Any] = weakref.WeakSet()
 
-        create_handler = consumer.create_task_handler
-        consumer.create_task_handler = lambda: functools.partial(self._receive, create_handler())
+        patch: reloader_internals.MonkeyPatch = reloader_internals.MonkeyPatch(
+            consumer, "create_task_handler", lambda: functools.partial(self._receive, patch.plain())
+        )
+        patch.open()
         signals.task_received.connect(self._guard, weak=False)
 
     def has_closed(self) -> bool:

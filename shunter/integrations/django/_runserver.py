@@ -16,6 +16,7 @@ from django.core.management import BaseCommand, CommandError
 from django.core.management.commands import runserver
 from django.utils import autoreload
 
+from ..._libraries import reloader_internals
 from .._rerunning import CommandLine, command_of_this_process
 from ._first_process import add_shunter_arguments, run_server
 from ._overrides import is_stock, why_shunter_cannot_serve
@@ -52,9 +53,10 @@ class Takeover:
                 add_shunter_arguments(parser)
             return parser
 
-        BaseCommand.execute, BaseCommand.create_parser = execute, create_parser
+        _patch(BaseCommand, "execute", execute)
+        _patch(BaseCommand, "create_parser", create_parser)
         # Now, for the module of the project's command may import this function by name.
-        autoreload.run_with_reloader = lambda *args, **options: self._reloader(*args, **options)
+        _patch(autoreload, "run_with_reloader", lambda *args, **kw: self._reloader(*args, **kw))
 
     def _begin(self, command: Any, options: Options) -> None:
         reason = why_shunter_cannot_serve(command, options)
@@ -90,6 +92,10 @@ def take_over_runserver() -> Takeover:
     return Takeover()
 
 
+def _patch(owner: object, name: str, replacement: object) -> None:
+    reloader_internals.MonkeyPatch(owner, name, replacement).open()
+
+
 def _is_runserver(command: Any) -> bool:
     is_named = type(command).__module__.endswith(".runserver")
     return is_named or isinstance(command, runserver.Command)
@@ -108,7 +114,7 @@ def _replace_inner_run(
 
     for owner in type(command).__mro__:
         if "inner_run" in vars(owner) and is_stock(vars(owner)["inner_run"]):
-            owner.inner_run = inner_run  # type: ignore[attr-defined]
+            _patch(owner, "inner_run", inner_run)
 
 
 def _serve_in_this_process(command: Any, args: tuple[Any, ...], options: Options) -> None:

@@ -20,6 +20,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, Pool, event
 
+from ..._libraries import reloader_internals
 from ..._process import executor
 from ._reads import is_plain_read
 
@@ -54,11 +55,13 @@ def watch_for_writes() -> None:
     for name in ("rollback", "rollback_twophase"):
         event.listen(Engine, name, _note_rollback)
     # No event comes after a commit, and none when the driver's connection is handed out.
-    for name in ("_commit_impl", "_commit_twophase_impl"):
-        setattr(Connection, name, _as_a_write(getattr(Connection, name)))
-    Pool.connect = _lending_out(Pool.connect)  # type: ignore[method-assign, assignment]
-    getter = _lending_out(vars(Connection)["connection"].fget)
-    Connection.connection = property(getter)  # type: ignore[method-assign, assignment]
+    for owner, name, replacement in (
+        (Connection, "_commit_impl", _as_a_write(Connection._commit_impl)),
+        (Connection, "_commit_twophase_impl", _as_a_write(Connection._commit_twophase_impl)),
+        (Connection, "connection", property(_lending_out(vars(Connection)["connection"].fget))),
+        (Pool, "connect", _lending_out(Pool.connect)),
+    ):
+        reloader_internals.MonkeyPatch(owner, name, replacement).open()
 
 
 def note_statement(connection: Connection, cursor: object, sql: str, *_: object) -> None:
