@@ -13,8 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .._transport.descriptors import HEADROOM, Descriptor
-from .._transport.mailbox import Mailbox
-from .._transport.protocol import CONTROL_FD, DEFAULT_TEMPLATE, LIFELINE_FD, MAILBOX_FD, NOTIFIER_FD
+from .._transport.mailbox import MAILBOX_DESCRIPTORS, Mailbox
+from .._transport.protocol import CONTROL_FD, DEFAULT_TEMPLATE, FIRST_MAILBOX_FD, LIFELINE_FD
 from .._transport.spawning import spawn
 from .port_registry import PortRegistry
 from .process_tree import ProcessTree
@@ -129,9 +129,10 @@ class Templates:
 
         `recipe` starts the default template: at first use, and again if it has been killed.
         """
-        mailbox = Mailbox(ractor, *request.descriptors[:2])
+        mailbox = Mailbox(ractor, *request.descriptors[:MAILBOX_DESCRIPTORS])
         if recipe and self._default is None:
-            self._default = self._start(None, request.descriptors[2:], *marshal.loads(recipe))
+            streams = request.descriptors[MAILBOX_DESCRIPTORS:]
+            self._default = self._start(None, streams, *marshal.loads(recipe))
         self._ractors.add(ractor, label, request.sender, mailbox).task = (task, request.descriptors)
         self._tree.adopt(request.sender, ractor)
         parent = self._find(template)
@@ -215,7 +216,7 @@ class Templates:
             orders = Mailbox.create(template)
             descriptors[CONTROL_FD] = self._control.fd
             descriptors[LIFELINE_FD] = self._lifeline[0].fd
-            descriptors[MAILBOX_FD], descriptors[NOTIFIER_FD] = orders.fds
+            descriptors.update(enumerate(orders.fds, FIRST_MAILBOX_FD))
             wanted = marshal.loads(settings)
             pid = spawn([*command, *wanted["path"]], wanted["environment"], descriptors)
         except (OSError, ValueError) as error:

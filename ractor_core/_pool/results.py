@@ -14,7 +14,6 @@ from collections.abc import Callable
 
 from .._messages.copying import decode
 from .._ports.port import ClosedError, Port, own_inbox
-from .._transport.descriptors import notify, reset_notifier
 from .._waiting.waits import Pollable
 
 # A thread that reads directly does not notice a worker's death, so it soon leaves the wait to the
@@ -96,9 +95,9 @@ class ResultReader:
                         self._settle(*result)
                         self._fetched.popleft()
                     if self._fetched:
-                        notify(self._notifier)
+                        self._notifier.notify()
             except BaseException:
-                notify(self._notifier)
+                self._notifier.notify()
                 raise
             finally:
                 self._relay.modify(self._notifier.fd, select.POLLIN)
@@ -106,5 +105,5 @@ class ResultReader:
     def _fetch(self) -> None:
         # The notifier is reset first. A thread that a result wakes then finds the reader going to
         # sleep, and need not compete with it for the GIL.
-        reset_notifier(self._notifier)
+        self._notifier.reset()
         self._reader.read_all()

@@ -10,8 +10,9 @@ import os
 import struct
 
 from .._transport import file_locks
-from .._transport.descriptors import Descriptor, new_file, new_notifier, notify, reset_notifier
-from .._transport.mailbox import Mailbox
+from .._transport.descriptors import Descriptor, new_file
+from .._transport.mailbox import Gauge, Mailbox
+from .._transport.notifier import Notifier
 
 _COUNTS = struct.Struct("QQQ")  # Capacity, sent and taken.
 _COUNT = struct.Struct("Q")
@@ -19,30 +20,31 @@ _SENT_AT, _TAKEN_AT = _COUNT.size, 2 * _COUNT.size
 LARGEST_CAPACITY = 2**64 - 1
 
 
-def new_gauge(capacity: int) -> tuple[Descriptor, Descriptor]:
-    """Return a file of counts, and a notifier that is readable while there may be room."""
-    return new_file(_COUNTS.pack(capacity, 0, 0)), new_notifier()
+def new_gauge(capacity: int) -> tuple[Descriptor, ...]:
+    """Return the descriptors of a Gauge, for `Mailbox.create`."""
+    return new_file(_COUNTS.pack(capacity, 0, 0)), *Notifier.create().ends
 
 
 def append_if_room(mailbox: Mailbox, payload: bytes) -> bool | None:
     """As `mailbox.append`, but None if it is full."""
+    assert mailbox.gauge is not None
     counts, room = mailbox.gauge
     with file_locks.locked(counts):
         if (sent := _sent_if_room(counts)) is None:
-            reset_notifier(room)
+            room.reset()
             if (sent := _sent_if_room(counts)) is None and not mailbox.sealed:
                 return None
-            notify(room)  # Other senders may be waiting for the notification that we reset.
+            room.notify()  # Other senders may be waiting for the notification that we reset.
         if sent is None or not mailbox.append(payload):
             return False
         os.pwrite(counts.fd, _COUNT.pack(sent + 1), _SENT_AT)
         return True
 
 
-def note_taken(gauge: tuple[Descriptor, ...], taken: int) -> None:
+def note_taken(gauge: Gauge, taken: int) -> None:
     counts, room = gauge
     os.pwrite(counts.fd, _COUNT.pack(taken), _TAKEN_AT)
-    notify(room)
+    room.notify()
 
 
 def _sent_if_room(counts: Descriptor) -> int | None:

@@ -77,7 +77,7 @@ class Inbox:
             if reader := self._reader:
                 reader.mailbox.seal()
                 reader.read_all()
-                self._reader, self._gauge = None, ()
+                self._reader, self._gauge = None, None
                 reader.mailbox.discard()
                 reader.mailbox.notify()
 
@@ -190,8 +190,8 @@ class Port(Shareable, Generic[T]):
                 )
                 if sent:
                     return None
-                if sent is None:
-                    return NotYet(mailbox.gauge[1:])
+                if sent is None and mailbox.gauge:
+                    return NotYet([mailbox.gauge.room])
             if (found := self._find()) != "open":
                 break
             mailbox = self._mailbox
@@ -244,8 +244,7 @@ class Port(Shareable, Generic[T]):
     def __del__(self) -> None:
         with contextlib.suppress(AttributeError):  # It was never set up.
             if self._inbox is not None and self._owner == link.me:
-                # In a cycle of garbage, the notifier may have been closed first.
-                if self._mailbox is not None and self._mailbox.notifier.fd >= 0:
+                if self._mailbox is not None and self._mailbox.notifier.is_open:
                     self._mailbox.notify()
                 if self._known and self._id != self._owner:
                     link.tell_if_connected("forget_port", self._id, self._mailbox is not None)

@@ -131,7 +131,7 @@ def _begin(forked: ForkedTemplate) -> tuple[Mailbox, int]:
     is_wanted, descriptors = link.fetch("template_began", forked.template, os.getpid())
     if not is_wanted:
         os._exit(0)
-    return Mailbox(forked.template, *descriptors[:2]), descriptors[2].detach()
+    return Mailbox(forked.template, *descriptors[:-1]), descriptors[-1].detach()
 
 
 @contextlib.contextmanager

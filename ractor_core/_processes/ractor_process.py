@@ -23,7 +23,7 @@ from .._ractors import preamble, process_settings
 from .._ractors.descendants import answer_stack_requests
 from .._ractors.ractor import become_current
 from .._transport.keeper_link import link
-from .._transport.mailbox import Mailbox
+from .._transport.mailbox import MAILBOX_DESCRIPTORS, Mailbox
 from .._waiting.interrupts import interruptible, uninterruptible
 
 # The pid and label of the ractor that this process now is. After a fork from a checkpoint, that is
@@ -78,9 +78,9 @@ def _begin(fork: int) -> tuple[bytes | None, bytes]:
     (name, function), settings, streams, reporting, packed_preamble, task = marshal.loads(order)
     if settings:
         process_settings.adopt(settings)
-    for fd, stream in zip(streams, descriptors[2:], strict=True):
+    for fd, stream in zip(streams, descriptors[MAILBOX_DESCRIPTORS:], strict=True):
         os.dup2(stream.fd, fd)
-    _label = become_current(name, function, Mailbox(link.me, *descriptors[:2]))
+    _label = become_current(name, function, Mailbox(link.me, *descriptors[:MAILBOX_DESCRIPTORS]))
     if reporting:  # A server's worker has none.
         log_settings.adopt(*reporting[0])
         warning_filters.adopt(reporting[1])

@@ -20,14 +20,13 @@ from .._messages.failures import pack_error, summarize, without_our_frames
 from .._ractors import process_settings
 from .._transport.descriptors import Descriptor
 from .._transport.keeper_link import link
-from .._transport.mailbox import Mailbox, Reader
+from .._transport.mailbox import MAILBOX_DESCRIPTORS, Mailbox, Reader
 from .._transport.protocol import (
     CONTROL_FD,
     CONTROL_TYPE,
+    FIRST_MAILBOX_FD,
     GROUP_SIGNALS,
     LIFELINE_FD,
-    MAILBOX_FD,
-    NOTIFIER_FD,
     Channel,
     do_nothing,
 )
@@ -149,10 +148,11 @@ class TemplateProcess:
 
 def serve(template: int, main: int) -> NoReturn:
     """Run a template in a fresh interpreter. This is the entry point that the keeper starts."""
-    for fd in (CONTROL_FD, LIFELINE_FD, MAILBOX_FD, NOTIFIER_FD):
+    mailbox_fds = range(FIRST_MAILBOX_FD, FIRST_MAILBOX_FD + MAILBOX_DESCRIPTORS)
+    for fd in (CONTROL_FD, LIFELINE_FD, *mailbox_fds):
         os.set_inheritable(fd, False)
     link.become(template, main, Channel(CONTROL_FD, CONTROL_TYPE))
-    orders = Mailbox(template, Descriptor(MAILBOX_FD), Descriptor(NOTIFIER_FD))
+    orders = Mailbox(template, *map(Descriptor, mailbox_fds))
     serve_from_the_start(template, orders, LIFELINE_FD)
 
 

@@ -23,7 +23,6 @@ if CAN_FORK:
 HEADROOM = 300
 _HAS_MEMFD = sys.platform == "linux" and hasattr(os, "memfd_create")
 _DARWIN_PUNCH_HOLE = 99
-_NOTIFICATION = struct.pack("Q", 1)
 _next_fd_to_check = 0
 
 
@@ -135,29 +134,3 @@ def free_range(file: Descriptor, start: int, end: int) -> None:
                 pages.madvise(mmap.MADV_REMOVE)
         elif sys.platform == "darwin":
             fcntl.fcntl(file.fd, _DARWIN_PUNCH_HOLE, struct.pack("IIqq", 0, 0, start, end - start))
-
-
-def new_notifier() -> Descriptor:
-    """Return a descriptor that is readable from `notify` until `reset_notifier`."""
-    if sys.platform == "linux" and hasattr(os, "eventfd"):
-        return Descriptor(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK))
-    import tempfile
-
-    with tempfile.TemporaryDirectory() as folder:
-        os.mkfifo(path := os.path.join(folder, "notifier"), 0o600)
-        return Descriptor(os.open(path, os.O_RDWR | os.O_NONBLOCK))
-
-
-def notify(notifier: Descriptor) -> None:
-    try:  # noqa: SIM105 (suppress() would double the cost)
-        os.write(notifier.fd, _NOTIFICATION)
-    except BlockingIOError:
-        pass
-
-
-def reset_notifier(notifier: Descriptor) -> bool:
-    """Make the notifier unreadable again, and return whether it had been notified."""
-    try:
-        return bool(os.read(notifier.fd, 4096))
-    except BlockingIOError:
-        return False

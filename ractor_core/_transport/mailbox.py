@@ -15,10 +15,13 @@ import mmap
 import os
 import struct
 from collections import deque
+from typing import NamedTuple
 
 from . import descriptors
-from .descriptors import Descriptor, append, notify, reset_notifier
+from .descriptors import Descriptor, append
+from .notifier import NOTIFIER_DESCRIPTORS, Notifier
 
+MAILBOX_DESCRIPTORS = 1 + NOTIFIER_DESCRIPTORS  # Without a gauge.
 LARGEST_PAYLOAD = 1 << 30  # The kernel would cut a write of 2 GB short.
 _LENGTH = struct.Struct("Q")
 _MARKER_SIZE = 16
@@ -29,27 +32,29 @@ _BATCH = 64 * 1024
 _FREE_EVERY = 256 * 1024
 
 
+class Gauge(NamedTuple):
+    """How full a port with a capacity is. `room` is readable while there may be some."""
+
+    counts: Descriptor
+    room: Notifier
+
+
 class Mailbox:
-    """The senders' side. `gauge` says how full a port with a capacity is; others have none."""
+    """The senders' side. Another process makes it again from the descriptors in `fds`."""
 
-    __slots__ = ("file", "gauge", "marker", "notifier")
+    __slots__ = ("fds", "file", "gauge", "marker", "notifier")
 
-    def __init__(
-        self, port_id: int, file: Descriptor, notifier: Descriptor, *gauge: Descriptor
-    ) -> None:
-        self.file = file
-        self.notifier = notifier
-        self.gauge = gauge
+    def __init__(self, port_id: int, *parts: Descriptor) -> None:
+        self.fds = [each.fd for each in parts]
+        self.file = parts[0]
+        self.notifier = Notifier(*parts[1:MAILBOX_DESCRIPTORS])
+        gauge = parts[MAILBOX_DESCRIPTORS:]
+        self.gauge = Gauge(gauge[0], Notifier(*gauge[1:])) if gauge else None
         self.marker = (port_id ^ _MARKER_MASK).to_bytes(_MARKER_SIZE, "little")
 
     @classmethod
     def create(cls, port_id: int, *gauge: Descriptor) -> Mailbox:
-        file = descriptors.new_append_only_file()
-        return cls(port_id, file, descriptors.new_notifier(), *gauge)
-
-    @property
-    def fds(self) -> list[int]:
-        return [each.fd for each in (self.file, self.notifier, *self.gauge)]
+        return cls(port_id, descriptors.new_append_only_file(), *Notifier.create().ends, *gauge)
 
     @property
     def sealed(self) -> bool:
@@ -64,16 +69,16 @@ class Mailbox:
             return False
         if written != size + _FRAMING:
             raise MemoryError(f"no room to queue a message of {size} bytes")
-        notify(self.notifier)
+        self.notifier.notify()
         return True
 
     def notify(self) -> None:
-        notify(self.notifier)
+        self.notifier.notify()
 
     def seal(self) -> None:
         descriptors.seal(self.file)
         if self.gauge:
-            notify(self.gauge[1])  # For the senders that wait for room.
+            self.gauge.room.notify()  # For the senders that wait for room.
 
     def discard(self) -> None:
         """Seal, and free what is queued even though senders still have the file open."""
@@ -100,7 +105,7 @@ class Reader:
         """
         if self.read():
             return True
-        if reset_notifier(self.mailbox.notifier) and self.read():
+        if self.mailbox.notifier.reset() and self.read():
             self.mailbox.notify()
             return True
         return False

@@ -28,7 +28,7 @@ DEFAULT_TEMPLATE = 0
 # Where the keeper and the templates find the descriptors that they are started with.
 CONTROL_FD, LIFELINE_FD = 3, 4
 INCOMING_FD = 5  # The keeper: its end of the control socket.
-MAILBOX_FD, NOTIFIER_FD = 5, 6  # A template: its orders.
+FIRST_MAILBOX_FD = 5  # A template: the mailbox of its orders.
 
 GROUP_SIGNALS: tuple[signal.Signals, ...]
 if CAN_FORK:

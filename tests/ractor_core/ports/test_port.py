@@ -205,6 +205,6 @@ def test_a_port_that_is_collected_after_its_bell_does_not_write_to_it(monkeypatc
     errors = []
     monkeypatch.setattr(sys, "unraisablehook", errors.append)
     port = Port()
-    port._mailbox.notifier.__del__()  # The collector finalizes a cycle in any order.
+    port._mailbox.notifier.ends[-1].__del__()  # The collector finalizes a cycle in any order.
     del port
     assert errors == []
