@@ -3,7 +3,7 @@
 from ._caller import Awaiting, Blocking, finish
 from ._code.catching_up import catch_up, first_changed_line, outdated_sources
 from ._code.comparing import HasRun, Unswappable
-from ._code.compiling import compile_whole, distrust_bytecode, first_line
+from ._code.compiling import compile_whole, first_line
 from ._code.importing import Importer, Listener, Source
 from ._code.restarting import suspensions
 from ._code.running import Usage
@@ -40,7 +40,7 @@ from ._hooks import (
 )
 from ._hosts.host import Host, is_hosted, is_keeping, may_keep, outlives_unload
 from ._hosts.in_place import PatchingHost, UnloadingHost
-from ._registry import MonkeyPatch, patched
+from ._registry import ListHook, MonkeyPatch, patched
 from ._unloading.plan import UnloadPlan
 
 __all__ = [
@@ -55,6 +55,7 @@ __all__ = [
     "HasRun",
     "Host",
     "Importer",
+    "ListHook",
     "Listener",
     "ListingSeen",
     "MonkeyPatch",
@@ -76,7 +77,6 @@ __all__ = [
     "check_triggers",
     "compile_whole",
     "digest_of",
-    "distrust_bytecode",
     "finish",
     "first_changed_line",
     "first_line",

@@ -165,14 +165,15 @@ class MonkeyPatch(Patch):
 
 
 class ListHook(Patch):
-    """Appends a hook to a list such as `sys.path_hooks`."""
+    """Adds a hook to a list such as `sys.path_hooks`."""
 
-    def __init__(self, owner: object, name: str, hook: object) -> None:
+    def __init__(self, owner: object, name: str, hook: object, is_first: bool = False) -> None:
         super().__init__(owner, name)
-        self._hook = hook
+        self._hook, self._is_first = hook, is_first
 
     def _apply(self) -> None:
-        getattr(self._owner, self._attribute).append(self._hook)
+        hooks = getattr(self._owner, self._attribute)
+        hooks.insert(0 if self._is_first else len(hooks), self._hook)
 
     def _remove(self) -> bool:
         if self._hook in (hooks := getattr(self._owner, self._attribute)):

@@ -23,9 +23,7 @@ from .._registry import MonkeyPatch
 
 Loader = importlib.machinery.SourceFileLoader
 
-# The path and the code of modules, by name.
-Compiled = dict[str, tuple[str, CodeType]]
-_guarded: weakref.WeakKeyDictionary[Roots, Compiled | None] = weakref.WeakKeyDictionary()
+_guarded: weakref.WeakSet[Roots] = weakref.WeakSet()
 
 
 class _CompileState(threading.local):
@@ -39,14 +37,13 @@ def first_line(code: CodeType) -> int:
     return next((line for _, _, line in code.co_lines() if line), 1)
 
 
-def distrust_bytecode(roots: Roots, compiled: Compiled | None = None) -> None:
+def distrust_bytecode(roots: Roots) -> None:
     """Use a .pyc of a file under `roots` only if it is clearly newer than its source.
 
     Python accepts a .pyc if the source has the same size and the same time in whole seconds, and so
-    misses a quick second save. This check lasts as long as `roots` lives. The code of each module
-    is recorded in `compiled`.
+    misses a quick second save. This check lasts as long as `roots` lives.
     """
-    _guarded[roots] = compiled
+    _guarded.add(roots)
     _get_code_patch.open()
     weakref.finalize(roots, _get_code_patch.close)
 
@@ -61,8 +58,7 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     plain: Callable[[Loader, str], CodeType | None] = _get_code_patch.plain
     if _here.bypasses_bytecode:
         return loader.source_to_code(loader.get_data(path), path)
-    whole = path if path.startswith(os.sep) else os.path.abspath(path)
-    if not (guards := [notes for roots, notes in list(_guarded.items()) if whole in roots]):
+    if not _is_guarded(path):
         return plain(loader, name)
     if not here.is_unobserved:  # it is not for an import of ours
         with Unobserved():
@@ -72,13 +68,15 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     code = plain(loader, name)
     if not is_trusted and signature(path) != source:  # it was saved again while it compiled
         _keeps_bytecode(path, None)
-    for compiled in guards:
-        if compiled is not None and code is not None:
-            compiled[loader.name] = whole, code
     return code
 
 
 _get_code_patch = MonkeyPatch(Loader, "get_code", _get_code)
+
+
+def _is_guarded(path: str) -> bool:
+    whole = path if path.startswith(os.sep) else os.path.abspath(path)
+    return any(whole in roots for roots in list(_guarded))
 
 
 def _keeps_bytecode(path: str, source: Signature | None) -> bool:
@@ -121,7 +119,8 @@ def compile_whole(loader: Loader, name: str) -> CodeType:
 
 
 def parse(path: str) -> ast.Module:
-    _keeps_bytecode(path, signature(path))
+    if _is_guarded(path):
+        _keeps_bytecode(path, signature(path))
     with Unobserved(), open(path, "rb") as file:
         try:
             return ast.parse(file.read(), path)

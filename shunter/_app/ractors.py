@@ -7,29 +7,31 @@ global, so that they travel by value and it need not import this package.
 from __future__ import annotations
 
 import os
+import sys
 from typing import Any
 
 from ractor_core import Port
 from ractor_core._internal_api import before_each_start, set_preamble
 
-from .pinned_code import Compiled, make_installer, pack
+from .pinned_code import PinnedCode, Sources, finder_factory
 
 
-def pin_to(compiled: Compiled) -> None:
+def pin_to(code: PinnedCode) -> None:
     """Make new ractors import the worker's own code, in production.
 
-    `compiled` has the path and code of each project module that the worker imports, by name. The
-    files on disk may be those of the next release by the time a ractor starts.
+    The files on disk may be those of the next release by the time a ractor starts.
     """
-    pinned = 0
+    pinned, make_finder = 0, finder_factory()
+
+    def import_from(sources: Sources) -> None:
+        sys.meta_path.insert(0, make_finder(sources))
 
     def pin_what_is_new() -> None:
         nonlocal pinned
-        if len(modules := dict(compiled)) != pinned:
-            file, places = pack(modules)
-            with file:
-                set_preamble(make_installer(), file, places)
-            pinned = len(modules)
+        code.update()
+        if len(sources := dict(code.sources)) != pinned:
+            set_preamble(import_from, sources)
+            pinned = len(sources)
 
     before_each_start(pin_what_is_new)
 

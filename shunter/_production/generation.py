@@ -41,8 +41,6 @@ class Generation:
     def keep(self, snapshot: Snapshot) -> None:
         if self.snapshot is None:
             self.snapshot = snapshot
-        else:
-            snapshot.file.close()
 
     async def recover(self, has_run: bool) -> None:
         """Remove the likely causes of a worker's failure to start.
@@ -59,7 +57,7 @@ class Generation:
             )
             if is_outdated:
                 logger.warning("The next worker imports the project's files as they are now.")
-                self._drop_snapshot()
+                self.snapshot = None
             if is_outdated or not await self._has_template():
                 self._replace(worker_template(), is_checkpoint=False)
                 await self.prepare()
@@ -68,7 +66,6 @@ class Generation:
 
     def close(self) -> None:
         self.template.close()
-        self._drop_snapshot()
 
     async def _has_template(self) -> bool:
         try:
@@ -76,11 +73,6 @@ class Generation:
         except RactorError:
             return False
         return True
-
-    def _drop_snapshot(self) -> None:
-        if self.snapshot is not None:
-            self.snapshot.file.close()
-            self.snapshot = None
 
     def _replace(self, template: Template, is_checkpoint: bool) -> None:
         self.template.close()

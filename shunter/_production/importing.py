@@ -1,7 +1,6 @@
 """A worker's import of the application. With --preload-app, its peers inherit part of it."""
 
 import asyncio
-import contextlib
 import importlib.util
 import os
 import signal
@@ -14,7 +13,7 @@ from ractor_core._internal_api import end_descendants_with_me, reap
 from .. import _barrier, _locks
 from .._app.children import mind_children_at_exit
 from .._app.loop import LoopOnDemand
-from .._app.pinned_code import Compiled
+from .._app.pinned_code import PinnedCode
 from .._app.ractors import pin_to
 from .._app.stop_signals import StopSignals
 from .._checkpoints.sharing import Sharing
@@ -41,11 +40,10 @@ class Import:
         signal.signal(signal.SIGUSR1, lambda *_: None)
         self._settings = settings
         self._barriers = barriers
-        self._compiled: Compiled = {}
         enter_project(settings.app_dir)
         self._roots = reloader_internals.Roots(project_folders(settings.app_dir))
-        reloader_internals.distrust_bytecode(self._roots, self._compiled)
-        pin_to(self._compiled)
+        self._code = PinnedCode(self._roots)
+        pin_to(self._code)
         mind_children_at_exit()
         self._begin_worker((events, snapshot))
 
@@ -54,18 +52,15 @@ class Import:
         self.events, snapshot = given
         self._was_given_snapshot = snapshot is not None
         if snapshot is not None:
-            snapshot.restore(self._compiled)
+            snapshot.restore(self._code)
         _barrier.belong_to(self._barriers)
         end_descendants_with_me()
 
     def send_snapshot(self) -> None:
         """Send the main process the code that has been imported, unless that has it already."""
-        if self._was_given_snapshot:
-            return
-        with contextlib.suppress(OSError):  # without one, later workers import from the files
-            snapshot = Snapshot.take(self._compiled)
-            with snapshot.file:
-                self.events.send(snapshot)
+        self._code.update()
+        if not self._was_given_snapshot:
+            self.events.send(Snapshot(dict(self._code.sources)))
 
     def run(self, shares: bool) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
         settings = self._settings
@@ -80,6 +75,7 @@ class Import:
             finally:
                 if sharing is not None:
                     sharing.finish(has_loaded)
+        self._code.update()  # now, for the files may change while the app starts
         reap(wait=True)
         if settings.workers == 1 and IMPORTS_BEFORE_HANDLING_SIGNALS:
             self.signals.displace_handlers()

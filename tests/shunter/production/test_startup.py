@@ -1,13 +1,15 @@
 """Starting the pool, and failing to."""
 
 import collections
+import compileall
 import contextlib
 import json
+import os
 import socket
 
 import pytest
 
-from tests.shunter.cold_start import MAIN
+from tests.shunter.cold_start import MAIN, answering
 from tests.shunter.pool_support import answers_of_both_workers, fetch, journal, serve_pool
 from tests.support import free_port
 
@@ -117,3 +119,15 @@ def test_an_import_may_run_an_event_loop_and_register_an_exit_handler(project):
     assert server.get("/word").json() == "ran"
     server.stop()
     assert (project.root / "exited").exists()
+
+
+@pytest.mark.parametrize("flags", [[], ["--workers=2", "--preload-app"]])
+def test_compiled_files_that_were_unpacked_before_their_sources_are_kept(project, flags):
+    project.write({"main.py": MAIN, **answering(0)})
+    compileall.compile_dir(project.root, quiet=1)
+    compiled = set(project.root.rglob("*.pyc"))
+    for source in project.root.glob("*.py"):  # This leaves only its time of last change newer.
+        os.utime(source, ns=(source.stat().st_atime_ns, source.stat().st_mtime_ns))
+    assert project.serve(*flags, env={"PYTHONDONTWRITEBYTECODE": "1"}).get().text == "0"
+    assert len(compiled) == 2
+    assert set(project.root.rglob("*.pyc")) == compiled

@@ -62,7 +62,10 @@ def kill_the_worker(project, server):
 def test_a_replacement_runs_the_code_of_the_worker_before_it_until_sighup(project, flags):
     # With --preload-app the checkpoint lies before the process id is asked for.
     word = "import os, time\ntime.sleep(0.3)\nimport own\nfrom parts.late import WORD"
-    late = {"parts/__init__.py": "", "parts/late.py": "WORD = 'deployed'"}
+    late = {"parts/__init__.py": "", "parts/late.py": "from .settings import WORD"}
+    late["parts/settings.py"] = (  # a module may put an object in its own place
+        "import sys, types\nsys.modules[__name__] = types.SimpleNamespace(WORD='deployed')"
+    )
     project.write({"own.py": "import os\nos.getpid()", **late})
     server = serve_pool(project, *flags, word=word)
     project.write({"word.py": "WORD = 'pulled'", **dict.fromkeys(late)})
