@@ -156,8 +156,8 @@ class PageFiles:
             logger.warning("Not refreshing for %r, which changes each time a page loads.", path)
         return echoes > _MOST_ECHOES
 
-    def urls_changed_after(self, change: int) -> list[str]:
-        return [url for url, number in self._change_of_url.items() if number > change]
+    def has_changed_after(self, url: str, change: int) -> bool:
+        return self._change_of_url.get(url, 0) > change
 
     def clear(self) -> None:
         """Forget the files that were read. Call it when every page is about to be loaded again."""

@@ -18,6 +18,7 @@ SCRIPT_URL = "shunter.refresh_script"
 _SCRIPT_PATH = "/__shunter__/refresh.js"
 _WAIT_PATH = "/__shunter__/refresh"
 _LONGEST_WAIT_SECONDS = 25
+_LONGEST_BODY = 2**20
 _CHECK_SECONDS = 0.05
 # An editor empties a file before it writes it, and a build writes several.
 _SAVE_SECONDS = 0.03
@@ -93,20 +94,23 @@ class Refresher:
             body = (Path(__file__).with_name("templates") / "refresh.js").read_bytes()
         else:
             version, kind = _Version.parse(scope["query_string"]), b"application/json"
-            await self._wait_for_change(version, receive)
-            status, body = self._changes_since(version)
+            paths = await _read_lines(receive)
+            if scope["method"] != "POST":
+                await self._wait_for_change(version, receive)
+            status, body = self._changes_since(version, paths)
         headers = [(b"content-type", kind), _NO_STORE]
         if status != 204:
             headers.append((b"content-length", b"%d" % len(body)))
         await send({"type": "http.response.start", "status": status, "headers": headers})
         await send({"type": "http.response.body", "body": body})
 
-    def _changes_since(self, version: _Version) -> tuple[int, bytes]:
+    def _changes_since(self, version: _Version, paths: list[str]) -> tuple[int, bytes]:
+        """Anyone may ask, and a path may be a secret. So the answer names only some of `paths`."""
         if version.code != self._code:
             return 205, b""
         if version.change == self.files.latest_change:
             return 204, b""
-        changed = self.files.urls_changed_after(version.change)
+        changed = [it for it in paths if self.files.has_changed_after(it, version.change)]
         latest = version._replace(change=self.files.latest_change)
         return 200, json.dumps({"version": str(latest), "changed": changed}).encode()
 
@@ -156,6 +160,15 @@ class Refresher:
             send = _uncached(send)
         headers = [header for header in scope["headers"] if header[0] not in hidden]
         return await self.files.call(app, {**scope, "headers": headers}, receive, send)
+
+
+async def _read_lines(receive: Receive) -> list[str]:
+    body = bytearray()
+    while len(body) < _LONGEST_BODY:
+        body += (message := await receive()).get("body", b"")
+        if not message.get("more_body"):
+            break
+    return body.decode(errors="replace").split("\n")
 
 
 def _uncached(send: Send) -> Send:

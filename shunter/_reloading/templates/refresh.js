@@ -1,5 +1,6 @@
 // Keeps this page up to date. It asks the server what has changed, and the server answers when
-// something has: 205 if the code was reloaded, or 200 with the paths of the URLs that changed.
+// something has: 205 if the code was reloaded, or 200 if a file has changed. The page then posts
+// the paths that it uses, and the server says which of those have changed.
 (async () => {
   const question = new URL(document.currentScript.src.replace("refresh.js?", "refresh?"));
   const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -60,13 +61,16 @@
     }).then(() => element.remove());
   }
 
-  // Swaps the style sheets among these paths. Returns false if that is not enough for this page.
-  async function swapStyles(changed) {
-    const stale = new Set();
-    const sheets = [...document.querySelectorAll("link[rel~=stylesheet], style")].map((element) => ({
+  const styleSheets = () =>
+    [...document.querySelectorAll("link[rel~=stylesheet], style")].map((element) => ({
       element,
       paths: [pathOf(element.href), ...importedPaths(element.sheet)],
     }));
+
+  // Swaps the style sheets among these paths. Returns false if that is not enough for this page.
+  async function swapStyles(changed) {
+    const stale = new Set();
+    const sheets = styleSheets();
     for (const path of changed) {
       const users = sheets.filter((sheet) => sheet.paths.includes(path));
       if (users.length === 0 && used.has(path)) return false;
@@ -83,7 +87,12 @@
     if (!document.hidden) {
       asking = new AbortController();
       try {
-        const answer = await fetch(question, { signal: asking.signal, cache: "no-store" });
+        let answer = await fetch(question, { signal: asking.signal, cache: "no-store" });
+        if (answer.status === 200) {
+          await answer.text(); // or the request would stay open
+          const body = [...used, ...styleSheets().flatMap((sheet) => sheet.paths)].join("\n");
+          answer = await fetch(question, { method: "POST", body });
+        }
         if (answer.status === 205) return location.reload();
         if (answer.status === 200) {
           const { version, changed } = await answer.json();

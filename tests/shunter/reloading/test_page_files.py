@@ -181,5 +181,22 @@ def test_a_page_that_writes_what_it_reads_does_not_refresh_for_ever(project, pat
     for number in range(refreshes + 2):
         question = load(path)
         project.write({"static/other.html": str(number)})  # so that there is always an answer
-        changed = server.get(question).json()["changed"]
+        assert server.get(question).status == 200
+        changed = server.request("POST", question, path).json()["changed"]
         assert (path in changed) == (number < refreshes)
+
+
+def test_a_page_is_not_told_the_paths_of_other_visitors(project, page):
+    server = serve(project)
+    project.write({"static/private-link.html": "one"})
+    assert server.get("/static/private-link.html", {"Accept": "text/html"}).status == 200
+    answers = []
+    page.on("response", lambda it: "/refresh?" in it.url and answers.append(it))
+    page.goto(f"{server.url}/static/other.html")
+    project.write({"static/private-link.html": "two"})
+    save_color(project, page, "my site.css", SHEET, "h1", 1)
+    told = {path for it in answers[:] if it.status == 200 for path in it.json()["changed"]}
+    assert told == {"/static/my site.css"}
+    first = answers[0].url.removeprefix(server.url)
+    assert server.get(first).json()["changed"] == []
+    assert server.request("POST", first, b"\xff\n/static\n").json()["changed"] == []
