@@ -14,6 +14,13 @@ from .._hooks import Unobserved
 Signature = tuple[int, int, int, int]
 
 _SECOND = 10**9
+# FAT and some network mounts keep whole seconds, or even pairs of them.
+_COARSE_TICK = 2 * _SECOND
+_KERNEL_TICK = _SECOND // 40
+# How far behind ours the clock of a mount may be, such as that of a container's host.
+_CLOCK_ERROR = 3600 * _SECOND
+# A larger file is not worth hashing on the mere chance that a clock is wrong.
+_LARGE_BYTES = 2**24
 _MISSING = (0, 0, 0, 0)
 # What editors and tools leave beside a file.
 _SCRATCH_PREFIXES = ("__pycache__", "#", ".#", ".DS_Store", ".goutputstream", ".nfs", ".coverage")
@@ -60,6 +67,8 @@ Observation = FileSeen | DataSeen | NameSeen | ListingSeen | WrittenByApp
 
 # Bind the real functions now, because they are hooked while the project is being imported.
 _stat, _access, _readlink = os.stat, os.access, os.readlink
+# When this process first met each signature of whole seconds, by the monotonic clock.
+_first_met: dict[Signature, int] = {}
 
 
 def signature(path: str) -> Signature | None:
@@ -77,13 +86,34 @@ def signature(path: str) -> Signature | None:
 def _is_racy(seen: Signature | None) -> bool:
     """Whether another write could still get the same timestamps.
 
-    The kernel's clock moves in ticks of some milliseconds; FAT and some network mounts keep
-    whole seconds, or even pairs of them.
+    A mount that keeps whole seconds may have a clock of its own. Whatever that clock says, its tick
+    is over once the same timestamps have been known for as long as a tick lasts.
     """
     if seen is None:
         return False
-    tick = 2 * _SECOND if seen[0] % _SECOND == 0 else _SECOND // 40
-    return abs(time.time_ns() - seen[1]) < tick
+    modified, changed, size, _ = seen
+    age = time.time_ns() - changed
+    if modified % _SECOND == changed % _SECOND == 0 and age < _CLOCK_ERROR and size < _LARGE_BYTES:
+        now = time.monotonic_ns()
+        return now - _first_met.setdefault(seen, now) < _COARSE_TICK
+    return abs(age) < (_KERNEL_TICK if modified % _SECOND else _COARSE_TICK)
+
+
+def is_clearly_newer(path: str, source: str) -> bool:
+    """Whether a file that was made from `source` was written after the last change to that.
+
+    This goes by the time of the last change, which unlike the modification time cannot be set.
+    """
+    try:
+        changed = _stat(source).st_ctime_ns
+        lead = _stat(path).st_ctime_ns - changed
+        if lead > _CLOCK_ERROR:
+            return True
+        # Two mounts may have two clocks. An overlay gives only its folders one device number.
+        devices = {_stat(os.path.dirname(it) or os.curdir).st_dev for it in (path, source)}
+    except (OSError, ValueError):
+        return False
+    return len(devices) == 1 and lead > (0 if changed % _SECOND else _COARSE_TICK)
 
 
 def digest_of(path: str) -> bytes:
