@@ -12,6 +12,7 @@ from .._errors import MovedError
 from .._values.class_switching import SwitchableSubclasses, set_class
 from .._values.introspection import (
     clear_attributes,
+    container_under,
     is_ordinary,
     is_own_exception,
     is_standard,
@@ -25,7 +26,7 @@ from .copying import Encoder
 # Python looks these up on the class, so `__getattribute__` alone would not see them.
 _ALWAYS_REFUSED = (
     *("__setattr__", "__delattr__", "__bool__", "__eq__", "__ne__", "__hash__"),
-    *("__repr__", "__str__", "__format__", "__dir__"),
+    *("__repr__", "__str__", "__format__", "__dir__", "__radd__"),
 )
 _NEVER_REFUSED = ("__new__", "__init_subclass__", "__subclasshook__", "__class_getitem__")
 # An exception is often moved while it is being handled, and so becomes the context of the next.
@@ -101,6 +102,10 @@ def _finish_or_undo(thing: object, original: type, failure: object, *details: ob
         set_class(thing, original)
     else:
         clear_attributes(thing)
+        if container := container_under(original):
+            container.clear(thing)
+            if isinstance(thing, dict):  # json writes an empty one out without calling a method.
+                container.__setitem__(thing, "moved", None)
 
 
 def _is_singleton(thing: object) -> bool:
@@ -127,7 +132,8 @@ def _objects_to_move(message: object, pickled: dict[int, object]) -> list[Any]:
         if is_frozen(thing) and is_shareable(thing):
             continue
         # The standard library's objects inside another, a logger's say, may be in use elsewhere.
-        if (is_ordinary(kind) and (exposed or not is_standard(kind))) or is_own_exception(kind):
+        is_switchable = is_ordinary(kind) or container_under(kind)
+        if (is_switchable and (exposed or not is_standard(kind))) or is_own_exception(kind):
             if id(thing) not in pickled or _is_singleton(thing):  # A __getstate__ may leave it out.
                 continue
             moving.append(thing)

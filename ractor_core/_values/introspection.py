@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections import deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Iterator
 from types import BuiltinFunctionType, MappingProxyType, MemberDescriptorType
 from typing import Any, Generic
@@ -11,6 +11,7 @@ from typing import Any, Generic
 from .. import _cpython
 
 _MAPPINGS = (dict, MappingProxyType, *_cpython.FROZENDICT)
+_CONTAINERS = (list, dict, set, deque, OrderedDict, defaultdict)
 _exception_arguments = BaseException.__dict__["args"]
 
 
@@ -24,6 +25,13 @@ def is_ordinary(cls: type) -> bool:
     return cls is not object and all(
         is_python_class(base) or base is Generic for base in cls.__mro__[:-1]
     )
+
+
+def container_under(cls: type) -> Any:
+    """The built-in container, such as list, that is all the compiled code under a Python class."""
+    compiled = [it for it in cls.__mro__[:-1] if not (is_python_class(it) or it is Generic)]
+    is_on_a_container = compiled and all(it in _CONTAINERS for it in compiled)
+    return compiled[0] if is_on_a_container and is_python_class(cls) else None
 
 
 def is_own_exception(cls: type) -> bool:

@@ -98,7 +98,7 @@ def why_unshareable(
     """
     pending: list[tuple[Any, str]] = [(root, "")]  # Each with how some code comes by it.
     seen: dict[int, object] = {id(thing): thing for thing in exempt}
-    classes: list[type] = []
+    holders: list[Any] = []  # Only those of their attributes count that some code names.
     names_used: set[str] = set()
     while pending:
         while pending:
@@ -111,6 +111,7 @@ def why_unshareable(
                 continue
             if kind is FunctionType:
                 pending.extend(_used_by(thing))
+                holders.append(thing)
                 names_used.update(
                     *(code.co_names for code in importable.nested_code(thing.__code__))
                 )
@@ -119,10 +120,10 @@ def why_unshareable(
                     return f"{use}a {name_of(kind)} is not shareable"
                 pending.extend((part, use) for part in inside)
             elif strict:
-                classes.append(thing)
+                holders.append(thing)
                 pending.extend((each, use) for each in _methods_and_bases(thing))
         pending = [
-            each for each in _class_attributes(classes, names_used) if id(each[0]) not in seen
+            each for each in _named_attributes(holders, names_used) if id(each[0]) not in seen
         ]
     return None
 
@@ -131,12 +132,12 @@ def _inside(thing: Any) -> list[object] | None:
     """Return the parts that must be shareable too, or None if the object itself can change."""
     kind = type(thing)
     if kind is importable.CachedFunction:
-        return [thing.__wrapped__]
+        return [thing.__wrapped__, *_own_attributes(thing).values()]
     if kind in (MethodType, BuiltinMethodType):
         exported = importable.exporting_module(thing)
         return [] if exported else [thing.__self__, getattr(thing, "__func__", None)]
     if kind is functools.partial:
-        return [thing.func, *thing.args, *thing.keywords.values()]
+        return [thing.func, *thing.args, *thing.keywords.values(), *_own_attributes(thing).values()]
     if is_frozen_model(kind):
         return [kind, *parts_of_model(thing)]
     return [kind, *(part for _, _, part in parts(thing))] if is_frozen(thing) else None
@@ -169,6 +170,8 @@ def _used_by(function: FunctionType) -> Iterator[tuple[object, str]]:
         return  # The rest is a library decorator's own state.
     if _cpython.is_written_by_dataclasses(code):
         return
+    for name, value in _own_attributes(function).items():
+        yield value, f"{user} has the attribute {name!r}, and "
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         try:
             yield cell.cell_contents, f"{user} captures the variable {name!r}, and "
@@ -197,10 +200,18 @@ def _methods_and_bases(cls: Any) -> Iterator[object]:
                 yield function
 
 
-def _class_attributes(classes: list[type], names: set[str]) -> Iterator[tuple[object, str]]:
-    """Yield the class attributes that the code names, except `_such_` as libraries add."""
-    for cls in classes:
-        for name, value in vars(cls).items():
-            bookkeeping = name.startswith("_") and name.endswith("_")
-            if name in names and not bookkeeping and not hasattr(type(value), "__get__"):
-                yield value, f"the class attribute {cls.__qualname__}.{name} is used, and "
+def _own_attributes(holder: object) -> dict[str, object]:
+    """Return the attributes of a class or a function, except `_such_` as libraries add."""
+    return {
+        name: value
+        for name, value in vars(holder).items()
+        if not (name.startswith("_") and name.endswith("_"))
+    }
+
+
+def _named_attributes(holders: list[Any], names: set[str]) -> Iterator[tuple[object, str]]:
+    for holder in holders:
+        what = "class attribute" if isinstance(holder, type) else "attribute"
+        for name, value in _own_attributes(holder).items():
+            if name in names and not hasattr(type(value), "__get__"):
+                yield value, f"the {what} {holder.__qualname__}.{name} is used, and "

@@ -1,5 +1,8 @@
+import collections
 import dataclasses
+import json
 import logging
+import operator
 import socket
 import threading
 
@@ -8,6 +11,11 @@ import pytest
 
 from ractor_core import Buffer, ClosedError, MovedError, Port
 from tests.ractor_core.support import Box, through_a_ractor
+
+
+class Item:
+    def __init__(self, content):
+        self.content = content
 
 
 @pytest.mark.parametrize(
@@ -45,6 +53,39 @@ def test_a_move_takes_along_what_the_object_refers_to_except_the_shareable():
     with pytest.raises(MovedError):
         _ = inner.value
     assert (constant.value, log.name) == (2, "moving")
+
+
+@pytest.mark.parametrize(
+    "base", [list, set, dict, collections.deque, collections.OrderedDict, collections.defaultdict]
+)
+def test_an_instance_of_ones_own_container_class_is_moved(base):
+    class Cart(base):
+        pass
+
+    cart, item, closed = Cart(), Item("tea"), Port()
+    if isinstance(cart, dict):
+        cart["item"] = item
+    else:
+        (cart.add if base is set else cart.append)(item)
+    closed.close()
+    with pytest.raises(ClosedError):
+        closed.send(cart, move=True)
+    assert (type(cart), len(cart), item.content) == (Cart, 1, "tea")
+
+    arrived = through_a_ractor(cart, move=True)
+    [arrived_item] = arrived.values() if isinstance(arrived, dict) else arrived
+    assert (type(arrived), arrived_item.content) == (Cart, "tea")
+    uses = [
+        len,
+        list,
+        dict,
+        lambda it: 1 in it,
+        lambda it: it.clear(),
+        lambda it: operator.add([], it),
+    ]
+    for use in [*uses, *[json.dumps] * isinstance(cart, list | dict), lambda _: item.content]:
+        with pytest.raises(MovedError):
+            use(cart)
 
 
 def test_a_move_runs_no_subclass_hook_and_no_finalizer():

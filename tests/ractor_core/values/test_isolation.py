@@ -74,6 +74,40 @@ def test_a_script_may_use_only_its_shareable_globals_and_class_attributes(script
     """)
 
 
+def test_a_functions_attributes_must_be_shareable_too(script):
+    script("""
+        import contextlib, functools
+        from ractor_core import is_shareable
+
+        def plain():
+            return plain.limit
+
+        @functools.cache
+        def cached():
+            pass
+
+        @contextlib.contextmanager
+        def wrapped():
+            yield
+
+        for function in (plain, cached, wrapped, functools.partial(plain)):
+            user = lambda: function.seen.append(1)
+            function.seen = []
+            assert function is wrapped or not is_shareable(function)
+            for attempt in (Ractor, make_shareable):
+                try:
+                    attempt(user)
+                except IsolationError as error:
+                    assert "a list is not shareable" in str(error), error
+                else:
+                    raise AssertionError(function)
+            function.seen = make_shareable([])
+            assert is_shareable(function) and is_shareable(user)
+        plain.limit = 3
+        assert Ractor(plain).value() == 3
+    """)
+
+
 def test_a_module_that_a_ractor_could_not_import_travels_by_value(script, tmp_path):
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "elsewhere/plugin.py").write_text("BASE = 40\ndef answer(): return BASE + 2")
