@@ -74,6 +74,8 @@ class QueryCache:
                     context.cursor = Replay(context.cursor, answer.copy())
                     return context._setup_result_proxy()
                 self._prepare_to_record(key, context)
+            else:  # a parameter of an unknown type may even be SQL, as psycopg2's AsIs is
+                self.clear()
             return send(dialect, context, *rest)
         except BaseException:
             self.clear()  # the transaction may have failed, and no later read may hide that
@@ -141,8 +143,12 @@ def _key(context: Any) -> Hashable | None:
     is_streamed = context._is_server_side or options.get("stream_results")
     if is_streamed or options.get("yield_per") or context.executemany:
         return None
+    # A connection's transaction can end without the session's, as by `connection().rollback()`.
+    transaction = context.root_connection.get_transaction()
+    if transaction is None or not transaction.is_active:
+        return None
     try:
-        return context.root_connection, context.statement, fingerprint(context.parameters)
+        return transaction, context.statement, fingerprint(context.parameters)
     except TypeError:
         return None
 

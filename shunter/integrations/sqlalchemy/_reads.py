@@ -7,19 +7,27 @@ import re
 import uuid
 from collections.abc import Hashable
 
-_SELECT = re.compile(r"(?:\s|\(|/\*.*?\*/|--[^\n]*\n)*+(?:SELECT|WITH)\b", re.I | re.S)
+# The comments that every database reads alike: none is nested, and MySQL runs what is in /*! */.
+_COMMENT = r"/\*(?!M?!)(?:(?!/\*|\*/).)*+\*/|--[^\r\n]*\r?\n"
+_SELECT = re.compile(rf"(?:\s|\(|{_COMMENT})*+(?:SELECT|WITH)\b", re.I | re.S)
+# Further on, a comment or a space could part a function's name from its schema or its parenthesis.
+# MySQL's comments begin with a #, as do some operators of PostgreSQL.
+_IN_DOUBT = re.compile(r"/\*|--|#(?![>-])|#.*\n\s*\(|\.\s")
 # These lock, write, read a clock or a sequence, or begin a second statement. One inside a string
 # or a name counts too, which costs only a trip to the database.
 _NOT_PLAIN = re.compile(
     r"\b(?:FOR|INTO|INSERT|UPDATE|DELETE|MERGE|LOCK|(?:UPD|X|HOLD|TAB)LOCKX?|NEXTVAL|CURRVAL"
     r"|(?:CURRENT|UTC)(?:_|\s+)(?:DATE|TIME|TIMESTAMP)|LOCALTIME(?:STAMP)?|SYSDATE|SYSTIMESTAMP)\b"
-    r"|;\s*\S|:=|@@\w",
+    r"|;\s*\S|:=|@@\w"
+    # SQL Server needs no semicolon before a second statement.
+    r"|\b(?:SET|SETUSER|USE|EXEC|EXECUTE|REVERT|CREATE|ALTER|DROP|TRUNCATE|COMMIT|ROLLBACK)\b",
     re.I,
 )
 # A database reads the clock when it turns a string with one of these words into a date or a time.
 # The string may be in the SQL or in a parameter, and may hold more: 'today 09:00', '[now,)'.
 _RELATIVE_TIME = re.compile(r"(?<![a-z_])(?:now|today|tomorrow|yesterday)(?![a-z_])", re.I)
-_BEFORE_PARENTHESIS = re.compile(r"""(?<![\w.$"`\]])([\w.$"`\]]++)\s*\(""")
+_IN_A_NAME = r"""[\w.$"`\]\x80-\U0010ffff]"""
+_BEFORE_PARENTHESIS = re.compile(rf"(?<!{_IN_A_NAME})({_IN_A_NAME}++)\s*\(")
 _KEYWORDS = """
     all and any array as between by case distinct else except exists filter from group having ilike
     in intersect is join lateral like limit materialized not offset on or over row select some then
@@ -48,7 +56,8 @@ IMMUTABLE = frozenset(
 def is_plain_read(sql: str) -> bool:
     """Return whether the SQL changes nothing, and gives the same rows until someone writes."""
     return (
-        _SELECT.match(sql) is not None
+        (start := _SELECT.match(sql)) is not None
+        and _IN_DOUBT.search(sql, start.end()) is None
         and _NOT_PLAIN.search(sql) is None
         and _RELATIVE_TIME.search(sql) is None
         and all(name.lower() in _HARMLESS for name in _BEFORE_PARENTHESIS.findall(sql))

@@ -259,6 +259,12 @@ def test_the_cache_does_not_hide_a_failed_transaction(session):
         "SELECT 1; TRUNCATE trains",
         "-- SELECT\nCALL shunt",
         "/* a */ TRUNCATE trains /* b */ SELECT",
+        "SELECT shunt # why\n(1)",
+        "SELECT shunt #> why\n(1)",
+        "/*!DO shunt() + */ (SELECT 1)",
+        "SELECT billing . count(1)",
+        "SELECT 🚂(1)",
+        "SELECT 1 EXEC set_tenant 2",
     ],
 )
 def test_what_may_lock_write_or_vary_is_no_plain_read(sql):
@@ -270,6 +276,7 @@ def test_what_may_lock_write_or_vary_is_no_plain_read(sql):
     [
         "/* page */ select count(*), lower(name) from trains where (id in (1, 2)) group by (name);",
         "(SELECT updated_at, snow, now_boarding FROM trains) UNION (SELECT locked FROM wagons)",
+        "-- page\nSELECT stops #>> '{0}' FROM trains\nWHERE (id = 1)",
         "WITH late AS \n(SELECT id FROM trains) SELECT EXISTS (SELECT 1 FROM late)",
     ],
 )

@@ -224,3 +224,48 @@ def test_a_hit_has_the_rowcount_that_the_driver_gave(yard, query):
     with cached(yard.engine()) as session:
         assert [session.connection().execute(query).rowcount for _ in range(3)] == [expected] * 3
     assert len(yard.selects) == 1
+
+
+@only_postgres
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT set_config /* why */ ('app.tenant', '2', true)",
+        "SELECT set_config -- why and\n ('app.tenant', '2', true)",
+        "SELECT set_config/**/('app.tenant', '2', true)",
+        "/* a /* b */ SELECT */ RESET app.tenant",
+        "-- a\rSET app.tenant = '2' /*\nSELECT */",
+    ],
+)
+def test_a_comment_does_not_hide_a_change_of_tenant(yard, sql):
+    with cached(yard.engine()) as session:
+        for setup in (
+            "CREATE VIEW mine AS SELECT name FROM trains"
+            " WHERE id::text = coalesce(nullif(current_setting('app.tenant'), ''), '2')",
+            "SET app.tenant = '1'",
+        ):
+            session.execute(text(setup))
+        mine = text("SELECT name FROM mine")
+        assert session.scalar(mine) == session.scalar(mine) == "mail"
+        assert len(yard.selects) == 1
+        session.execute(text(sql))
+        assert session.scalar(mine) == "night"
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        lambda connection: connection.rollback(),
+        lambda connection: connection.commit(),
+        lambda connection: connection.get_transaction().close(),
+        lambda connection: (connection.invalidate(), connection.rollback()),
+    ],
+    ids=["rollback", "commit", "close", "invalidate"],
+)
+def test_no_row_outlasts_the_transaction_of_its_connection(yard, end):
+    with cached(yard.engine()) as session:
+        assert names(session) == names(session) == BEFORE
+        assert len(yard.selects) == 1
+        yard.write_unseen(RENAME)
+        end(session.connection())
+        assert names(session) == AFTER
