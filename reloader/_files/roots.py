@@ -36,6 +36,14 @@ def is_foreign_folder(folder: str) -> bool:
     )
 
 
+def _is_same_folder(first: str, second: str) -> bool:
+    """Whether two spellings name one folder. macOS ignores case, and `realpath` keeps it."""
+    try:
+        return first.casefold() == second.casefold() and os.path.samefile(first, second)
+    except OSError:
+        return False
+
+
 class Roots:
     """The project's folders. `path in roots` says whether a file belongs to the project."""
 
@@ -55,7 +63,7 @@ class Roots:
 
     def _judge(self, folder: str) -> bool:
         real = os.path.realpath(folder)
-        if real in self.folders:
+        if real in self.folders or any(_is_same_folder(real, it) for it in self.folders):
             return True
         parent = os.path.dirname(folder)
         # A link counts both where it stands and where it leads.
