@@ -7,7 +7,7 @@ from ._ractors.preamble import before_each_start, set_preamble
 from ._ractors.ractor import given_name
 from ._ractors.template import worker_template
 from ._sharing.lock import holder_of
-from ._transport.system import CAN_FORK
+from ._transport.system import CAN_FORK, is_past_forking
 
 __all__ = [
     "CAN_FORK",
@@ -21,6 +21,7 @@ __all__ = [
     "fork_template",
     "given_name",
     "holder_of",
+    "is_past_forking",
     "leave_template",
     "reap",
     "set_preamble",

@@ -63,6 +63,11 @@ ENTRIES = (
         "Notice side effects that a fork would not repeat", "import",
         "os.getpid Popen.__init__ Popen.communicate",
     ),
+    _entry(
+        "Ask macOS for its proxies in another process", "import",
+        "urllib.request._get_proxies urllib.request._get_proxy_settings",
+    ),
+    _entry("Notice a job whose time a fork would miss", "import", "BaseScheduler.add_job"),
     _entry("Know whose handlers run in a fork", "import", "os.register_at_fork"),
     _entry(
         "Give a fork's event loops their own descriptors", "import",

@@ -1,21 +1,40 @@
 import os
+import resource
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 
-from tests.support import Project
+from tests.support import IS_LINUX, MACOS_RULES, Project
 
 if os.environ.get("NOT_LINUX"):  # Before any of our packages is imported.
-    _folder = str(Path(__file__).with_name("not_linux"))
+    _folder = str(MACOS_RULES)
     _paths = [_folder, *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
     os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(_paths))
     _file = os.path.join(_folder, "sitecustomize.py")
     exec(compile(Path(_file).read_text(), _file, "exec"), {"__file__": _file})
+    sys.path.insert(0, _folder)
+    # The soft limit that a terminal has on macOS.
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
 
 # A shell starts a background job with SIGINT ignored, and the tests' servers would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "linux(reason): needs Linux, and is skipped elsewhere")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in [] if IS_LINUX else list(items):
+        if mark := item.get_closest_marker("linux"):
+            if os.environ.get("CI"):  # There a skipped test would fail.
+                items.remove(item)
+                config.hook.pytest_deselected(items=[item])
+            else:
+                item.add_marker(pytest.mark.skip(f"needs Linux: {mark.args[0]}"))
 
 
 @pytest.hookimpl(wrapper=True)

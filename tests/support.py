@@ -17,6 +17,9 @@ from pathlib import Path
 
 import psutil
 
+IS_LINUX = sys.platform == "linux" and not os.environ.get("NOT_LINUX")
+# With this folder on PYTHONPATH, a process on Linux is held to the known rules of macOS.
+MACOS_RULES = Path(__file__).with_name("not_linux")
 # Below the ports that the kernel gives to clients, and apart for each of pytest's processes, so
 # that nobody takes a port between our choosing it and the server's binding it.
 _FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 20)

@@ -21,6 +21,7 @@ from .._transport.keeper_link import link
 from .._transport.mailbox import Mailbox
 from .._transport.protocol import GROUP_SIGNALS
 from .._transport.spawning import spawn_with_a_fork
+from .._transport.system import is_past_forking
 from .ractor_process import flush_output, resume_as_ractor
 from .template_process import TemplateProcess, serve_from_the_start
 
@@ -97,7 +98,7 @@ def fork_template() -> Template:
 
     The template's ractors then have those libraries without importing them again.
     """
-    if link.connected or _cpython.has_other_threads():
+    if link.connected or _cpython.has_other_threads() or is_past_forking():
         return worker_template()
     flush_output()
     forked, pid = ForkedTemplate(link.new_id()), os.getpid()

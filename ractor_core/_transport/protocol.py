@@ -32,7 +32,10 @@ FIRST_MAILBOX_FD = 5  # A template: the mailbox of its orders.
 
 GROUP_SIGNALS: tuple[signal.Signals, ...]
 if CAN_FORK:
-    INTERRUPT_SIGNAL = signal.SIGRTMIN + 7 if sys.platform == "linux" else signal.SIGVTALRM
+    if sys.platform == "linux":
+        INTERRUPT_SIGNAL = signal.SIGRTMIN + 7
+    else:
+        INTERRUPT_SIGNAL = signal.SIGVTALRM
     # Ignored by default, so it cannot end a ractor that has no handler or is now another program.
     STACK_DUMP_SIGNAL = signal.SIGURG
     # What a terminal or a service manager sends to a whole process group. The main ractor decides.

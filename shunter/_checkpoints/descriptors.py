@@ -1,12 +1,15 @@
 """The descriptors that a process has open, and which of them processes can safely share."""
 
 import contextlib
+import errno
 import fcntl
 import os
 import socket
 import stat
+import sys
 
 _KINDS = {"socket": "a socket", "pipe": "a pipe", "anon_inode:[eventpoll": "an event loop"}
+_DARWIN_LONGEST_PATH = 1024
 
 
 def open_descriptors() -> dict[int, os.stat_result]:
@@ -44,7 +47,10 @@ def lowest_free_descriptor() -> int | None:
 
 def is_shareable(descriptor: int, status: os.stat_result) -> bool:
     """Whether it does no harm that several processes have this file open."""
-    return _is_log(descriptor, status) or _is_loaded_library(descriptor)
+    try:
+        return _is_log(descriptor, status) or _is_loaded_library(descriptor)
+    except OSError as error:  # Another thread may have closed it since it was listed.
+        return error.errno == errno.EBADF
 
 
 def _is_log(descriptor: int, status: os.stat_result) -> bool:
@@ -66,4 +72,10 @@ def name_of(descriptor: int) -> str:
     with contextlib.suppress(OSError):
         name = os.readlink(f"/proc/self/fd/{descriptor}")
         return name if name.startswith("/") else _KINDS.get(name.rstrip(":[]0123456789"), "a file")
+    with contextlib.suppress(OSError):
+        if stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+            return "a socket"
+        if sys.platform == "darwin" and hasattr(fcntl, "F_GETPATH"):
+            path = fcntl.fcntl(descriptor, fcntl.F_GETPATH, bytes(_DARWIN_LONGEST_PATH))
+            return os.fsdecode(path.partition(b"\0")[0])
     return "a file"

@@ -70,8 +70,12 @@ class EventLoops:
 
     def plan(self, descriptors: Mapping[int, os.stat_result]) -> list[DescriptorRenewal]:
         """Return how to replace those of these descriptors that can be. Call it before the fork."""
-        if sys.platform != "linux" or not descriptors:
-            return []
+        if sys.platform == "linux" and descriptors:
+            with contextlib.suppress(OSError):  # a thread of compiled code has closed one of them
+                return self._plan(descriptors)
+        return []
+
+    def _plan(self, descriptors: Mapping[int, os.stat_result]) -> list[DescriptorRenewal]:
         renewals = list(self._plan_uvloops())
         taken = {it for renewal in renewals for it in renewal.descriptors}
         by_inode = defaultdict(list)

@@ -6,12 +6,18 @@ original process, where a cold start would have its own.
 
 import asyncio
 import contextlib
+import functools
 import os
 import signal
 import stat
 import sys
+from types import FrameType, ModuleType
+from typing import Any
+
+from ractor_core._internal_api import is_past_forking
 
 from .. import _cpython
+from .._libraries import reloader_internals
 from .descriptors import is_shareable, lowest_free_descriptor, name_of, open_descriptors
 from .event_loops import DescriptorRenewal, EventLoops
 from .obstacle import Obstacle
@@ -23,6 +29,7 @@ _HARMLESS_THREADS = (
     "polars-ooc-clea",  # Deletes the files that polars has spilled to, as its next start does too.
 )
 _PF_EXITING = 0x4  # Among the kernel's flags for a thread.
+_SHARED_MEMORY = Obstacle("", "made shared memory or a semaphore")
 
 
 def _native_threads() -> dict[str, str]:
@@ -57,15 +64,46 @@ def is_fork_unsafe_now() -> bool:
 
 
 class ForkSafety:
-    """Checks threads, descriptors, shared memory and alarms around each fork."""
+    """Checks threads, descriptors, shared memory, alarms and scheduled jobs around each fork."""
 
     def __init__(self) -> None:
         self._mappings = _shared_mappings()
         # The threads that outlived the last fork. While one runs, another fork would be in vain.
         self._blocking: set[str] = set()
-        self.event_loops = EventLoops()
+        self._event_loops = EventLoops()
         self._renewals: list[DescriptorRenewal] = []
+        # What rules out every later fork, and can only be noticed as it happens.
+        self._noted: Obstacle | None = None
+        self._patches = contextlib.ExitStack()
+        reloader_internals.subscribe("mmap.__new__", self._on_mapping)
         self.begin_process()
+
+    def close(self) -> None:
+        reloader_internals.unsubscribe("mmap.__new__", self._on_mapping)
+        self._event_loops.close()
+        self._patches.close()
+
+    def note_import(self, module: ModuleType) -> None:
+        self._event_loops.note_import(module)
+        if module.__name__ == "apscheduler.schedulers.base":
+            self._notice_jobs(module.BaseScheduler)
+
+    def _notice_jobs(self, scheduler: Any) -> None:
+        """A job's time would have passed in a later fork, and the scheduler would skip it."""
+
+        @functools.wraps(scheduler.add_job)
+        def add_job(*arguments: Any, **options: Any) -> Any:
+            self._noted = Obstacle("", "scheduled a job")
+            return patch.plain(*arguments, **options)
+
+        patch = reloader_internals.MonkeyPatch(scheduler, "add_job", add_job)
+        patch.open()
+        self._patches.callback(patch.close)
+
+    def _on_mapping(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        """Without /proc, assume that memory with no file behind it is shared, and stays mapped."""
+        if sys.platform != "linux" and arguments[0] == -1:
+            self._noted = _SHARED_MEMORY
 
     def begin_process(self) -> None:
         """Accept the descriptors now open: they are the server's, or were found harmless."""
@@ -75,13 +113,16 @@ class ForkSafety:
                 self._descriptors.pop(descriptor, None)
         self._free_descriptor = lowest_free_descriptor()
 
-    def has_same_descriptors(self) -> bool:
-        """Guess whether no new descriptor is open. This is cheap enough for every module."""
-        return lowest_free_descriptor() == self._free_descriptor
+    def looks_safe(self) -> bool:
+        """Guess whether `before_fork` would agree. This is cheap enough for every module."""
+        is_ruled_out = self._noted or is_past_forking()
+        return not is_ruled_out and lowest_free_descriptor() == self._free_descriptor
 
     def before_fork(self) -> Obstacle | None:
         """Return what makes a fork unsafe, or None."""
-        if _cpython.other_threads():
+        if self._noted:
+            return self._noted
+        if _cpython.other_threads() or is_past_forking():
             return Obstacle("", "started a thread")
         if self._blocking and not self._blocking.isdisjoint(_native_threads()):
             return self.after_fork()
@@ -92,11 +133,11 @@ class ForkSafety:
             and not stat.S_ISCHR(status.st_mode)  # such as /dev/null or /dev/urandom
             and not is_shareable(descriptor, status)
         }
-        self._renewals = self.event_loops.plan(opened)
+        self._renewals = self._event_loops.plan(opened)
         if left := opened.keys() - {it for each in self._renewals for it in each.descriptors}:
             return Obstacle("", f"left {name_of(min(left))} open")
         if _shared_mappings() > self._mappings:
-            return Obstacle("", "made shared memory or a semaphore")
+            return _SHARED_MEMORY
         if any(signal.getitimer(signal.ITIMER_REAL)):
             return Obstacle("", "set an alarm")
         self._free_descriptor = lowest_free_descriptor()

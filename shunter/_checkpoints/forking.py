@@ -15,6 +15,7 @@ from .fork_handlers import ForkHandlers
 from .fork_safety import ForkSafety, is_fork_unsafe_now
 from .obstacle import Obstacle
 from .random_generators import RandomGenerators
+from .system_proxies import SystemProxies
 
 
 class Forker(reloader_internals.Listener):
@@ -24,6 +25,7 @@ class Forker(reloader_internals.Listener):
         self.generators = RandomGenerators()
         self.handlers = ForkHandlers()
         self._safety = ForkSafety()
+        self._proxies = SystemProxies()
         self._before_freeze = before_freeze
         # For each module that is running, whether it is the project's.
         self._running: list[bool] = []
@@ -36,7 +38,8 @@ class Forker(reloader_internals.Listener):
     def close(self) -> None:
         self.generators.close()
         self.handlers.close()
-        self._safety.event_loops.close()
+        self._safety.close()
+        self._proxies.close()
 
     @property
     def is_called_by_project(self) -> bool:
@@ -61,7 +64,8 @@ class Forker(reloader_internals.Listener):
     ) -> None:
         if not (is_project or error):
             self.generators.note_import(module)
-            self._safety.event_loops.note_import(module)
+            self._safety.note_import(module)
+            self._proxies.note_import(module)
         if self.is_our_thread:
             self._running.pop()
 
@@ -90,7 +94,7 @@ class Forker(reloader_internals.Listener):
         return is_fork_unsafe_now() or self.handlers.could_deadlock()
 
     def has_same_descriptors(self) -> bool:
-        return self._safety.has_same_descriptors()
+        return self._safety.looks_safe()
 
     def fork(self, finish: Callable[[], None] | None = None) -> ForkedTemplate | Resumed | Obstacle:
         """Fork a checkpoint.

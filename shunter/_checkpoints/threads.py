@@ -2,6 +2,9 @@
 
 The system may delay any thread. So a cold start in which a thread does not run until the import has
 ended is a true one, unless the import waits for that thread. At any sign of a wait, all start.
+
+Only Linux holds threads. Noticing a wait takes /proc, and a thread of ours, which on macOS would
+itself end the checkpoints.
 """
 
 import concurrent.futures
@@ -23,6 +26,7 @@ from .wait_detector import WaitDetector
 # An import that asks this often whether an event, a future or a thread is done is polling.
 _MOST_POLLS = 200
 _ENDING_SECONDS = 0.02
+_FORK_EVENTS = ("os.fork", "os.forkpty")
 
 
 class HeldThreads:
@@ -63,11 +67,21 @@ class HeldThreads:
             **{name: self._patch_identifier(name) for name in ("ident", "native_id")},
         }
         self._start_patch.open()
+        for event in _FORK_EVENTS:
+            reloader_internals.subscribe(event, self._before_the_app_forks)
 
     def close(self) -> None:
-        self.release()
-        self._wait_detector.stop()
-        self._start_patch.close()
+        if self._start_patch.users:
+            self.release()
+            self._wait_detector.stop()
+            self._start_patch.close()
+            for event in _FORK_EVENTS:
+                reloader_internals.unsubscribe(event, self._before_the_app_forks)
+
+    def _before_the_app_forks(self, caller: FrameType, arguments: tuple[Any, ...]) -> None:
+        """Stop holding, or the child would start the held threads too, and hold its own."""
+        if not self._is_forking:
+            self.close()
 
     def release(self) -> None:
         """Start every thread that is held, in order."""
@@ -108,7 +122,7 @@ class HeldThreads:
     def _start(self, plain: Callable[..., None], thread: threading.Thread) -> None:
         if reloader_internals.is_unobserved() or not self._start_patch.users:
             return plain(thread)
-        if not self._held and threading.get_ident() == self._importing_thread:
+        if not self._held and self._can_hold_any:
             with reloader_internals.Unobserved():
                 self._wait_detector.stop()  # now, for its last report may still need the lock
                 self._let_others_end()
@@ -126,9 +140,18 @@ class HeldThreads:
             time.sleep(0.001)
             self._may_wait = time.monotonic() < deadline
 
+    @property
+    def _can_hold_any(self) -> bool:
+        return (
+            sys.platform == "linux"
+            and threading.get_ident() == self._importing_thread
+            # Any thread may then be a scheduler's, which skips the jobs that it is late for.
+            and "apscheduler" not in sys.modules
+        )
+
     def _may_hold(self, thread: threading.Thread) -> bool:
         return (
-            threading.get_ident() == self._importing_thread
+            self._can_hold_any
             and not self.are_others_running
             and thread not in self._held
             and _cpython.is_unstarted(thread)

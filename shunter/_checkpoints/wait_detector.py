@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable
 from types import CodeType, FrameType
 
-from .. import _cpython
 from .._libraries import reloader_internals
 
 _TICK_SECONDS = 0.001
@@ -62,8 +61,6 @@ class WaitDetector:
             deadline = time.monotonic() + 1
             while os.path.exists(task) and time.monotonic() < deadline:
                 _sleep(0.0001)
-            if sys.platform != "linux" and _cpython.other_threads():
-                _sleep(5 * _TICK_SECONDS)
 
     def _run(self, native_id: int, started: _thread.LockType) -> None:
         self._native_id = threading.get_native_id()

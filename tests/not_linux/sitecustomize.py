@@ -1,7 +1,13 @@
-"""Makes our packages take the branches that they have for systems other than Linux.
+"""Makes our packages take their branches for macOS, and holds them to that system's known rules.
 
 With NOT_LINUX=1, tests/conftest.py runs this and puts its folder on PYTHONPATH, so that every
-process of the run has it. The kernel is still Linux, so a pass says nothing of any other's.
+process of the run has it. The kernel is still Linux, so a pass shows only that we keep these rules:
+
+- There is no /proc, and none of the names in LINUX_ONLY.
+- A process that has ever had a second thread must not fork, and `pthread_is_threaded_np` tells.
+- urllib asks `_scproxy` for the proxies, which starts a thread.
+- uvloop refuses to watch a named FIFO.
+- A Unix socket has small buffers and no SOCK_SEQPACKET, and a datagram does not wait for room.
 """
 
 import _signal
@@ -11,6 +17,7 @@ import fcntl
 import os
 import select
 import signal
+import stat
 import struct
 import sys
 
@@ -23,6 +30,9 @@ LINUX_ONLY = {
     _socket: ("MSG_CMSG_CLOEXEC", "MSG_NOSIGNAL"),
     select: ("epoll",),
 }
+THREAD_EVENTS = ("_thread.start_new_thread", "_thread.start_joinable_thread")
+SOCKET_BUFFER = 2048  # Linux doubles it.
+has_had_a_thread = False
 
 
 def caller_is_ours():
@@ -34,14 +44,83 @@ def missing_from_sys(name):
     """Linux to libraries, whose compiled parts were built for it, and another system to us."""
     if name != "platform":
         raise AttributeError(f"module 'sys' has no attribute {name!r}")
-    return "darwin" if caller_is_ours() else "linux"
+    is_urllib = sys._getframe(1).f_globals.get("__name__") == "urllib.request"
+    return "darwin" if is_urllib or caller_is_ours() else "linux"
 
 
-def hide_proc(event, arguments):
+def refuse_proc(path):
+    if isinstance(path, str | bytes) and os.fsdecode(path).startswith("/proc/"):
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+
+
+def read_link(path, *, dir_fd=None, usual=os.readlink):
+    if caller_is_ours():
+        refuse_proc(path)
+    return usual(path, dir_fd=dir_fd)
+
+
+def is_threaded(stat=os.stat):
+    """A thread of compiled code raises no audit event, so it is seen only while it runs."""
+    global has_had_a_thread
+    has_had_a_thread |= stat("/proc/self/task").st_nlink > 3  # Two, and one for each thread.
+    return has_had_a_thread
+
+
+def forget_threads():
+    global has_had_a_thread
+    has_had_a_thread = False
+
+
+def watch_no_fifo(loop_class):
+    def add_reader(loop, fd, *arguments):
+        if isinstance(fd, int) and is_named_fifo(fd):
+            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+        return super(loop_class, loop).add_reader(fd, *arguments)
+
+    if "add_reader" not in vars(loop_class):
+        loop_class.add_reader = add_reader
+
+
+def is_named_fifo(fd, readlink=os.readlink):
+    return stat.S_ISFIFO(os.fstat(fd).st_mode) and readlink(f"/proc/self/fd/{fd}")[0] == "/"
+
+
+def socket_pair(family=_socket.AF_UNIX, kind=_socket.SOCK_STREAM, *more, usual=_socket.socketpair):
+    if kind == _socket.SOCK_SEQPACKET:
+        raise OSError(errno.EPROTONOSUPPORT, os.strerror(errno.EPROTONOSUPPORT))
+    pair = usual(family, kind, *more)
+    for end in pair:
+        end.setsockopt(_socket.SOL_SOCKET, _socket.SO_SNDBUF, SOCKET_BUFFER)
+    return pair
+
+
+def has_room(sender):
+    poller = select.poll()
+    poller.register(sender, select.POLLOUT)
+    return bool(poller.poll(0))
+
+
+def impose_rules(event, arguments):
+    global has_had_a_thread
     if event in ("open", "os.listdir", "os.scandir"):
-        path = arguments[0]
-        if isinstance(path, str) and path.startswith("/proc/") and caller_is_ours():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+        if caller_is_ours():
+            refuse_proc(arguments[0])
+    elif event in THREAD_EVENTS:
+        has_had_a_thread = True
+    elif event == "os.fork":
+        if caller_is_ours() and is_threaded():
+            os.write(2, b"A process that has had a thread was about to fork.\n")
+            os.abort()
+    elif event == "ctypes.dlopen":
+        sys.modules["ctypes"].CDLL.pthread_is_threaded_np = staticmethod(is_threaded)
+    elif event == "socket.__new__":  # uvloop makes a socket as a loop starts.
+        if loop_class := getattr(sys.modules.get("uvloop"), "Loop", None):
+            watch_no_fifo(loop_class)
+    elif event == "socket.sendmsg":
+        sender = arguments[0]
+        is_local = (sender.family, sender.type) == (_socket.AF_UNIX, _socket.SOCK_DGRAM)
+        if is_local and not has_room(sender):
+            raise OSError(errno.ENOBUFS, os.strerror(errno.ENOBUFS))
 
 
 def control_file(fd, command, *arguments, usual=fcntl.fcntl):
@@ -73,8 +152,11 @@ def running_this_first(start):
 if vars(sys).get("platform") == "linux":
     del sys.platform
     sys.__getattr__ = missing_from_sys
-    sys.addaudithook(hide_proc)
-    fcntl.fcntl = control_file
+    sys.addaudithook(impose_rules)
+    os.register_at_fork(after_in_child=forget_threads)
+    fcntl.fcntl, os.readlink, _socket.socketpair = control_file, read_link, socket_pair
+    if hasattr(os, "process_cpu_count"):  # On Linux it calls sched_getaffinity.
+        os.process_cpu_count = os.cpu_count
     os.posix_spawn, os.execve = map(running_this_first, (os.posix_spawn, os.execve))
     for module, names in LINUX_ONLY.items():
         for name in names:

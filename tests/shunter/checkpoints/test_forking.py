@@ -52,6 +52,7 @@ def answers_after_two_saves(project, value, above, **options):
     return answers
 
 
+@pytest.mark.linux("reads the names of threads")
 @pytest.mark.parametrize(("name", "is_harmless"), [(b"runtime", False), (b"jemalloc_bg_thd", True)])
 def test_a_librarys_native_thread_ends_the_checkpoints_unless_it_is_known(
     project, name, is_harmless

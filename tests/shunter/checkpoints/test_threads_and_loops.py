@@ -54,6 +54,7 @@ WORKING = {
 }  # fmt: skip
 
 
+@pytest.mark.linux("holds threads, and renews event loops")
 @pytest.mark.parametrize(
     ("case", "loop"), [*((it, "uvloop") for it in WORKING), ("task", "asyncio")]
 )
@@ -95,6 +96,49 @@ def test_an_import_that_waits_for_its_thread_gets_it(project, wait):
     assert server.get().text == "[1]"
 
 
+# The part of APScheduler's interface that Shunter uses.
+SCHEDULER = {
+    "apscheduler/__init__": "",
+    "apscheduler/schedulers/base": "class BaseScheduler:\n    def add_job(self, job):\n        pass"
+}
+
+
+def test_a_schedulers_thread_is_not_held(project):
+    above = """
+import apscheduler.schedulers.base, threading
+(thread := threading.Thread(target=int)).start()
+HAS_STARTED = thread._started.is_set()
+"""
+    env = with_library(project, **SCHEDULER)
+    assert serve_logic(project, answering("HAS_STARTED", above), env=env).get().text == "True"
+
+
+def test_each_worker_schedules_its_jobs_itself(project):
+    above = """
+from apscheduler.schedulers.base import BaseScheduler
+BaseScheduler().add_job(int)
+print("job", "added", flush=True)
+"""
+    server = serve_logic(project, answering(0, above), env=with_library(project, **SCHEDULER))
+    project.write(answering(1, above))
+    assert (server.get().text, server.log.count("job added")) == ("1", 2)
+
+
+@pytest.mark.linux("holds threads")
+def test_a_fork_of_the_import_neither_inherits_threads_nor_holds_its_own(project):
+    above = """
+import os, threading
+def start():
+    (thread := threading.Thread(target=threading.Event().wait, daemon=True)).start()
+    return thread
+start()
+if not (pid := os.fork()):
+    os._exit(10 * start()._started.is_set() + len(os.listdir("/proc/self/task")))
+CODE = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+"""
+    assert serve_logic(project, answering("CODE", above)).get().text == "12"
+
+
 def test_no_checkpoint_is_taken_while_a_library_holds_a_lock_that_its_fork_handler_takes(project):
     library = """
         import os, threading
@@ -120,6 +164,7 @@ def test_a_library_that_needs_a_running_loop_gets_the_one_that_serves(project):
     assert server.get().text == "True"
 
 
+@pytest.mark.linux("holds threads")
 def test_an_import_that_spins_is_held_up_only_once(project):
     above = WAITER.format("WAS_HELD = not thread._started.is_set()\nwhile not seen:\n    pass")
     server = serve_logic(project, answering("SEEN, WAS_HELD", above))
@@ -135,6 +180,7 @@ def test_an_import_that_fails_without_its_thread_is_tried_again_with_it(project)
     assert "AssertionError" not in server.log
 
 
+@pytest.mark.linux("holds threads")
 def test_a_failure_that_no_thread_caused_leaves_threads_held(project):
     above = "import threading\nthreading.Thread(target=threading.Event().wait, daemon=True).start()"
     server = serve_logic(project, answering(0, f"{above}\nmisspelt"))
