@@ -23,18 +23,40 @@ _TIMEOUT_SECONDS = 0.5
 
 @contextlib.contextmanager
 def reporting_while_importing(send: Callable[[WorkerReport], None]) -> Iterator[None]:
+    is_importing = True
+
     def report(number: int, innermost: FrameType | None) -> None:
+        if not is_importing:  # another handler passes the signal on to the one that it found
+            return
         with reloader_internals.Unobserved():
             frames = interlock_internals.outermost_first(innermost)
             stack, in_debugger = StackReader().read_live(frames), is_stopped_in_debugger(frames)
             send(WorkerReport(os.getpid(), in_debugger=in_debugger, blocking_stack=stack))
 
+    if signal.getsignal(_SIGNAL) is not signal.SIG_DFL:  # someone else has a use for it
+        yield
+        return
     signal.signal(_SIGNAL, report)
+    ours = _handler_in_c()
     try:
         yield
     finally:
-        if signal.getsignal(_SIGNAL) is report:
+        is_importing = False
+        if signal.getsignal(_SIGNAL) is report and ours is not None and _handler_in_c() == ours:
             signal.signal(_SIGNAL, signal.SIG_DFL)
+
+
+def _handler_in_c() -> int | None:
+    """Return the address of the signal's real handler, or None if that cannot be known.
+
+    `signal.getsignal` knows nothing of one that compiled code has installed, as Go's runtime does.
+    """
+    with reloader_internals.Unobserved(), contextlib.suppress(ImportError, AttributeError):
+        import ctypes
+
+        ask = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+        return int(ask(_SIGNAL))
+    return None
 
 
 class ImportReports:

@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from shunter._uvicorn import IMPORTS_BEFORE_HANDLING_SIGNALS
+from tests.shunter import cold_start
 from tests.shunter.pool_support import in_background
 from tests.support import eventually
 
@@ -169,3 +170,17 @@ def test_with_reload_a_worker_that_signals_itself_is_replaced(project):
     first = server.get("/SIGTERM").text
     eventually(lambda: server.get().text != first)
     server.wait_for_log("shutting the app down")
+
+
+@pytest.mark.parametrize("flags", [[], ["--reload"]])
+def test_a_handler_of_sigurg_that_compiled_code_installs_during_the_import_stays(project, flags):
+    above = """
+import ctypes, signal
+libc = ctypes.CDLL(None)
+libc.signal.restype = ctypes.c_void_p
+HANDLER = ctypes.cast(libc.abs, ctypes.c_void_p)
+libc.signal(signal.SIGURG, HANDLER)
+"""
+    value = "libc.signal(signal.SIGURG, HANDLER) == HANDLER.value"
+    project.write({"main.py": cold_start.MAIN, **cold_start.answering(value, above)})
+    assert project.serve(*flags).get().text == "True"
