@@ -10,7 +10,7 @@ from types import FrameType, FunctionType
 from typing import Any, TypeVar, cast
 
 from ._cpython import IMPORTLIB_FILE
-from ._registry import MonkeyPatch, PermanentHook
+from ._registry import FunctionPatch, PermanentHook
 
 F = TypeVar("F", bound=Callable[..., Any])
 # A handler is given the frame that made the call, and the call's arguments.
@@ -82,7 +82,7 @@ class CallHook:
     """
 
     def __init__(self, module: object, name: str, handler: Handler) -> None:
-        self.patch = MonkeyPatch(module, name, self)
+        self.patch = FunctionPatch(module, name, self)
         self._handler = handler
         functools.update_wrapper(self, self.patch.plain, updated=())
 

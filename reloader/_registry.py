@@ -122,7 +122,7 @@ class Patch(abc.ABC):
 
     def open(self) -> None:
         self.users += 1
-        if self not in _in_place:
+        if self not in _in_place and self._can_apply():
             _in_place[self] = None
             self._apply()
 
@@ -132,6 +132,9 @@ class Patch(abc.ABC):
         for patch in reversed(tuple(_in_place)):
             if patch.name == self.name and not patch.users and patch._remove():
                 _in_place.pop(patch, None)
+
+    def _can_apply(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def _apply(self) -> None:
@@ -167,6 +170,20 @@ class MonkeyPatch(Patch):
         else:
             setattr(self._owner, self._attribute, self._own)
         return True
+
+
+class FunctionPatch(MonkeyPatch):
+    """Replaces a function, of which `from x import y` may keep the replacement for good."""
+
+    _was_applied = False
+
+    def _can_apply(self) -> bool:
+        # A wrapper that has come since may call such a copy, which would then call that wrapper.
+        return not self._was_applied or getattr(self._owner, self._attribute) is self.plain
+
+    def _apply(self) -> None:
+        self._was_applied = True
+        super()._apply()
 
 
 class ListHook(Patch):

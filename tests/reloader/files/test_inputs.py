@@ -87,3 +87,9 @@ def test_the_first_observation_stands_until_it_is_forgotten(project):
 def test_a_pipe_is_not_read_for_a_digest(project):
     os.mkfifo(path := str(project.root / "pipe"))
     assert not see_file(path).digest
+
+
+def test_a_copy_of_a_hooked_function_can_be_wrapped_later(changed, load, monkeypatch):
+    module = load("from os import lstat")
+    monkeypatch.setattr(os, "lstat", lambda path: module.lstat(path))
+    assert posix.lstat("link") == load("import os\nSEEN = os.lstat('link')", "later").SEEN
