@@ -9,6 +9,7 @@ from ._code.restarting import suspensions
 from ._code.running import Usage
 from ._code.swapping import StepDiffers
 from ._cpython import IS_TESTED, warn_if_untested
+from ._files.caching import self_reloading_template
 from ._files.notifications import watched_file_states
 from ._files.observing import Observer, Use, observe, stop_observing
 from ._files.roots import OUR_PACKAGES, Roots, is_installed
@@ -95,6 +96,7 @@ __all__ = [
     "see_file",
     "see_listing",
     "see_name",
+    "self_reloading_template",
     "settle",
     "signature",
     "stop_observing",

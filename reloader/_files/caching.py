@@ -10,12 +10,12 @@ import gc
 import os
 import sys
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType, FunctionType
 from typing import Any
 
 from .._cpython import LruCache
-from .._hooks import Unobserved, identity
+from .._hooks import Unobserved, identity, module_of
 
 _TEMPLATE_SUFFIXES = (".jinja", ".jinja2", ".j2", ".mako", ".tmpl", ".tpl", ".mustache", ".hbs")
 _TRANSLATION_SUFFIXES = (".mo", ".po", ".ftl")
@@ -29,6 +29,22 @@ _LOADERS = {
 _ENGINES = {
     "jinja2.environment": "Environment._load_template",
     "django.template.loaders.cached": "Loader.get_template",
+}
+# The methods that look a template up, each with a test of whether the engine will notice a save,
+# and with the argument that names the template.
+_LOOKUPS: dict[tuple[str, str], tuple[Callable[[Any], object], str]] = {
+    ("jinja2.environment", "Environment._load_template"):
+        (lambda it: it.auto_reload or it.cache is None, "name"),
+    ("mako.lookup", "TemplateLookup.get_template"): (lambda it: it.filesystem_checks, "uri"),
+    ("django.template.engine", "Engine.find_template"): (lambda it: True, "name"),
+}  # fmt: skip
+# The engines' own loaders. Any other may never report that a template is out of date.
+_STOCK_READERS = ("jinja2.loaders", "mako.", "django.template.loaders.filesystem")
+# These keep a template without checking it again. Jinja does so for what an imported one imports.
+_HOLDERS = {
+    ("jinja2.environment", "Template._get_default_module"),
+    ("jinja2.environment", "Template._get_default_module_async"),
+    ("django.template.loaders.cached", "Loader.get_template"),
 }
 
 
@@ -81,6 +97,26 @@ def unwrap(wrapper: object) -> Iterable[FunctionType]:
 
 
 cached_functions = CachedFunctions()
+
+
+def self_reloading_template(caller: FrameType) -> str | None:
+    """Return the name of the template for which `caller` uses a file, if its engine will read it
+    again by itself after a save. Return None for any other use."""
+    reader = caller.f_back if module_of(caller) == "genericpath" else caller
+    if reader is None or not module_of(reader).startswith(_STOCK_READERS):
+        return None
+    cached, name = cached_functions.code_identities(), None
+    for frame in _frames_from(reader):
+        code = frame.f_code
+        function = module_of(frame), code.co_qualname
+        if identity(code) in cached or function in _HOLDERS:
+            return None
+        if name is None and function in _LOOKUPS:
+            notices_a_save, argument = _LOOKUPS[function]
+            if not notices_a_save(frame.f_locals["self"]):
+                return None
+            name = str(frame.f_locals[argument])
+    return name
 
 
 class TemplateEngines:

@@ -10,7 +10,13 @@ from types import FrameType
 
 from .._hooks import module_of
 from .background import StartupReaders
-from .caching import Kept, TemplateEngines, cached_functions, is_usually_kept
+from .caching import (
+    Kept,
+    TemplateEngines,
+    cached_functions,
+    is_usually_kept,
+    self_reloading_template,
+)
 from .observing import (
     Observer,
     Use,
@@ -67,6 +73,8 @@ class Inputs(Observer):
         # The paths that only requests have used, and only through these engines.
         self.templates: set[str] = set()
         self.template_engines = TemplateEngines()
+        # For each template that has not been found so far, the paths at which it was sought.
+        self._sought: dict[str, set[str]] = {}
         # When a request first read each file that counts only because of its name.
         self._kept_by_name: dict[str, float] = {}
         self._startup_readers = StartupReaders(roots)
@@ -162,6 +170,16 @@ class Inputs(Observer):
         if use is Use.READ and is_ours and path.endswith(".py"):  # as runpy and exec() read code
             is_known = self.states.had_content(path)
             return None if is_known else self._note_used(DataSeen(*see_file(path)))
+        if (template := self_reloading_template(caller)) is None:
+            return self._note_if_kept(path, use, caller, is_ours)
+        if not os.path.isfile(path):
+            return self._sought.setdefault(template, set()).add(path)
+        # The engine checks only the file that it has found, and not one that would override it.
+        for missing in self._sought.pop(template, set()) - {path}:
+            self._note_if_kept(missing, Use.SOUGHT, caller, missing in self._roots)
+        return None
+
+    def _note_if_kept(self, path: str, use: Use, caller: FrameType, is_ours: bool) -> None:
         kept = self.template_engines.who_keeps(caller)
         if kept is not None:
             self._kept_by_name.pop(path, None)

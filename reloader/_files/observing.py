@@ -211,14 +211,17 @@ def _on_lines(caller: FrameType, arguments: tuple[Any, ...]) -> None:
 
 
 class _StatHook(CallHook):
-    """Reports every `os.stat` while the stat hooks are enabled, and otherwise only failed ones."""
+    """Reports every `os.stat` while the stat hooks are enabled. At other times it reports those
+    that fail, and those by which an engine checks a template that it has cached."""
 
     miss_watchers = 0
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if self.patch.users > self.miss_watchers and not here.is_unobserved:
-            with Unobserved():
-                _on_stat(sys._getframe(1), arguments)
+        if self.patch.users and not here.is_unobserved:
+            caller = sys._getframe(1)
+            if self.patch.users > self.miss_watchers or _is_checking_a_template(caller):
+                with Unobserved():
+                    _on_stat(caller, arguments)
         try:
             return self.patch.plain(*arguments, **options)
         except FileNotFoundError:
@@ -230,6 +233,12 @@ class _StatHook(CallHook):
     def add_miss_watcher(self, step: int) -> None:
         self.miss_watchers += step
         (self.patch.open if step > 0 else self.patch.close)()
+
+
+def _is_checking_a_template(caller: FrameType) -> bool:
+    if (module := caller.f_globals.get("__name__")) == "genericpath" and caller.f_back:
+        return caller.f_back.f_globals.get("__name__") == "jinja2.loaders"
+    return module == "mako.lookup"
 
 
 def watch_for_misses(observer: Observer) -> None:

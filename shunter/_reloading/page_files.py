@@ -21,6 +21,8 @@ from .._libraries import reloader_internals
 
 logger = logging.getLogger("uvicorn.error")
 
+# Stands for the URL of a template. Any page may show it, for a script may have fetched it.
+EVERY_PAGE = "*"
 _ASSET_DESTINATIONS = (b"style", b"script", b"image", b"font")
 _ASSET_TYPES = ("text/css", "text/javascript", "application/javascript", "image/", "font/")
 # A file that changes during this many loads of a page in a row is taken for the page's own output.
@@ -67,6 +69,7 @@ class FileReadsMiddleware(reloader_internals.Observer):
         self.app = app
         self._report = report
         self._written: set[str] = set()
+        self._templates: set[str] = set()
         self._open_urls: list[str] = []
         reloader_internals.observe(self)
 
@@ -87,6 +90,14 @@ class FileReadsMiddleware(reloader_internals.Observer):
         if use.is_write:
             self._written.add(path)
             self._report(reloader_internals.WrittenByApp(path), "")
+            return
+        if path in self._templates:
+            return
+        if reloader_internals.self_reloading_template(caller) is not None:
+            self._templates.add(path)
+            self._report(
+                reloader_internals.DataSeen(*reloader_internals.see_file(path)), EVERY_PAGE
+            )
             return
         # Some threads, such as those of uvicorn's WSGI adapter, do not get the request's context.
         name = f"/{os.path.basename(path)}"
@@ -161,8 +172,11 @@ class PageFiles:
 
     def clear(self) -> None:
         """Forget the files that were read. Call it when every page is about to be loaded again."""
-        self._states.forget(self._urls_of_file)
-        self._urls_of_file.clear()
+        # A worker reports each template only once, and it may outlive the reload.
+        others = [path for path, urls in self._urls_of_file.items() if EVERY_PAGE not in urls]
+        self._states.forget(others)
+        for path in others:
+            del self._urls_of_file[path]
         self._change_of_url.clear()
 
     def close(self) -> None:

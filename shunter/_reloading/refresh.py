@@ -11,7 +11,7 @@ from urllib.parse import quote
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .._libraries import reloader_internals
-from .page_files import PageFiles, is_asset, is_navigation
+from .page_files import EVERY_PAGE, PageFiles, is_asset, is_navigation
 
 # The key in a scope under which an error page finds the script that refreshes it.
 SCRIPT_URL = "shunter.refresh_script"
@@ -106,7 +106,7 @@ class Refresher:
 
     def _changes_since(self, version: _Version, paths: list[str]) -> tuple[int, bytes]:
         """Anyone may ask, and a path may be a secret. So the answer names only some of `paths`."""
-        if version.code != self._code:
+        if version.code != self._code or self.files.has_changed_after(EVERY_PAGE, version.change):
             return 205, b""
         if version.change == self.files.latest_change:
             return 204, b""
