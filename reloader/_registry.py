@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 class Lifetime(enum.Enum):
     IMPORT = "import"  # undone when the app has been imported
-    STARTUP = "startup"  # undone when it has started, and made again while a request imports
+    STARTUP = "startup"  # undone once it has started, and made again if a request imports
     PROCESS = "process"
 
 
@@ -28,9 +28,10 @@ def _entry(purpose: str, lifetime: str, names: str) -> Entry:
 
 ENTRIES = (
     _entry(
-        "Lend the import the event loop that will serve", "import",
-        "asyncio.create_task asyncio.get_running_loop *.get_event_loop *.set_event_loop",
+        "Let the import make tasks for the loop that will serve", "import",
+        "asyncio.create_task asyncio.get_running_loop",
     ),
+    _entry("Give the import that loop", "import", "*.get_event_loop *.set_event_loop"),
     _entry("Hear of files, connections and commands", "process", "sys.addaudithook"),
     _entry(
         "Know which modules run and are sought", "process",
@@ -43,17 +44,18 @@ ENTRIES = (
         "os.lstat os.access os.readlink _StringGlobber.lstat linecache.getlines",
     ),
     _entry("Notice a child process that may run Python", "process", "BaseProcess.start"),
-    _entry(
-        "Know which module imports which", "startup",
-        "importlib._bootstrap._find_and_load builtins.__import__",
-    ),
+    _entry("Know which module imports which", "startup", "importlib._bootstrap._find_and_load"),
+    _entry("Hear of imports of modules that are loaded", "startup", "builtins.__import__"),
     _entry("Know which module made each object", "startup", "gc.callbacks"),
     _entry(
-        "Know which libraries depend on the project", "import",
-        "_Environ.__getitem__ _Environ.__iter__ LazySettings.__getattribute__"
-        " django.utils.module_loading.cached_import",
+        "Know which libraries depend on Django's settings and apps", "import",
+        "LazySettings.__getattribute__ django.utils.module_loading.cached_import",
     ),
-    _entry("Hide that the import collects garbage less often", "import", "gc.get_threshold"),
+    _entry(
+        "Know which libraries read the environment", "import",
+        "_Environ.__getitem__ _Environ.__iter__",
+    ),
+    _entry("Hide that the import collects garbage less often", "startup", "gc.get_threshold"),
     _entry(
         "Hold threads back, and notice a wait for one", "import",
         "Thread.start Thread.join Thread.is_alive Thread.ident Thread.native_id Event.is_set"
@@ -90,8 +92,9 @@ ENTRIES = (
         " Pool.connect",
     ),
     _entry("Hold Celery's jobs during a reload", "process", "*Consumer.create_task_handler"),
-    # A ractor need not import this package, so these two are made without the classes below.
+    # A ractor need not import this package, so it makes these without the classes below.
     _entry("Import the code that the server started with", "process", "sys.meta_path"),
+    _entry("Report what a ractor imports", "process", "SourceFileLoader.get_code"),
     _entry("Let a ractor set up logging of its own", "process", "logging.basicConfig"),
 )  # fmt: skip
 

@@ -63,7 +63,7 @@ class EventLoops:
 
     def _socketpair(self, *arguments: Any, **options: Any) -> Any:
         first, second = self._patches[0].plain(*arguments, **options)
-        if first.type == socket.SOCK_STREAM:
+        if self._patches[0].users and first.type == socket.SOCK_STREAM:
             inodes = os.fstat(first.fileno()).st_ino, os.fstat(second.fileno()).st_ino
             self._socket_pairs.append(inodes)
         return first, second
