@@ -14,7 +14,7 @@ import logging
 import os
 import sys
 import sysconfig
-from types import BuiltinFunctionType, CodeType, FrameType
+from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 _LATEST_TESTED = (3, 15)
@@ -69,7 +69,7 @@ def classes_that_keep_lstat() -> list[type]:
 def path_tests_without_stat() -> list[str]:
     """Return the functions of os.path that are written in C, as these are on Windows."""
     names = ("exists", "lexists", "isfile", "isdir", "islink")
-    return [it for it in names if isinstance(getattr(os.path, it), BuiltinFunctionType)]
+    return [it for it in names if not isinstance(getattr(os.path, it), FunctionType)]
 
 
 # Code objects

@@ -43,6 +43,10 @@ ENTRIES = (
         "Notice looks at files that raise no audit event", "startup",
         "os.lstat os.access os.readlink _StringGlobber.lstat linecache.getlines",
     ),
+    _entry(
+        "Notice the same on Windows, where these do not call os.stat", "startup",
+        "ntpath.exists ntpath.lexists ntpath.isfile ntpath.isdir ntpath.islink",
+    ),
     _entry("Notice a child process that may run Python", "process", "BaseProcess.start"),
     _entry("Know which module imports which", "startup", "importlib._bootstrap._find_and_load"),
     _entry("Hear of imports of modules that are loaded", "startup", "builtins.__import__"),

@@ -77,10 +77,13 @@ def signature(path: str) -> Signature | None:
         status = _stat(path)
     except (OSError, ValueError):
         return None
-    changed = status.st_ctime_ns
-    if sys.platform == "win32":  # There it is the time of creation, which a save leaves alone.
-        changed = max(changed, status.st_mtime_ns)
-    return status.st_mtime_ns, changed, status.st_size, status.st_ino
+    return status.st_mtime_ns, _changed_at(status), status.st_size, status.st_ino
+
+
+def _changed_at(status: os.stat_result) -> int:
+    if sys.platform == "win32":  # There st_ctime is the time of creation, which a save keeps.
+        return max(status.st_ctime_ns, status.st_mtime_ns)
+    return status.st_ctime_ns
 
 
 def _is_racy(seen: Signature | None) -> bool:
@@ -105,8 +108,8 @@ def is_clearly_newer(path: str, source: str) -> bool:
     This goes by the time of the last change, which unlike the modification time cannot be set.
     """
     try:
-        changed = _stat(source).st_ctime_ns
-        lead = _stat(path).st_ctime_ns - changed
+        changed = _changed_at(_stat(source))
+        lead = _changed_at(_stat(path)) - changed
         if lead > _CLOCK_ERROR:
             return True
         # Two mounts may have two clocks. An overlay gives only its folders one device number.

@@ -62,9 +62,10 @@ def on_first_command(
     for event, place in places.items():
         reloader_internals.subscribe(event, functools.partial(hear, place))
     # uvloop starts a command without an audit event, so forks count too, except for our own.
-    os.register_at_fork(
-        after_in_parent=lambda: None if reloader_internals.is_unobserved() else note_command()
-    )
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            after_in_parent=lambda: None if reloader_internals.is_unobserved() else note_command()
+        )
     return note_command
 
 

@@ -1,5 +1,6 @@
 """What ends the checkpoints, in words for the log."""
 
+import os
 import sys
 import traceback
 from types import FrameType
@@ -36,7 +37,7 @@ def place_of(frame: FrameType | None, roots: reloader_internals.Roots) -> str:
 
 def is_in_project(frame: FrameType, roots: reloader_internals.Roots) -> bool:
     file = frame.f_code.co_filename
-    return file.startswith("/") and file in roots
+    return os.path.isabs(file) and file in roots
 
 
 def is_exempt(roots: reloader_internals.Roots) -> bool:

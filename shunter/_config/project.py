@@ -23,6 +23,15 @@ def extend_path_from_pth_files() -> None:
         sys.path += [it for it in json.loads(printed.splitlines()[-1]) if it not in sys.path]
 
 
+def _path_of(file_url: str) -> str:
+    url = urllib.parse.urlsplit(file_url)
+    path = urllib.parse.unquote(url.path)
+    if sys.platform == "win32":  # file:///C:/work, or file://server/share/work
+        is_remote = url.netloc not in ("", "localhost")
+        return os.path.normpath(f"//{url.netloc}{path}" if is_remote else path.removeprefix("/"))
+    return path
+
+
 def _editable_installs() -> Iterator[str]:
     for entry in sys.path:
         for record in glob.glob(os.path.join(glob.escape(entry), "*.dist-info", "direct_url.json")):
@@ -30,7 +39,7 @@ def _editable_installs() -> Iterator[str]:
                 with open(record, "rb") as file:
                     origin = json.load(file)
                 is_editable = origin["dir_info"]["editable"]
-                folder = urllib.parse.unquote(urllib.parse.urlsplit(origin["url"]).path)
+                folder = _path_of(origin["url"])
             except (OSError, ValueError, LookupError, TypeError):
                 continue
             is_ours = os.path.basename(os.path.dirname(record)).startswith("shunter-")

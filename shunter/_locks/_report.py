@@ -17,7 +17,7 @@ THREAD_POOL = "the thread pool's queue"
 # What a report says of itself if `sees_holders` is false.
 HOLDERS_NOT_KNOWN = (
     "The holders of ordinary locks and pools are not known, because Shunter cannot read `with` "
-    "blocks on this Python. A deadlock among them is not recognised as one."
+    "blocks on this Python or system. A deadlock among them is not recognised as one."
 )
 
 

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from typing import NamedTuple, NoReturn
 
+from ractor_core._internal_api import CAN_FORK
+
 from .._config.project import project_folders
 from .._libraries import enter_project
 
@@ -60,7 +62,7 @@ def command_of_this_process(arguments: list[str]) -> CommandLine | None:
     """Return this process's command with these arguments, or None if it cannot be run again."""
     main = sys.modules["__main__"]
     script = getattr(main, "__file__", None)
-    if os.name != "posix" or not script or not os.path.isfile(script):
+    if not CAN_FORK or not script or not os.path.isfile(script):
         return None
     return CommandLine(main.__spec__.name if main.__spec__ else "", script, arguments)
 

@@ -118,6 +118,8 @@ class _Memory:
 def _memory() -> _Memory | None:
     if not reloader_internals.IS_TESTED or _cpython.FRAME_LAYOUT is None:
         return None
+    if sys.platform == "win32":  # It has no msync, and no test has checked its compiler's layout.
+        return None
     try:
         memory = _Memory(_cpython.FRAME_LAYOUT)
     except (ImportError, OSError, AttributeError):

@@ -90,5 +90,6 @@ class StackReader:
             except (OSError, ValueError):
                 self._saved_at[file] = 0
         source = linecache.getline(file, line).strip()
-        name = library_name or _project_name(file)
+        # Waiting calls are recognised by these names, which have slashes on every system.
+        name = (library_name or _project_name(file)).replace(os.sep, "/")
         return Frame(name, line, function, source, is_app=library_name is None)

@@ -1,6 +1,7 @@
 """Finds the requests in flight where no interlock knows them, at no cost to the requests."""
 
 import asyncio
+import os
 from traceback import FrameSummary
 from types import CoroutineType, FrameType
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from .._frames.stacks import StackCache
 from .notable_frames import NotableFrames
 
 Summaries = tuple[FrameSummary, ...]
+_ENDPOINT = os.path.join("_locks", "_serving", "endpoint.py")
 
 
 class ActiveRequest(NamedTuple):
@@ -37,7 +39,7 @@ def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: StackCache) -> li
 
 def _is_asking_for_report(stack: Summaries) -> bool:
     files = [frame.filename for frame in stack if frame.name == "_answer"]
-    return bool(files) and any(file.endswith("_locks/_serving/endpoint.py") for file in files)
+    return any(file.endswith(_ENDPOINT) for file in files)
 
 
 def _label(task: asyncio.Task[Any]) -> str | None:

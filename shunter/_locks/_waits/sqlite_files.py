@@ -5,11 +5,13 @@ No file is opened for that: closing it again would drop all of this process's lo
 """
 
 import contextlib
-import fcntl
 import os
 import struct
 import sys
 from typing import Any, NamedTuple
+
+if sys.platform != "win32":
+    import fcntl
 
 _FLOCK = struct.Struct("hhqqi4x")
 # The first byte and the length of what a writer locks: in a database, and in a WAL's index.

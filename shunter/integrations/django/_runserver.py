@@ -16,12 +16,16 @@ from django.core.management import BaseCommand, CommandError
 from django.core.management.commands import runserver
 from django.utils import autoreload
 
+from ractor_core._internal_api import CAN_FORK
+
 from ..._libraries import reloader_internals
 from .._rerunning import CommandLine, command_of_this_process
-from ._first_process import add_shunter_arguments, run_server
+from ._first_process import add_shunter_arguments, run_server, shunter_flags
 from ._overrides import is_stock, why_shunter_cannot_serve
 
 Options = dict[str, Any]
+
+_NO_FORK = "this system cannot fork a process"
 
 
 class ReadyToServe(BaseException):
@@ -36,7 +40,7 @@ class Takeover:
         # Set in a worker. It is given the command and the arguments of `inner_run`.
         self.serve_in_worker: Callable[[Any, tuple[Any, ...], Options], None] | None = None
         # The settings have been loaded by now, and the apps have not.
-        self._environment_before_apps = dict(os.environb)
+        self._environment_before_apps = dict(os.environb) if CAN_FORK else {}
         self._reloader: Callable[..., None] = autoreload.run_with_reloader
         plain_execute, plain_create_parser = BaseCommand.execute, BaseCommand.create_parser
 
@@ -59,7 +63,7 @@ class Takeover:
         _patch(autoreload, "run_with_reloader", lambda *args, **kw: self._reloader(*args, **kw))
 
     def _begin(self, command: Any, options: Options) -> None:
-        reason = why_shunter_cannot_serve(command, options)
+        reason = why_shunter_cannot_serve(command, options) if CAN_FORK else _NO_FORK
         if self.serve_in_worker is not None:
             if reason:
                 raise CommandError(
@@ -77,6 +81,8 @@ class Takeover:
             reason = reason or "runserver was not started as a command"
         if reason or not rerun:
             command.stdout.write(f"Django's own server runs, and not Shunter: {reason}.")
+            for flag in shunter_flags(options):
+                command.stdout.write(f"{flag} has no effect under Django's own server.")
             return command.stdout.flush()  # type: ignore[no-any-return]
         self._reloader = functools.partial(self._start_shunter, command, rerun, options)
         return _replace_inner_run(command, _serve_in_this_process)
