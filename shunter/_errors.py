@@ -1,5 +1,7 @@
 """Why the server cannot start, in words meant for its user."""
 
+STARTUP_FAILURE = 3  # The exit status, as uvicorn's.
+
 
 class OptionError(ValueError):
     """An option is wrong, or cannot apply together with the others."""

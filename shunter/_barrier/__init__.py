@@ -7,7 +7,15 @@ reported that its process is idle.
 
 from .block import barrier
 from .coordinator import Coordinator
-from .membership import belong_to, is_standing_still, take_part
+from .membership import belong_to, is_standing_still, stand_alone, take_part
 from .messages import MessagePort
 
-__all__ = ["Coordinator", "MessagePort", "barrier", "belong_to", "is_standing_still", "take_part"]
+__all__ = [
+    "Coordinator",
+    "MessagePort",
+    "barrier",
+    "belong_to",
+    "is_standing_still",
+    "stand_alone",
+    "take_part",
+]

@@ -53,8 +53,8 @@ class Barrier:
                     yield caller
                 except TimeoutError:
                     raise TimeoutError(
-                        f"other executions were still running after {self._timeout:g} s; SIGUSR1"
-                        " or /debug/locks shows them"
+                        f"other executions were still running after {self._timeout:g} s;"
+                        " /debug/locks shows them, and so does SIGUSR1 to Shunter's own server"
                     ) from None
                 # The variable is never reset, because the block may end in another context. Readers
                 # check `holds` instead.

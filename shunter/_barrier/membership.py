@@ -1,5 +1,6 @@
 """Which coordinator this process answers to."""
 
+import logging
 import os
 import threading
 
@@ -12,6 +13,7 @@ from .participant import Participant
 
 _pool: tuple[int, MessagePort] | None = None
 _participant: Participant | None = None
+_has_unreachable_peers = False
 _lock = threading.Lock()
 
 
@@ -24,6 +26,12 @@ def belong_to(coordinator: MessagePort) -> None:
     """
     global _pool
     _pool = os.getpid(), coordinator
+
+
+def stand_alone() -> None:
+    """Note that the server has other workers, which this one's barriers cannot halt."""
+    global _has_unreachable_peers
+    _has_unreachable_peers = True
 
 
 def is_standing_still() -> bool:
@@ -43,6 +51,11 @@ def take_part() -> Participant:
             if _pool is not None and _pool[0] == os.getpid():
                 _participant = Participant(executor, _pool[1], Port())
             else:
+                if _has_unreachable_peers:
+                    logging.getLogger("uvicorn.error").warning(
+                        "shunter.barrier() holds back only this worker, because uvicorn's own"
+                        " server runs the others. Use one worker if it must hold back all requests."
+                    )
                 coordinator = Coordinator(LocalPort())
                 coordinator.start()
                 _participant = Participant(executor, coordinator.port, LocalPort())

@@ -1,6 +1,7 @@
 """The shunter command. Its flags are taken from uvicorn's own command, so they cannot drift."""
 
 import copy
+import os
 from typing import Any
 
 import click
@@ -22,7 +23,8 @@ _HELP = {
     ),
     "timeout_worker_healthcheck": (
         "Log the stack of a worker whose event loop is stuck for this many seconds, and replace"
-        " it. It is killed after three times as long. 0 turns the watchdog off."
+        " it. It is killed after three times as long. Without this flag it is replaced after 5"
+        " seconds, and has ten minutes to finish. 0 turns the watchdog off."
     ),
 }
 
@@ -141,7 +143,9 @@ def main(context: click.Context, /, app: str | None, **_: Any) -> None:
     """
     try:
         given = given_options(context)
-        found = app if app and ":" in app else search_app(app or None, given.get("app_dir"))
+        # On Windows, an absolute path has a colon too.
+        is_import_string = app and ":" in app and not os.path.isabs(app)
+        found = app if is_import_string else search_app(app or None, given.get("app_dir"))
         serve_or_exit(found, given, is_own_process=True)
     except OptionError as error:
         raise click.UsageError(str(error)) from None

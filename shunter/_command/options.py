@@ -7,6 +7,8 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from ractor_core._internal_api import CAN_FORK
+
 from .. import _uvicorn
 from .._config.env_file import load_env_file, read_env_file
 from .._config.log_config import parse_ini
@@ -20,7 +22,7 @@ _UVICORN_DEFAULTS = {
     name: default
     for name, default in (_uvicorn.OWN_DEFAULTS | _uvicorn.CONFIG_DEFAULTS).items()
     if name not in _OURS
-}
+} | {"timeout_worker_healthcheck": None}  # The watchdog is more patient unless this is given.
 
 _NEED_RELOAD = (
     "refresh",
@@ -37,6 +39,14 @@ _NEED_PRODUCTION = {
     "limit_max_memory": "workers are not recycled by memory",
     "timeout_worker_healthcheck": "a stuck worker is left for you to look at",
 }
+_NEED_OUR_WORKERS = (
+    "refresh",
+    "keep_state",
+    "libraries_first",
+    "libraries_first_except",
+    "preload_app",
+    "limit_max_memory",
+)
 _YES = ("1", "true", "t", "yes", "y", "on")  # as click reads a flag's variable
 _FILES = ("ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
 _ABOVE_ZERO = ("workers", "timeout_request", "limit_max_memory", "limit_max_requests")
@@ -68,11 +78,11 @@ def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
     }
     _check_installed_uvicorn(given)
     _add_environment(given)
-    name = _adopt(app, given) if isinstance(app, FoundApp) else _import_string(app)
+    name = _adopt(app, given) if isinstance(app, FoundApp) else _name_of(app)
     _check_mode(given)
     _check_values(given)
 
-    if "readiness_path" in given and not given.get("reload"):
+    if "readiness_path" in given and not given.get("reload") and CAN_FORK and not callable(app):
         given.setdefault("timeout_lame_duck", _LAME_DUCK_WITH_READINESS)
     if isinstance(given.get("log_level"), str):  # An older uvicorn knows lower case only.
         given["log_level"] = given["log_level"].lower()
@@ -86,16 +96,32 @@ def make_settings(app: object, options: Mapping[str, Any]) -> Settings:
     return Settings(name, uvicorn_options=_UVICORN_DEFAULTS | given, **ours)
 
 
-def _flag(name: str) -> str:
+def without_effect_under_uvicorn(settings: Settings) -> list[str]:
+    """Return the names of the given options that uvicorn's own server cannot apply."""
+    options = settings.uvicorn_options
+    names = [name for name in _NEED_OUR_WORKERS if getattr(settings, name)]
+    for name in _uvicorn.OWN_DEFAULTS:
+        applies = name in _uvicorn.CONFIG_DEFAULTS
+        if name == "timeout_worker_healthcheck":
+            applies = applies and settings.workers > 1 and options[name] != 0
+        if options[name] != _UVICORN_DEFAULTS[name] and not applies:
+            names.append(name)
+    return names
+
+
+def flag(name: str) -> str:
     repeatable = name in ("reload_dirs", "reload_includes", "reload_excludes")
     return "--" + (name[:-1] if repeatable else name).replace("_", "-")
 
 
-def _import_string(app: object) -> str:
+def _name_of(app: object) -> str:
+    """Return the import string by which a worker finds the app, or "" for the app itself."""
+    if callable(app):
+        return ""
     if not isinstance(app, str):
         raise OptionError(
-            "Pass the application as an import string, such as 'main:app': each worker is a"
-            " process that imports it for itself."
+            "The app must be an ASGI application, or an import string, such as 'main:app'. This"
+            f" one is of type {type(app).__name__}."
         )
     module, _, attribute = app.partition(":")
     if not module or not attribute:
@@ -140,7 +166,7 @@ def _check_installed_uvicorn(given: dict[str, Any]) -> None:
         lacking.add("timeout_lame_duck")
     for name in sorted(lacking & given.keys()):
         if given.pop(name):
-            shown = name if name == "ssl_context_factory" else _flag(name)
+            shown = name if name == "ssl_context_factory" else flag(name)
             mode = " with --reload" if name in _uvicorn.OWN_DEFAULTS else ""
             raise OptionError(
                 f"{shown}{mode} needs a later uvicorn than the installed {_uvicorn.VERSION}."
@@ -175,7 +201,7 @@ def _check_mode(given: Mapping[str, Any]) -> None:
     if given.get("reload"):
         for name, reason in _NEED_PRODUCTION.items():
             if given.get(name, False) is not False:
-                raise OptionError(f"{_flag(name)} cannot apply with --reload, where {reason}.")
+                raise OptionError(f"{flag(name)} cannot apply with --reload, where {reason}.")
         if given.get("libraries_first_except") and not given.get("libraries_first"):
             raise OptionError("--libraries-first-except cannot apply without --libraries-first.")
         if given.get("libraries_first") and not given.get("preload", True):
@@ -183,7 +209,7 @@ def _check_mode(given: Mapping[str, Any]) -> None:
         return
     for name in _NEED_RELOAD:
         if given.get(name):
-            raise OptionError(f"{_flag(name)} cannot apply without --reload.")
+            raise OptionError(f"{flag(name)} cannot apply without --reload.")
     if given.get("preload_app") and not given.get("preload", True):
         raise OptionError("--preload-app cannot apply together with --no-preload.")
     if "debug_path" in given and "debug_token" not in given:
@@ -196,7 +222,7 @@ def _check_values(given: Mapping[str, Any]) -> None:
         in_range = isinstance(value, int | float) and 0 <= value < math.inf
         if not in_range or (value == 0 and name in _ABOVE_ZERO):
             least = "above 0" if name in _ABOVE_ZERO else "that is 0 or more"
-            raise OptionError(f"{_flag(name)} must be a number {least}, not {value!r}.")
+            raise OptionError(f"{flag(name)} must be a number {least}, not {value!r}.")
     if not 0 <= int(given.get("port", 0)) <= 65535:
         raise OptionError(f"--port must be from 0 to 65535, not {given['port']}.")
     if "uds" in given and "fd" in given:
@@ -204,7 +230,7 @@ def _check_values(given: Mapping[str, Any]) -> None:
 
     for name in ("debug_path", "readiness_path"):
         if not given.get(name, "/").startswith("/"):
-            raise OptionError(f"{_flag(name)} must start with a slash, unlike {given[name]!r}.")
+            raise OptionError(f"{flag(name)} must start with a slash, unlike {given[name]!r}.")
     if not given.get("debug_token", "unset").strip():
         raise OptionError("--debug-token must not be empty.")
     level = given.get("log_level")
@@ -216,7 +242,7 @@ def _check_values(given: Mapping[str, Any]) -> None:
         raise OptionError(f"--app-dir {given['app_dir']} is not a folder.")
     for name in _FILES:
         if given.get(name) and not os.path.exists(given[name]):
-            raise OptionError(f"{_flag(name)} {given[name]} does not exist.")
+            raise OptionError(f"{flag(name)} {given[name]} does not exist.")
     has_certificate = given.get("ssl_certfile") or given.get("ssl_context_factory")
     if given.get("ssl_keyfile") and not has_certificate:
         raise OptionError("--ssl-keyfile cannot apply without --ssl-certfile.")

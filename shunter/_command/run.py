@@ -5,48 +5,56 @@ import importlib
 import logging
 import ssl
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from ractor_core import Ractor
-from ractor_core._internal_api import fork_template, worker_template
+from ractor_core._internal_api import CAN_FORK, fork_template, worker_template
 
 from .. import _uvicorn
 from .._config.settings import Settings
-from .._errors import StartupError
+from .._errors import STARTUP_FAILURE, StartupError
 from .._libraries import enter_project
-from .._system.terminal import restoring_echo
 from .app_search import FoundApp
 from .options import make_settings
 
 logger = logging.getLogger("uvicorn.error")
 
-_STARTUP_FAILURE = 3  # As uvicorn's.
 
-
-def run(app: str, **options: Any) -> None:
+def run(app: str | Callable[..., Any], **options: Any) -> None:
     """Serve `app`, an import string such as "main:app", until a signal stops the server.
 
     Takes the keywords of uvicorn.run(), and Shunter's own flags with underscores for dashes.
+    Given the app itself, or on Windows, it serves with uvicorn's own server.
     Raises ValueError for a wrong option, and SystemExit if the server cannot start.
     """
     serve_or_exit(app, options, is_own_process=False)
 
 
-def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: bool) -> None:
+def serve_or_exit(app: object, options: dict[str, Any], is_own_process: bool) -> None:
     """Serve until stopped, and raise SystemExit if the server fails.
 
     `is_own_process` says that none of the user's code has run in this process.
     """
     try:
         _uvicorn.check_parts()
+        settings = make_settings(app, options)
+        if CAN_FORK and Ractor.current() != Ractor.main():
+            raise StartupError(
+                "shunter.run() was called in a worker, as it imported the app. Put the call under"
+                ' `if __name__ == "__main__":`.'
+            )
         log_message = app.log_message if isinstance(app, FoundApp) else None
-        status = _serve(make_settings(app, options), is_own_process, log_message)
+        if CAN_FORK and not callable(app):
+            status = _serve(settings, is_own_process, log_message)
+        else:
+            status = _serve_with_uvicorn(settings, app, log_message)
     except StartupError as error:
         if logger.isEnabledFor(logging.ERROR):
             logger.error("%s", error)
         else:  # A logging configuration that forgets uvicorn's loggers turns them off.
             print(error, file=sys.stderr)
-        status = _STARTUP_FAILURE
+        status = STARTUP_FAILURE
     except KeyboardInterrupt:  # It came before the server had handlers of its own.
         status = 0
     if status:
@@ -54,12 +62,9 @@ def serve_or_exit(app: str | FoundApp, options: dict[str, Any], is_own_process: 
 
 
 def _serve(settings: Settings, is_own_process: bool, log_message: str | None) -> int:
-    if Ractor.current() != Ractor.main():
-        raise StartupError(
-            "shunter.run() was called in a worker, as it imported the app. Put the call under"
-            ' `if __name__ == "__main__":`.'
-        )
-    # Every worker imports this module, and needs only one of the two modes.
+    # Every worker imports this module, and needs only one of the two modes. Windows has neither.
+    from .._system.terminal import restoring_echo
+
     if settings.reload:
         from .._development import serve
     else:
@@ -76,6 +81,25 @@ def _serve(settings: Settings, is_own_process: bool, log_message: str | None) ->
         logger.info("%s", log_message)
     with restoring_echo():
         return serve(settings, template)
+
+
+def _serve_with_uvicorn(settings: Settings, app: object, log_message: str | None) -> int:
+    from .uvicorn_server import serve
+
+    if settings.app_dir or not callable(app):
+        enter_project(settings.app_dir)
+    _check_uvicorn_config(settings)
+    if log_message:
+        logger.info("%s", log_message)
+    if not callable(app):
+        return serve(settings, settings.app, "this system cannot fork a process")
+    if settings.reload or settings.workers > 1:
+        option = "reload=True" if settings.reload else f"workers={settings.workers}"
+        raise StartupError(
+            f"{option} needs the app as an import string, such as 'main:app', because each worker"
+            " is a process that imports it for itself."
+        )
+    return serve(settings, app, "run() was given the app itself, and not an import string")
 
 
 def _check_uvicorn_config(settings: Settings) -> None:

@@ -7,7 +7,7 @@ Workers import this before the application, so it loads no third-party module.
 
 from ._gathering.threads import in_debugger
 from ._report import ReloadRecord, WorkerReport
-from ._serving.endpoint import DebugLocksMiddleware, LocksEndpoint
+from ._serving.endpoint import DebugLocksMiddleware, LocksEndpoint, report_this_process
 from ._serving.importing import ImportReports, reporting_while_importing
 from ._serving.reporter import ask, start_reporter
 from ._showing.as_text import render_text
@@ -21,6 +21,7 @@ __all__ = [
     "ask",
     "in_debugger",
     "render_text",
+    "report_this_process",
     "reporting_while_importing",
     "start_reporter",
 ]

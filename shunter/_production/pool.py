@@ -12,10 +12,10 @@ from .. import _locks
 from .._barrier import Coordinator
 from .._errors import StartupError
 from .._system.waiting import is_set_within
-from . import watchdog
 from .back_off import BackOff
 from .generation import Generation
 from .messages import Drain, ReportsWanted, Signalled
+from .watchdog import Watchdog
 from .worker import SharedResources
 from .worker_handle import Stage, WorkerProcess
 
@@ -49,6 +49,8 @@ class ProductionPool:
         self._generation: Generation | None = None
         self._workers: list[WorkerProcess] = []
         self._back_off = BackOff()
+        limit = resources.settings.uvicorn_options["timeout_worker_healthcheck"]
+        self._watchdog = Watchdog(limit, lambda: self.size)
         self._changed = asyncio.Event()
 
     async def start_generation(self, template: Template, initial_workers: int) -> None:
@@ -132,11 +134,12 @@ class ProductionPool:
         )
         while len(serving) > self.size:
             worker = serving.pop(0)
+            order = self._retirement
             # uvicorn sends no signal to a worker that has reached a limit: its streams may finish.
-            is_recycled = worker.needs_replacement and self._is_current(worker)
-            worker.drain(
-                self._retirement._replace(signal=None) if is_recycled else self._retirement
-            )
+            if worker.needs_replacement and self._is_current(worker):
+                timeout = max(order.timeout, self._watchdog.patience_with(worker))
+                order = order._replace(signal=None, timeout=timeout)
+            worker.drain(order)
 
         starting = list(filter(self._is_current, self._at(Stage.STARTING)))
         missing = (
@@ -168,8 +171,7 @@ class ProductionPool:
         return worker
 
     async def _supervise(self, worker: WorkerProcess) -> None:
-        limit = self._resources.settings.uvicorn_options["timeout_worker_healthcheck"]
-        watching = self._tasks.create_task(watchdog.watch(worker, limit))
+        watching = self._tasks.create_task(self._watchdog.watch(worker))
         while worker.stage is not Stage.ENDED:
             event = await worker.next_event()
             if isinstance(event, ReportsWanted):

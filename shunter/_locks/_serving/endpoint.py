@@ -95,8 +95,8 @@ class DebugLocksMiddleware(LocksEndpoint):
 
     def __init__(self, app: App, *, path: str = "/debug/locks", token: str | None = None) -> None:
         token = token or os.environ.get("SHUNTER_DEBUG_TOKEN")
-        super().__init__(app, _this_process, path=path, token=token, trust_loopback=True)
+        super().__init__(app, report_this_process, path=path, token=token, trust_loopback=True)
 
 
-async def _this_process() -> list[WorkerReport]:
+async def report_this_process() -> list[WorkerReport]:
     return [with_ractors(capture(asyncio.get_running_loop()))]

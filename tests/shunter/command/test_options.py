@@ -57,7 +57,7 @@ def test_a_wrong_option_is_refused_by_name(arguments, message):
     assert message in result.output
 
 
-def test_run_refuses_what_workers_could_not_import_and_unknown_keywords():
+def test_run_refuses_what_is_no_app_and_unknown_keywords():
     with pytest.raises(ValueError, match="import string, such as 'main:app'"):
         shunter.run(object())
     with pytest.raises(ValueError, match="module:attribute"):

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from tests.shunter.pool_support import (
+    APP,
     Load,
     fetch,
     in_background,
@@ -17,7 +18,7 @@ from tests.shunter.pool_support import (
     serve_pool,
     workers,
 )
-from tests.support import eventually, is_gone
+from tests.support import eventually, free_port, is_gone
 
 
 def test_a_dead_worker_is_replaced_and_leaves_nothing_behind(project):
@@ -125,6 +126,40 @@ def test_a_stuck_worker_is_logged_replaced_and_killed_but_one_in_a_debugger_is_n
         debugger.write("continue\n")
         debugger.flush()
         assert f"orker {paused.result(30).json()} " not in server.log
+
+
+def test_by_default_stuck_workers_may_finish_as_far_as_their_number_and_time_allow(project):
+    """The bounds are scaled down, in the main process."""
+    script = """
+        import sys, shunter
+        from shunter._production import watchdog
+
+        watchdog._DEFAULT_LIMIT, watchdog._PATIENCE_SECONDS = 0.5, int(sys.argv[2])
+        watchdog._MOST_LEFT = 2
+        shunter.run("main:app", port=int(sys.argv[1]), timeout_graceful_shutdown=0)
+    """
+    project.write({"serve.py": script, "main.py": APP, "word.py": "WORD = 'v0'"})
+
+    def start(patience):
+        server = project.start("python", "serve.py", port := free_port(), patience, port=port)
+        server.wait_until_listening()
+        return server
+
+    with pytest.raises(ConnectionError):
+        start(patience=1).get("/block")
+
+    server, replies = start(patience=600), []
+    with contextlib.ExitStack() as stack:
+        for count in (2, 3, 4):
+            replies.append(stack.enter_context(in_background(server.get, "/block")))
+            eventually(lambda count=count: len(journal(project, "block")) == count)
+            assert server.get("/pid").json() not in journal(project, "block")
+        assert isinstance(replies[0].exception(30), OSError)
+        assert "More than 2 workers have got stuck" in server.log
+        project.write({"finish": ""})
+        finished = [reply.result(30).json() for reply in replies[1:]]
+    assert finished == journal(project, "block")[2:]
+    eventually(lambda: all(map(is_gone, finished)))
 
 
 def test_the_watchdog_spares_a_barrier_that_blocks_its_loop(project):
