@@ -9,6 +9,7 @@ import contextlib
 import importlib
 import inspect
 import itertools
+import os
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -80,13 +81,13 @@ LOG_LEVELS: Mapping[str, int] = _part("uvicorn.config:LOG_LEVELS")
 ClientDisconnected: type[OSError] = _part("uvicorn.protocols.utils:ClientDisconnected")
 ImportFromStringError: type[Exception] = _part("uvicorn.importer:ImportFromStringError")
 import_from_string: Callable[[str], Any] = _part("uvicorn.importer:import_from_string")
-IMPORTER_FILE = str(Path(uvicorn.__file__).with_name("importer.py"))
+UVICORN_FOLDER = os.path.join(os.path.dirname(uvicorn.__file__), "")
 _CHOICES: dict[str, Mapping[str, str | None]] = {
     "http": _part("uvicorn.config:HTTP_PROTOCOLS"),
     "ws": _part("uvicorn.config:WS_PROTOCOLS"),
     "lifespan": _part("uvicorn.config:LIFESPAN"),
 }
-_WSGIMiddleware = _part("uvicorn.middleware.wsgi:WSGIMiddleware")
+_part("uvicorn.lifespan.on:LifespanOn")  # now, so that it does not seem part of the app's import
 _FileFilter = _part("uvicorn.supervisors.watchfilesreload:FileFilter", "exclude_dirs")
 _part("uvicorn.server:ServerState", "connections", "tasks", "total_requests")
 _part("uvicorn:Server", "server_state", "on_tick", "capture_signals", "should_exit", "force_exit")
@@ -157,9 +158,13 @@ def loop_factory(config: uvicorn.Config) -> Callable[[], asyncio.AbstractEventLo
     return uvloop.new_event_loop
 
 
-def from_wsgi(app: object) -> ASGIApp:
-    adapted: ASGIApp = _WSGIMiddleware(app)
-    return adapted
+def config_for_app_alone(app: Any, **options: Any) -> uvicorn.Config:
+    """Return a Config for an app that is behind another server. It leaves logging as it is, and
+    loading it imports no protocol."""
+    return uvicorn.Config(
+        app, http=asyncio.Protocol, ws="none", proxy_headers=False, log_config=None, workers=1,
+        **options,
+    )  # fmt: skip
 
 
 class ReloadFilter:

@@ -17,7 +17,7 @@ from types import CodeType
 from .._cpython import HAS_LAZY_ANNOTATIONS, IS_TESTED, bootstrap_external
 from .._files.observing import Use, note
 from .._files.roots import Roots
-from .._files.states import Signature, signature
+from .._files.states import has_changed, is_clearly_newer, see_file
 from .._hooks import Unobserved, here, part_of_importlib
 from .._registry import MonkeyPatch
 
@@ -63,11 +63,10 @@ def _get_code(loader: Loader, name: str) -> CodeType | None:
     if not here.is_unobserved:  # it is not for an import of ours
         with Unobserved():
             note(path, Use.READ, sys._getframe())
-    source = signature(path)
-    is_trusted = _keeps_bytecode(path, source)
+    source = None if _keeps_bytecode(path) else see_file(path)
     code = plain(loader, name)
-    if not is_trusted and signature(path) != source:  # it was saved again while it compiled
-        _keeps_bytecode(path, None)
+    if source and has_changed(source):  # it was saved again while it compiled
+        _keeps_bytecode(path, is_stale=True)
     return code
 
 
@@ -79,14 +78,13 @@ def _is_guarded(path: str) -> bool:
     return any(whole in roots for roots in list(_guarded))
 
 
-def _keeps_bytecode(path: str, source: Signature | None) -> bool:
+def _keeps_bytecode(path: str, is_stale: bool = False) -> bool:
     """Return whether the .pyc is clearly newer than its source, and delete it if it is not.
 
     Deleting it also keeps other processes from loading the stale code.
     """
     cached = bootstrap_external.cache_from_source(path)
-    # By the time of the last change, which unlike the modification time cannot be set.
-    if source and (bytecode := signature(cached)) and bytecode[1] > source[1]:
+    if not is_stale and is_clearly_newer(cached, path):
         return True
     with Unobserved(), contextlib.suppress(OSError):
         os.unlink(cached)
@@ -120,7 +118,7 @@ def compile_whole(loader: Loader, name: str) -> CodeType:
 
 def parse(path: str) -> ast.Module:
     if _is_guarded(path):
-        _keeps_bytecode(path, signature(path))
+        _keeps_bytecode(path)
     with Unobserved(), open(path, "rb") as file:
         try:
             return ast.parse(file.read(), path)

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Collection, Iterator
 from types import CodeType, FrameType, ModuleType
+from typing import TypeVar
 
 from .._caller import Awaiting, Caller
 from .._code.importing import Listener
@@ -11,6 +12,8 @@ from .._files.roots import Roots
 from .._files.states import FileStates
 from .._project import Project
 from .._reloader import Paths, Reloader
+
+T = TypeVar("T")
 
 
 class Host(Listener):
@@ -44,7 +47,7 @@ class Host(Listener):
         finally:
             self.project.inputs.end_startup()
 
-    def load(self, find: Callable[[], object]) -> object:
+    def load(self, find: Callable[[], T]) -> T:
         """Call `find`, which imports the application and calls its factory."""
         with self.recording_inputs():
             return find()

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from types import ModuleType
+from typing import cast
 
 from .._caller import Awaiting
 from .._code.comparing import Unswappable
@@ -19,7 +20,7 @@ from .._reloader import Paths, Reloader
 from .._unloading.escapes import caches
 from .._unloading.leftovers import lingering_thread, tasks_and_timers
 from .._unloading.plan import UnloadPlan, plan_unload
-from .host import Host
+from .host import Host, T
 
 # The application is loaded as if by a module of this name, so that a factory is watched too.
 _ROOT = "the application's factory"
@@ -43,12 +44,12 @@ class UnloadingHost(Host):
         self._threads_before: set[threading.Thread] = set()
         self._handlers_of_startup: set[logging.Handler] = set()
 
-    def load(self, find: Callable[[], object]) -> object:
+    def load(self, find: Callable[[], T]) -> T:
         self._threads_before = set(threading.enumerate())
         with self.recording_inputs(), self.modules.running(_ROOT) as root:
             # In a variable of ours, it would seem to be held from outside the project.
             vars(root.module)["application"] = find()
-        return root.module.application
+        return cast(T, root.module.application)
 
     @contextlib.contextmanager
     def running_startup(self) -> Iterator[None]:

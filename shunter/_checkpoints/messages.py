@@ -19,20 +19,20 @@ AFTER_THE_LIBRARIES = "after the libraries"
 class LoadOptions(NamedTuple):
     """What the main process wants of a load."""
 
-    takes_checkpoints: bool
+    takes_checkpoints: bool = False
     # The files whose edits have lately kept a reload from resuming later, with the line of each.
-    edited: Mapping[str, int]
+    edited: Mapping[str, int] = {}
     # The places from which a worker has crashed. No checkpoint is taken there, or later.
-    distrusted: frozenset[str]
+    distrusted: frozenset[str] = frozenset()
     # The last place where the previous load could have left a checkpoint, if not the end.
-    last_clean_place: str | None
+    last_clean_place: str | None = None
     # How long the whole import took last time, or 0.
-    import_seconds: float
+    import_seconds: float = 0
     # The lines of the project whose threads start at once, because holding them back has stalled
     # an import or made one fail.
-    start_at_once: frozenset[str]
+    start_at_once: frozenset[str] = frozenset()
     # What --libraries-first imports ahead of the project, and whether the load is to end there.
-    libraries: tuple[str, ...]
+    libraries: tuple[str, ...] = ()
     ends_after_libraries: bool = False
 
 
@@ -67,6 +67,8 @@ class Refusal(NamedTuple):
     unmovable: str | None = None
     # The lines whose threads must start at once in the next attempt.
     start_at_once: frozenset[str] = frozenset()
+    # Our own code has raised during the import, so the next attempt must be a plain load.
+    is_our_fault: bool = False
 
 
 @dataclass

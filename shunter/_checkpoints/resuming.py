@@ -8,12 +8,13 @@ from collections.abc import Container, Iterable
 from types import ModuleType
 from typing import Any, NoReturn, Protocol
 
-from ractor_core._internal_api import Resumed
+from ractor_core._internal_api import ForkedTemplate, Resumed
 
 from .._libraries import reloader_internals
 from .catching_up import CatchUp
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
 from .forking import Forker
+from .guard import Forked, Guard, try_to_fork
 from .import_graph import ImportGraph
 from .libraries_first import LibrariesFirst, LibraryPlan
 from .messages import AFTER_THE_LIBRARIES, THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
@@ -31,7 +32,12 @@ class LoadingWorker(Protocol):
     def on_resumed(self, given: Any) -> LoadOptions:
         """Called in each fork of a checkpoint. It returns only if the fork is to go on."""
 
-    def give_up(self, refusal: Refusal | None) -> NoReturn: ...
+    def on_imported(self) -> None:
+        """Called when no more will be imported, before the last checkpoint."""
+
+    def give_up(self, refusal: Refusal) -> NoReturn: ...
+
+    def on_our_error(self, error: Exception) -> NoReturn: ...
 
 
 class Checkpoints(reloader_internals.Listener):
@@ -67,6 +73,8 @@ class Checkpoints(reloader_internals.Listener):
         )
         self._resumed_at = time.perf_counter()
         self._libraries_began: list[float] = []
+        # The bytes that this process had made its own before its latest fork.
+        self._own_memory = 0
         # The position at each line whose thread this process, and not its checkpoint, has held.
         self._held_at: dict[str, int] = {}
         self._importer.runs_in_steps = lambda name, path: (
@@ -75,10 +83,9 @@ class Checkpoints(reloader_internals.Listener):
         self._importer.import_patch.open()
         # These go before the host's listeners, so that in a resumed fork those run after it has
         # caught up with the files.
-        self._listeners = [
-            self._libraries, self, self._forker, self._effects, self._catch_up, self._graph,
-        ]  # fmt: skip
-        self._importer.listeners[:0] = self._listeners
+        parts = [self._libraries, self, self._forker, self._effects, self._catch_up, self._graph]
+        self._guard = Guard(parts, worker.on_our_error)
+        self._importer.listeners.insert(0, self._guard)
 
     def import_libraries_first(self) -> None:
         if self._options.libraries:
@@ -87,8 +94,6 @@ class Checkpoints(reloader_internals.Listener):
                 self._libraries.review(is_complete=False)
                 if not self._is_over:
                     self._take(AFTER_THE_LIBRARIES, None)
-        if self._options.ends_after_libraries:
-            self._worker.give_up(None)
 
     def give_up_if_threads_are_held(self) -> None:
         """After a failed import, ask for another attempt in which the threads start at once.
@@ -109,6 +114,7 @@ class Checkpoints(reloader_internals.Listener):
         with self._host.recording_inputs():
             if has_loaded:
                 warm_up_frameworks()
+            self._worker.on_imported()
             self._describe_import(self._libraries.review(has_loaded))
             if has_loaded and not self._is_over:
                 self._take(THE_END, None)
@@ -117,8 +123,7 @@ class Checkpoints(reloader_internals.Listener):
         self.report.stalled = self._threads.stalled
         self.report.import_seconds = time.perf_counter() - self._resumed_at
         self.report.total_seconds = self._forker.seconds
-        for listener in self._listeners:
-            self._importer.listeners.remove(listener)
+        self._importer.listeners.remove(self._guard)
         self._importer.import_patch.close()
         self._host.bodies.usage.end(
             is_final=not isinstance(self._host, reloader_internals.PatchingHost)
@@ -206,22 +211,28 @@ class Checkpoints(reloader_internals.Listener):
         ):
             if place in self._options.distrusted:
                 self._end(Obstacle("a worker", f"crashed after it had resumed {place}"))
-            elif effect := self._effects.first():
-                self._end(effect)
-            elif not self._forker.must_wait():
-                self._fork(place, path)
+            elif outcome := try_to_fork(lambda: self._fork(place)):
+                self._after_fork(outcome, place, path)
 
     def _end(self, obstacle: Obstacle) -> None:
         self._is_over = True
         self.report.obstacle = self.report.obstacle or obstacle
         self._threads.release()
 
-    def _fork(self, place: str, path: str | None) -> None:
+    def _fork(self, place: str) -> Forked:
+        if effect := self._effects.first():
+            self._end(effect)
+        if effect or self._forker.must_wait():
+            return None
         self._catch_up.before_fork(self._effects)
         is_last = place in (THE_END, AFTER_THE_LIBRARIES)
         with self._threads.forking():
-            memory = self._forker.own_memory
-            outcome = self._forker.fork(list_libraries_for_sentry if is_last else None)
+            self._own_memory = self._forker.own_memory
+            return self._forker.fork(list_libraries_for_sentry if is_last else None)
+
+    def _after_fork(
+        self, outcome: ForkedTemplate | Resumed | Obstacle, place: str, path: str | None
+    ) -> None:
         self._spacing.note_fork()
         if isinstance(outcome, Obstacle):
             self.report.obstacle = self.report.obstacle or self._placed(outcome)
@@ -235,7 +246,7 @@ class Checkpoints(reloader_internals.Listener):
             self._worker.on_checkpoint(
                 CheckpointInfo(
                     outcome, position, place, self._forker.seconds, modules, path,
-                    len(self._host.kept), memory, _peak_memory(),
+                    len(self._host.kept), self._own_memory, _peak_memory(),
                 )
             )  # fmt: skip
         if self._is_over:

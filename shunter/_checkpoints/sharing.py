@@ -16,6 +16,7 @@ from ractor_core._internal_api import ForkedTemplate, Resumed
 from .._libraries import reloader_internals
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
 from .forking import Forker
+from .guard import Forked, Guard, try_to_fork
 from .obstacle import Obstacle
 from .random_draws import RandomDraws
 from .side_effects import SideEffects
@@ -54,7 +55,8 @@ class Sharing(reloader_internals.Listener):
         self._forker = Forker(gc.collect)
         self._effects = SideEffects(roots, usage.has_run, lambda command: None)
         self._draws = RandomDraws(self._forker, lambda: self._effects.note("drew a random number"))
-        self._importer.listeners += [self._effects, self._draws, self, self._forker]
+        parts = [self._effects, self._draws, self, self._forker]
+        self._importer.listeners.append(Guard(parts, self._on_our_error))
         self._open = contextlib.ExitStack()
         for close in (usage.end, self._forker.close, self._effects.close, self._draws.close):
             self._open.callback(close)
@@ -86,18 +88,23 @@ class Sharing(reloader_internals.Listener):
 
     def _take(self) -> None:
         with reloader_internals.Unobserved():
-            self._draws.look()
-            if obstacle := self._effects.first() or self._temporary_folder():
-                return self._end(obstacle)
-            if self._forker.must_wait():
-                return None
-            outcome = self._forker.fork()
+            outcome = try_to_fork(self._fork)
             if isinstance(outcome, Obstacle):
-                return self._end(outcome)
-            if isinstance(outcome, Resumed):
+                self._end(outcome)
+            elif isinstance(outcome, Resumed):
                 self._stop()
-                return self._on_resumed(outcome.value)
-            return self._tell(Shared(outcome))
+                self._on_resumed(outcome.value)
+            elif outcome is not None:
+                self._tell(Shared(outcome))
+
+    def _fork(self) -> Forked:
+        self._draws.look()
+        if obstacle := self._effects.first() or self._temporary_folder():
+            return obstacle
+        return None if self._forker.must_wait() else self._forker.fork()
+
+    def _on_our_error(self, error: Exception) -> None:
+        self._end(Obstacle("Shunter", f"could not follow the import ({error!r})"))
 
     def _temporary_folder(self) -> Obstacle | None:
         """Return an obstacle if a library has made a temporary folder.

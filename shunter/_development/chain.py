@@ -1,6 +1,5 @@
 """The main ractor's checkpoints, from the first to the latest. Each descends from those before."""
 
-import sys
 from collections.abc import Container
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ from ractor_core._internal_api import worker_template
 
 from .._checkpoints.messages import AFTER_THE_LIBRARIES, CheckpointInfo
 from .._libraries import reloader_internals
+from .._reloading.installations import Installations
 
 _FEWEST_CHECKPOINTS = 6
 _MOST_CHECKPOINTS = 24
@@ -50,19 +50,9 @@ class Chain:
         self._checkpoints = [Checkpoint(template)]
         # A second chain from the fresh interpreter, in which the libraries were imported first.
         self._branch: list[Checkpoint] = []
-        # A new version of a package has a new name for its metadata.
-        self._installed = reloader_internals.FileStates()
-        self._installed.add(
-            map(reloader_internals.see_listing, filter(reloader_internals.is_installed, sys.path))
-        )
-
-    def changed_installation(self) -> str | None:
-        """Return a folder of installed libraries whose listing has changed, or None.
-
-        Such a change outdates even the fresh interpreter, which has imported libraries too and has
-        read their .pth files.
-        """
-        return min(self._installed.changed(), default=None)
+        # An installation outdates even the fresh interpreter, which has imported libraries too and
+        # has read their .pth files.
+        self.installations = Installations(reloader_internals.is_installed)
 
     @property
     def latest_position(self) -> int:

@@ -1,4 +1,4 @@
-"""Starting a worker from the latest checkpoint that can be brought up to date."""
+"""Starting a worker from the latest checkpoint that can be used, or else in a slower way."""
 
 import asyncio
 import contextlib
@@ -7,22 +7,24 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ractor_core import Port, Ractor, Template
 
+from .._app.loop import ImportLoop
 from .._barrier import MessagePort
 from .._checkpoints.messages import THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
-from .._checkpoints.obstacle import Obstacle
 from .._config.settings import Settings
-from .._reloading.admission import ReloadOutcome
 from .._reloading.failure import Failure
-from . import protocol
+from .._reloading.outcome import ReloadOutcome
 from .chain import Chain, Checkpoint
 from .loading import report_to
 from .log_line import LogLine
+from .messages import Answer, CatchUp, CaughtUp, Declined, Ended, Loaded, Start
 from .preparing import LibraryPreparer
+from .watched_files import WatchedFiles
 from .worker import work
-from .worker_handle import ENDED, WorkerHandle
+from .worker_handle import Stage, WorkerHandle
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -34,11 +36,11 @@ _LOOK_SECONDS = 0.5
 _SPARE_AFTER_SECONDS = 0.1
 _MOST_LOST_TEMPLATES = 2
 _FILES_EDITED_LATELY = 2
+_NEEDS_THE_LOOP = "the import needs a running event loop"
 
 
-@dataclass
-class Candidate:
-    """A worker that has caught up with the files, and waits for START."""
+class Candidate(NamedTuple):
+    """A worker that has caught up with the files, and waits for Start."""
 
     worker: WorkerHandle
     # Why it is not from a later checkpoint.
@@ -50,6 +52,16 @@ class Candidate:
         return info.kept if info else 0
 
 
+@dataclass
+class _Trial:
+    """How one start makes its next attempt. Later starts adopt the first two if that helps."""
+
+    import_loop: ImportLoop
+    start_at_once: frozenset[str]
+    has_changed_loop: bool = False
+    lost_templates: int = 0
+
+
 class Launcher:
     """Owns the checkpoints and the spare forks, and starts workers from them."""
 
@@ -57,87 +69,130 @@ class Launcher:
         self,
         settings: Settings,
         template: Template,
-        folders: list[str],
+        files: WatchedFiles,
         barrier: MessagePort,
-        on_event: Callable[[WorkerHandle, protocol.Event], None],
-        has_changes: Callable[[], bool],
+        make_handle: Callable[[Checkpoint, Callable[[Port], Ractor]], WorkerHandle],
     ) -> None:
-        # Whether new workers follow the imports closely enough to unload.
-        self.can_unload = settings.keep_state
-        # The paths that admission has ever stopped watching, which it does when one changes.
-        # It watches every module that a checkpoint has read, so no other can have changed.
-        self.forgotten: set[str] = set()
-        self.folders = folders
-        self._settings, self._barrier = settings, barrier
-        self._on_event, self._has_changes = on_event, has_changes
+        self._settings, self._files = settings, files
+        self._barrier, self._make_handle = barrier, make_handle
         self._chain = Chain(template)
-        self._leader: WorkerHandle | None = None
-        self._spares: dict[Checkpoint, WorkerHandle] = {}
-        # The position of the last checkpoint before the end that a reload has resumed from.
-        self._last_resumed = 0
-        self._preparing: asyncio.TimerHandle | None = None
         self._libraries = LibraryPreparer(self._chain, self._start_importing_libraries)
         self._log_line = LogLine(settings)
-        self._edited: dict[str, int] = {}
-        self._import_seconds = 0.0
-        self._start_at_once: frozenset[str] = frozenset()
-        self._last_clean_place: str | None = None
-        # What ended the checkpoints of the last load that took them.
-        self._obstacle: Obstacle | None = None
-        self._distrusted: list[str] = []
-        # Whether the next cold start will show if the checkpoint was to blame for the last crash.
-        self._is_testing_cold_start = False
+        # The one loading worker whose checkpoints continue the chain.
+        self._leader: WorkerHandle | None = None
+        self._spares: dict[Checkpoint, WorkerHandle] = {}
+        self._spares_timer: asyncio.TimerHandle | None = None
+        # The position of the last checkpoint before the end that a reload has resumed from.
+        self._last_resumed = 0
+        self._has_started = False
+        # What earlier loads have taught about the next.
+        self._options = LoadOptions()
+        self._import_loop = ImportLoop.LENT
+        self._can_unload = settings.keep_state
+        self._takes_checkpoints = settings.preload
+        # The places from which workers have crashed, and whether the last is only suspected yet.
+        self._crashed_at: list[str] = []
+        self._is_checking_crash = False
 
     @property
     def latest_position(self) -> int:
         return self._chain.latest_position
 
     def has_new_libraries(self) -> bool:
-        return self._chain.changed_installation() is not None
+        return self._chain.installations.changed_folder() is not None
 
-    def drop_checkpoints(self) -> None:
-        self._libraries.stop()
-        self._chain.drop_after(0)
-
-    def _start_afresh(self) -> None:
-        self._libraries.stop()
-        self._chain.start_afresh()
+    def begin_reload(self, starts_cold: bool) -> None:
+        self._is_checking_crash = False
+        if starts_cold:
+            self._import_loop = ImportLoop.LENT
+            self._drop_checkpoints()
 
     def enable_unloading(self) -> None:
-        self.can_unload = True
-        self.drop_checkpoints()
+        """Have new workers follow the imports closely enough to unload."""
+        self._can_unload = True
+        self._drop_checkpoints()
 
     def note_checkpoint(self, worker: WorkerHandle, info: CheckpointInfo) -> None:
         if worker is self._leader:
-            self._chain.add(info, self._edited)
+            self._chain.add(info, self._options.edited)
         self._libraries.note_checkpoint(worker, info)
 
-    def note_crash(self, worker: WorkerHandle) -> str | None:
-        """Handle a worker that a signal killed before it answered a request.
+    async def start(
+        self, candidate: Candidate, is_reload: bool, on_worker: Callable[[WorkerHandle], None]
+    ) -> ReloadOutcome:
+        """Have a candidate load the app, and fall back to slower ways for as long as one may help.
 
-        Its checkpoint may be at fault. Returns the reason to start cold, or None if the worker had
-        started cold already.
+        `on_worker` is given each worker that begins to load. The last is the one that stays.
         """
-        was_testing_cold_start, self._is_testing_cold_start = self._is_testing_cold_start, False
+        trial = _Trial(self._import_loop, self._options.start_at_once)
+        while True:
+            on_worker(candidate.worker)
+            answer = await self._load(candidate.worker, is_reload, trial)
+            if (reason := self._fall_back(candidate.worker, answer, trial)) is None:
+                return self._outcome(candidate, answer, is_reload)
+            candidate = await self.find(reason, trial.import_loop)
+
+    def _fall_back(self, worker: WorkerHandle, answer: Answer, trial: _Trial) -> str | None:
+        """Rule out the way of loading that has just failed, and return the reason. Return None if
+        the answer stands: the app has loaded, or it is the app's own fault that it has not.
+
+        The ways are the latest checkpoint, an earlier one, a cold start that takes checkpoints,
+        and a plain load. `find` picks the best that is left.
+        """
+        match answer:
+            case Refusal(is_our_fault=True):
+                logger.warning("From now on each reload is a plain load, as %s.", answer.reason)
+                self._takes_checkpoints = False
+                self._drop_checkpoints()
+                return answer.reason
+            case Refusal():
+                self._note_refusal(worker.checkpoint, answer)
+                trial.start_at_once |= answer.start_at_once
+                return answer.reason
+            case Loaded(Failure(is_about_the_loop=True)) if not trial.has_changed_loop:
+                trial.import_loop, trial.has_changed_loop = trial.import_loop.other, True
+                is_running = trial.import_loop is ImportLoop.RUNNING
+                return _NEEDS_THE_LOOP if is_running else "the import failed in a running loop"
+            case Ended(crash_signal=int()):
+                return self.note_crash(worker)
+            case Ended() if worker.pid is None and trial.lost_templates < _MOST_LOST_TEMPLATES:
+                trial.lost_templates += 1
+                self._start_afresh()
+                return "the process from which workers are forked had ended"
+            case Declined(reason):
+                return reason
+        return None
+
+    def note_crash(self, worker: WorkerHandle) -> str | None:
+        """Rule out the checkpoint of a worker that has crashed, and return the reason to start
+        cold. Return None if the worker had started cold already."""
+        was_checking, self._is_checking_crash = self._is_checking_crash, False
         if (info := worker.checkpoint.info) is None:
-            if was_testing_cold_start:
-                self._distrusted.pop()
+            if was_checking:  # The app crashes without a fork too, so the checkpoint was innocent.
+                self._crashed_at.pop()
             return None
-        self._is_testing_cold_start = True
-        self._distrusted.append(info.place)
-        self.drop_checkpoints()
+        self._is_checking_crash = True
+        if info.place not in self._crashed_at:
+            self._crashed_at.append(info.place)
+        self._drop_checkpoints()
         reason = f"a worker that had resumed {info.place} crashed"
-        logger.warning("Starting cold because %s. No worker will resume there again.", reason)
+        where = "there" if len(self._crashed_at) == 1 else "anywhere"
+        logger.warning("Starting cold because %s. No worker will resume %s again.", reason, where)
         return reason
 
-    def note_answer(self) -> None:
-        self._is_testing_cold_start = False
+    def _is_plain(self, import_loop: ImportLoop) -> bool:
+        has_crashed_twice = len(self._crashed_at) > 1
+        return import_loop is ImportLoop.RUNNING or has_crashed_twice or not self._takes_checkpoints
 
-    async def find(self, reason: str | None = None) -> Candidate:
+    async def find(
+        self, reason: str | None = None, import_loop: ImportLoop | None = None
+    ) -> Candidate:
         """Return a worker from the latest checkpoint that can catch up with the files."""
-        if folder := self._chain.changed_installation():
+        if folder := self._chain.installations.changed_folder():
             self._start_afresh()
             reason = f"a library has changed ({folder})"
+        if self._is_plain(import_loop or self._import_loop):
+            return Candidate(self._fork(self._chain.latest(0), None), reason)
         position = math.inf
         while True:
             checkpoint = self._chain.latest(position)
@@ -145,124 +200,64 @@ class Launcher:
             if not is_at_the_end and self._chain.take_branch_instead_of(checkpoint):
                 checkpoint = self._chain.latest()
             worker = self._take(checkpoint)
-            if checkpoint.info is not None:
-                worker.tell(protocol.CATCH_UP, self.forgotten)
-                if refusal := self._refusal(checkpoint, await self.await_load(worker)):
-                    reason = refusal.reason
-                    position = math.inf if self._chain.has_left(checkpoint) else refusal.position
-                    continue
-            if not is_at_the_end:
-                self._last_resumed = checkpoint.position
-            return Candidate(worker, reason)
+            if (refusal := await self._catch_up(worker)) is None:
+                self._last_resumed = self._last_resumed if is_at_the_end else checkpoint.position
+                return Candidate(worker, reason)
+            self._note_refusal(checkpoint, refusal)
+            reason = refusal.reason
+            position = math.inf if self._chain.has_left(checkpoint) else refusal.position
 
-    def _refusal(self, checkpoint: Checkpoint, answer: protocol.Event) -> Refusal | None:
-        """Return the refusal in an answer, if any, and drop the checkpoints it rules out."""
-        refusal: Refusal | None = answer[1]
-        if answer[0] != protocol.CAUGHT_UP:
-            refusal = Refusal(f"a checkpoint had ended ({answer[1]})", checkpoint.position - 1)
-        if refusal is not None and not refusal.is_broken:
-            # With several workers, another's search may have changed over to the branch meanwhile.
-            if not self._chain.has_left(checkpoint):
-                self._chain.drop_after(refusal.position)
-            self._libraries.note_refusal(refusal)
-            if refusal.edit is not None:
-                path, line = refusal.edit
-                others = [it for it in self._edited.items() if it[0] != path]
-                self._edited = dict([*others, (path, line)][-_FILES_EDITED_LATELY:])
-        return refusal
+    async def _catch_up(self, worker: WorkerHandle) -> Refusal | None:
+        if worker.checkpoint.info is None:
+            return None
+        worker.tell(CatchUp(self._files.forgotten))
+        if isinstance(answer := await self.await_load(worker), CaughtUp | Refusal):
+            return answer if isinstance(answer, Refusal) else None
+        worker.kill()
+        how = f" ({answer.how})" if isinstance(answer, Ended) else ""
+        return Refusal(f"a checkpoint had ended{how}", worker.checkpoint.position - 1)
 
-    async def start(
-        self,
-        candidate: Candidate,
-        generation: int,
-        is_reload: bool,
-        on_worker: Callable[[WorkerHandle], None],
-    ) -> ReloadOutcome:
-        """Have a candidate load the app, falling back to earlier checkpoints if it cannot.
+    def _note_refusal(self, checkpoint: Checkpoint, refusal: Refusal) -> None:
+        """Drop the checkpoints that a refusal rules out, and learn from it for the next load."""
+        if refusal.is_broken:
+            return
+        # With several workers, another's search may have changed over to the branch meanwhile.
+        if not self._chain.has_left(checkpoint):
+            self._chain.drop_after(refusal.position)
+        self._libraries.note_refusal(refusal)
+        if refusal.edit is not None:
+            others = [it for it in self._options.edited.items() if it[0] != refusal.edit[0]]
+            edited = dict([*others, refusal.edit][-_FILES_EDITED_LATELY:])
+            self._options = self._options._replace(edited=edited)
 
-        `on_worker` is given each worker that begins to load. The last is the one that stays.
-        """
-        lost_templates, start_at_once = 0, self._start_at_once
-        while True:
-            worker, reason = candidate.worker, candidate.reason
-            on_worker(worker)
-            # The checkpoints that it leaves must continue the chain.
-            leads = worker.checkpoint is self._chain.latest() and self._leader is None
-            self._leader = worker if leads else self._leader
-            options = self._options(leads)._replace(start_at_once=start_at_once)
-            worker.start(protocol.Start(generation, is_reload, options, frozenset(self.forgotten)))
-            try:
-                answer = await self.await_load(worker)
-            finally:
-                self._leader = None if leads else self._leader
-            if answer[0] == protocol.LOADED:
-                outcome = self._outcome(worker, reason, answer[1], answer[2] if is_reload else None)
-                if answer[1] is None:
-                    self._start_at_once |= start_at_once
-                if leads:
-                    self._learn_from(answer[2], has_failed=answer[1] is not None)
-                self._prepare_spares_soon(worker)
-                return outcome
-            if answer[0] == protocol.CAUGHT_UP:
-                refusal = self._refusal(worker.checkpoint, answer)
-                assert refusal is not None
-                reason, start_at_once = refusal.reason, start_at_once | refusal.start_at_once
-            elif answer[0] == protocol.USES_KEEP:
-                self.enable_unloading()
-                reason = "the application has begun to use keep()"
-            elif answer[0] == ENDED and worker.pid is None:
-                if (lost_templates := lost_templates + 1) > _MOST_LOST_TEMPLATES:
-                    return self._outcome(worker, reason, Failure("No worker starts", answer[1]))
-                self._start_afresh()
-                reason = "the process from which workers are forked had ended"
-            elif answer[0] == protocol.DECLINED:
-                reason = answer[1]
-            elif not (worker.has_crashed and (reason := self.note_crash(worker))):
-                failure = Failure("The worker ended as it loaded", answer[1])
-                return self._outcome(worker, candidate.reason, failure)
-            candidate = await self.find(reason)
-
-    def _options(self, leads: bool) -> LoadOptions:
-        return LoadOptions(
-            leads, self._edited, frozenset(self._distrusted), self._last_clean_place,
-            self._import_seconds, self._start_at_once, self._libraries.names,
+    async def _load(self, worker: WorkerHandle, is_reload: bool, trial: _Trial) -> Answer:
+        """Make one attempt, and learn from its result."""
+        is_cold = worker.checkpoint.info is None
+        is_plain = is_cold and self._is_plain(trial.import_loop)
+        leads = not is_plain and worker.checkpoint is self._chain.latest() and self._leader is None
+        options = self._next_options(leads)._replace(start_at_once=trial.start_at_once)
+        forgotten = frozenset(self._files.forgotten)
+        worker.tell(
+            Start(
+                worker.generation, is_reload, self._has_started, trial.import_loop,
+                None if is_plain else options, forgotten,
+            )
         )  # fmt: skip
+        self._leader = worker if leads else self._leader
+        try:
+            answer = await self.await_load(worker)
+        finally:
+            self._leader = None if leads else self._leader
+        if isinstance(answer, Loaded):
+            self._learn_from(trial, answer.failure, answer.report if leads else None)
+            self._prepare_spares_soon(worker)
+        return answer
 
-    def _learn_from(self, report: LoadReport, has_failed: bool) -> None:
-        self._obstacle = report.obstacle
-        if report.obstacle:
-            self._last_clean_place = report.last_clean_place
-        self._start_at_once |= report.stalled
-        if not has_failed:
-            self._import_seconds = report.total_seconds
-        if self._settings.libraries_first and report.libraries is not None:
-            self._libraries.learn(report.libraries, report.library_seconds)
+    async def await_load(self, worker: WorkerHandle) -> Answer:
+        """Wait for a worker's answer. If that takes long and code is saved meanwhile, kill it.
 
-    def _start_importing_libraries(self) -> WorkerHandle:
-        worker = self._fork(self._chain.latest(0), None)
-        options = self._options(leads=True)._replace(ends_after_libraries=True)
-        worker.start(protocol.Start(0, False, options, frozenset()))
-        return worker
-
-    def _outcome(
-        self,
-        worker: WorkerHandle,
-        reason: str | None,
-        failure: Failure | None,
-        report: LoadReport | None = None,
-    ) -> ReloadOutcome:
-        info = worker.checkpoint.info
-        if self._obstacle and report and not (reason or report.obstacle or failure):
-            # The last obstacle, such as making a folder or a key, has not come up again. So the log
-            # needs no advice.
-            reason, report = f"last time {self._obstacle}. The next reload will be faster", None
-        description = self._log_line.describe(info, reason, None if failure else report)
-        return ReloadOutcome(
-            "replaced", reason or (description if info else None), failure, description
-        )
-
-    async def await_load(self, worker: WorkerHandle) -> protocol.Event:
-        """Wait for the answer to a load. Kill a slow load if code is saved meanwhile."""
+        The answer is then Ended. The gate finds the save, and reloads again without opening.
+        """
         seconds, warn_at = _SLOW_LOAD_SECONDS, time.monotonic() + _STUCK_LOAD_SECONDS
         while True:
             with contextlib.suppress(TimeoutError):
@@ -272,30 +267,93 @@ class Launcher:
                 warn_at = math.inf
                 path = self._settings.debug_path
                 logger.warning("The application is still loading; %s shows where.", path)
-            if self._has_changes():
+            if self._files.changes.has_new_code():
                 if await worker.is_in_debugger():
-                    return protocol.DECLINED, "the worker is stopped in a debugger"
+                    return Declined("the worker is stopped in a debugger")
                 worker.kill()
+
+    def _next_options(self, leads: bool) -> LoadOptions:
+        return self._options._replace(
+            takes_checkpoints=leads,
+            distrusted=frozenset(self._crashed_at),
+            libraries=self._libraries.names,
+        )
+
+    def _learn_from(
+        self, trial: _Trial, failure: Failure | None, report: LoadReport | None
+    ) -> None:
+        """Take note of a load's result. Only the leader's `report` is given."""
+        options, is_good = self._options, failure is None
+        if is_good:
+            self._has_started = True
+            options = options._replace(start_at_once=options.start_at_once | trial.start_at_once)
+        if is_good and trial.has_changed_loop and trial.import_loop is not self._import_loop:
+            self._import_loop = trial.import_loop
+            if trial.import_loop is ImportLoop.RUNNING:
+                self._drop_checkpoints()
+                logger.warning(
+                    "Each reload is a plain load, as under uvicorn, because %s. For fast reloads,"
+                    " move what needs the loop into the lifespan, and restart.",
+                    _NEEDS_THE_LOOP,
+                )
+        if report is not None:
+            self._log_line.note_obstacle(report.obstacle)
+            options = options._replace(
+                last_clean_place=(report if report.obstacle else options).last_clean_place,
+                start_at_once=options.start_at_once | report.stalled,
+                import_seconds=report.total_seconds if is_good else options.import_seconds,
+            )
+            if self._settings.libraries_first and report.libraries is not None:
+                self._libraries.learn(report.libraries, report.library_seconds)
+        self._options = options
+
+    def _outcome(self, candidate: Candidate, answer: Answer, is_reload: bool) -> ReloadOutcome:
+        if isinstance(answer, Ended):
+            has_run = candidate.worker.pid is not None
+            title = "The worker ended as it loaded" if has_run else "No worker starts"
+            answer = Loaded(Failure(title, answer.how))
+        assert isinstance(answer, Loaded)
+        info, reason = candidate.worker.checkpoint.info, candidate.reason
+        report = answer.report if is_reload and answer.failure is None else None
+        text = self._log_line.describe(info, reason, report)
+        return ReloadOutcome("replaced", reason or (text if info else None), answer.failure, text)
+
+    def _start_importing_libraries(self) -> WorkerHandle:
+        worker = self._fork(self._chain.latest(0), None)
+        options = self._next_options(leads=True)._replace(ends_after_libraries=True)
+        worker.tell(Start(0, False, True, ImportLoop.LENT, options, frozenset()))
+        return worker
+
+    def _drop_checkpoints(self) -> None:
+        self._libraries.stop()
+        self._chain.drop_after(0)
+
+    def _start_afresh(self) -> None:
+        self._libraries.stop()
+        self._chain.start_afresh()
 
     def _take(self, checkpoint: Checkpoint, serving: int | None = None) -> WorkerHandle:
         """Return the spare fork of a checkpoint, or a new fork if it has none."""
         spare = self._spares.pop(checkpoint, None)
-        return spare if spare and not spare.ended.is_set() else self._fork(checkpoint, serving)
+        if spare is not None and spare.stage is Stage.STANDING_BY:
+            return spare
+        return self._fork(checkpoint, serving)
 
     def _fork(self, checkpoint: Checkpoint, serving: int | None) -> WorkerHandle:
         def start(port: Port) -> Ractor:
             if checkpoint.info is not None:
                 return Ractor(report_to, port, serving, name="worker", template=checkpoint.template)
-            arguments = self._settings, self.folders, port, self._barrier, self.can_unload
+            folders = list(self._files.rules.roots.folders)
+            arguments = self._settings, folders, port, self._barrier, self._can_unload
             return Ractor(work, *arguments, name="worker", template=checkpoint.template)
 
-        return WorkerHandle(checkpoint, start, self._on_event)
+        return self._make_handle(checkpoint, start)
 
     def _prepare_spares_soon(self, serving: WorkerHandle) -> None:
-        if self._preparing is not None:
-            self._preparing.cancel()
+        if self._spares_timer is not None:
+            self._spares_timer.cancel()
         loop = asyncio.get_running_loop()
-        self._preparing = loop.call_later(_SPARE_AFTER_SECONDS, self._prepare_spares, serving)
+        self._spares_timer = loop.call_later(_SPARE_AFTER_SECONDS, self._prepare_spares, serving)
 
     def _prepare_spares(self, serving: WorkerHandle) -> None:
         """Have a fork ready for an edit to a body, for another edit like the last, and for
@@ -316,8 +374,8 @@ class Launcher:
             self._spares.popitem()[1].kill()
 
     def close(self) -> None:
-        if self._preparing is not None:
-            self._preparing.cancel()
+        if self._spares_timer is not None:
+            self._spares_timer.cancel()
         self._kill_spares()
         self._libraries.stop()
         self._chain.close()

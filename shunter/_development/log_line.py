@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from .._checkpoints.messages import CheckpointInfo, LoadReport
+from .._checkpoints.obstacle import Obstacle
 from .._config.settings import Settings
 
 _SLOW_SECONDS = 0.25
@@ -16,12 +17,22 @@ class LogLine:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._advice_given: set[str] = set()
+        # What ended the checkpoints of the last two loads that took them.
+        self._earlier_obstacle: Obstacle | None = None
+        self._obstacle: Obstacle | None = None
+
+    def note_obstacle(self, obstacle: Obstacle | None) -> None:
+        self._earlier_obstacle, self._obstacle = self._obstacle, obstacle
 
     def describe(
         self, checkpoint: CheckpointInfo | None, reason: str | None, report: LoadReport | None
     ) -> str:
         """Return the description of a reload. `reason` is why no later checkpoint was used."""
         description = f"resumed {checkpoint.place}" if checkpoint else "replaced from a cold start"
+        if self._earlier_obstacle and report and not (reason or self._obstacle):
+            # An obstacle such as making a folder or a key has not come up again: no advice is due.
+            reason = f"last time {self._earlier_obstacle}. The next reload will be faster"
+            report = None
         if reason:
             description += f" because {reason}"
         if report is None or report.import_seconds + report.startup_seconds < _SLOW_SECONDS:

@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Callable
 
 from .._checkpoints.messages import CheckpointInfo, Refusal
-from . import protocol
+from .._system.tasks import start_task
 from .chain import Chain, Checkpoint
+from .messages import LibrariesImported
 from .worker_handle import WorkerHandle
 
 # Preparing begins after this delay, so that the request that waited for the reload goes first.
@@ -40,7 +41,7 @@ class LibraryPreparer:
         if set(names) != set(self.names) and (seconds > _LEAST_GAIN_SECONDS or not self.names):
             self.names = names
             self.stop()
-            self._task = asyncio.create_task(self._prepare())
+            self._task = start_task(self._prepare())
 
     def note_refusal(self, refusal: Refusal) -> None:
         if refusal.libraries is not None:
@@ -62,14 +63,14 @@ class LibraryPreparer:
         await asyncio.sleep(_IDLE_AFTER_SECONDS)
         while self.names:
             self._worker = self._start()
-            kind, refusal = (await self._worker.answer())[:2]
-            if kind == protocol.CAUGHT_UP and refusal is None:
+            answer = await self._worker.answer()
+            if isinstance(answer, LibrariesImported):
                 self._chain.set_branch(self._checkpoints)
                 self._checkpoints = []
             self._end_attempt()
-            if kind != protocol.CAUGHT_UP or refusal is None:
+            if not isinstance(answer, Refusal) or answer.libraries is None:
                 return
-            self.note_refusal(refusal)
+            self.note_refusal(answer)
 
     def _end_attempt(self) -> None:
         if self._worker is not None:

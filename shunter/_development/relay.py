@@ -7,7 +7,8 @@ from collections import deque
 from starlette.types import Message, Receive, Scope, Send
 
 from .._middleware.plain_reply import send_plain_reply, send_text
-from . import protocol
+from . import transport
+from .messages import Order
 from .plain_events import QUESTION, VERDICT, pack_error
 
 # Most requests without a body are answered before this, and never need a task to listen for them.
@@ -29,13 +30,13 @@ class Relay:
     """Passes one call's ASGI messages between uvicorn and a worker, with flow control."""
 
     def __init__(
-        self, number: int, scope: Scope, receive: Receive, outbox: protocol.Outbox
+        self, number: int, scope: Scope, receive: Receive, outbox: transport.Outbox[Order]
     ) -> None:
         self._number = number
         self._scope = scope
         self._receive = receive
         self._outbox = outbox
-        self._notifier = protocol.CallNotifier()
+        self._notifier = transport.CallNotifier()
         self._inbox: deque[Message] = deque()
         self._in_flight = 0
         self._listener: asyncio.Task[None] | None = None
@@ -71,16 +72,16 @@ class Relay:
 
     async def run(self, send: Send) -> None:
         scope = self._scope
-        self._outbox.put(protocol.OPEN, self._number, scope)
+        self._outbox.put(transport.OPEN, self._number, scope)
         timer = None
-        if protocol.has_no_body(scope):
+        if transport.has_no_body(scope):
             timer = asyncio.get_running_loop().call_later(_LISTEN_AFTER_SECONDS, self._listen)
         elif not any(name == b"expect" for name, _ in scope["headers"]):
             self._listen()
         try:
             await self._pass_on(send)
         except BaseException:
-            self._outbox.put(protocol.ABANDON, self._number)
+            self._outbox.put(transport.ABANDON, self._number)
             raise
         finally:
             if timer is not None:
@@ -100,7 +101,7 @@ class Relay:
                 event = message["event"]
                 error, is_complete = await self._try(event, send)
                 verdict = {"type": VERDICT, "error": error, "is_complete": is_complete}
-                self._outbox.put(protocol.MESSAGE, self._number, verdict)
+                self._outbox.put(transport.MESSAGE, self._number, verdict)
                 if is_complete:
                     return
                 last = last if error else event.get("type")
@@ -115,16 +116,18 @@ class Relay:
                     raise
             if last == "http.response.body" and not message.get("more_body"):
                 return
-            taken += protocol.weight(message)
-            if taken >= protocol.WINDOW // 4:
-                self._outbox.put(protocol.TAKEN, self._number, taken)
+            taken += transport.weight(message)
+            if taken >= transport.WINDOW // 4:
+                self._outbox.put(transport.TAKEN, self._number, taken)
                 taken = 0
         if self._result is not None:
             raise AppReturned(self._result)
         # After an event that it has refused, uvicorn may report a disconnect that did not happen.
         if self._error_text is None or not (self.has_client or error):
             return
-        is_safe = self._scope.get("method") in ("GET", "HEAD") and protocol.has_no_body(self._scope)
+        is_safe = self._scope.get("method") in ("GET", "HEAD") and transport.has_no_body(
+            self._scope
+        )
         if last is None and is_safe and self._may_hand_back:
             self.is_handed_back = True
         elif self._scope["type"] == "http":
@@ -159,15 +162,15 @@ class Relay:
             self._listener = asyncio.create_task(self._forward())
 
     async def _forward(self) -> None:
-        is_known = protocol.has_no_body(self._scope)
+        is_known = transport.has_no_body(self._scope)
         while self.has_client:
-            while self._in_flight >= protocol.WINDOW:
+            while self._in_flight >= transport.WINDOW:
                 await self._notifier.wait()
             message = await self._receive()
             self.has_client = not message["type"].endswith(".disconnect")
             if not (is_known and self.has_client):
-                self._in_flight += protocol.weight(message) if _has_more(message) else 0
-                self._outbox.put(protocol.MESSAGE, self._number, message)
+                self._in_flight += transport.weight(message) if _has_more(message) else 0
+                self._outbox.put(transport.MESSAGE, self._number, message)
 
 
 def _has_more(message: Message) -> bool:

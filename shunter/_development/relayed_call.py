@@ -8,7 +8,8 @@ from collections.abc import Awaitable, Callable
 from starlette.types import Message, Receive, Scope, Send
 
 from .._uvicorn import ClientDisconnected, connection_number
-from . import protocol
+from . import transport
+from .messages import FromWorker
 from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
 from .valid_events import HttpEventChecker, WebSocketEventChecker
 
@@ -22,14 +23,14 @@ _DISCONNECTS = ("http.disconnect", "websocket.disconnect")
 class RelayedCall:
     """Runs the app for one relayed call, and makes `receive` and `send` behave as uvicorn's do."""
 
-    def __init__(self, number: int, scope: Scope, outbox: protocol.Outbox) -> None:
+    def __init__(self, number: int, scope: Scope, outbox: transport.Outbox[FromWorker]) -> None:
         self._number = number
         self._scope = scope
         self._outbox = outbox
         # In HTTP/2 a failure concerns only its own stream.
         self._connection = None if scope.get("http_version") == "2" else connection_number(scope)
         self._is_http = scope["type"] == "http"
-        self._notifier = protocol.CallNotifier()
+        self._notifier = transport.CallNotifier()
         self._inbox: deque[Message] = deque()
         self._disconnect: Message | None = None
         self._has_asked = False
@@ -48,7 +49,7 @@ class RelayedCall:
         self._taken = 0
         self._in_flight = 0
         self.task: asyncio.Task[None] | None = None
-        if protocol.has_no_body(scope):
+        if transport.has_no_body(scope):
             self._inbox.append({"type": "http.request", "body": b"", "more_body": False})
             self._has_asked = True
 
@@ -62,13 +63,13 @@ class RelayedCall:
         except BaseException as error:
             logger.error("Exception in ASGI application\n", exc_info=error)
         if not self._is_complete:
-            self._outbox.put(protocol.RETURNED, self._number, has_raised, result)
+            self._outbox.put(transport.RETURNED, self._number, has_raised, result)
         elif has_raised or result is not None:
             # uvicorn's own call has ended with the response, so we do as it would.
             if result is not None:
                 logger.error("ASGI callable should return None, but returned '%s'.", result)
             if self._connection is not None:
-                self._outbox.put(protocol.HANG_UP, self._connection)
+                self._outbox.put(transport.HANG_UP, self._connection)
 
     def deliver(self, message: Message) -> None:
         if message["type"] == VERDICT:
@@ -100,7 +101,7 @@ class RelayedCall:
     async def _receive(self) -> Message:
         if not self._has_asked:
             self._has_asked = True
-            self._outbox.put(protocol.TAKEN, self._number, 0)  # which answers "100 Continue"
+            self._outbox.put(transport.TAKEN, self._number, 0)  # which answers "100 Continue"
         while not self._inbox and self._disconnect is None:
             await self._notifier.wait()
         # As in uvicorn, an HTTP client's leaving overtakes what is left of its body.
@@ -108,15 +109,15 @@ class RelayedCall:
             self._has_seen_disconnect = True
             return self._disconnect
         message = self._inbox.popleft()
-        self._taken += protocol.weight(message)
-        if self._taken >= protocol.WINDOW // 4:
-            self._outbox.put(protocol.TAKEN, self._number, self._taken)
+        self._taken += transport.weight(message)
+        if self._taken >= transport.WINDOW // 4:
+            self._outbox.put(transport.TAKEN, self._number, self._taken)
             self._taken = 0
         return message
 
     async def _send(self, message: Message) -> None:
         while self._verdict is not None or (
-            self._in_flight >= protocol.WINDOW and self._disconnect is None
+            self._in_flight >= transport.WINDOW and self._disconnect is None
         ):
             await self._notifier.wait()
         if self._is_complete or self._has_closed:
@@ -136,11 +137,11 @@ class RelayedCall:
         self.response_started = True
         if self._checker is None or not self._checker.is_sure(message):
             return await self._ask(message)
-        self._in_flight += protocol.weight(message)
+        self._in_flight += transport.weight(message)
         kind = message["type"]
         if kind in _STARTS:
-            return self._outbox.put(protocol.MESSAGE, self._number, message)
-        self._outbox.put_now(protocol.MESSAGE, self._number, message)
+            return self._outbox.put(transport.MESSAGE, self._number, message)
+        self._outbox.put_now(transport.MESSAGE, self._number, message)
         if kind == "http.response.body" and not message.get("more_body"):
             self._is_complete = True
             self.deliver({"type": "http.disconnect"})
@@ -152,7 +153,7 @@ class RelayedCall:
         """Have uvicorn try the event, and raise what it raises."""
         self._checker = None
         self._verdict = asyncio.get_running_loop().create_future()
-        self._outbox.put_now(protocol.MESSAGE, self._number, {"type": QUESTION, "event": event})
+        self._outbox.put_now(transport.MESSAGE, self._number, {"type": QUESTION, "event": event})
         # Even if this sender is cancelled, the next must wait for the verdict, and not take it.
         verdict = await asyncio.shield(self._verdict)
         if verdict is not None and verdict["error"] is not None:

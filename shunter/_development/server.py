@@ -17,13 +17,16 @@ from .. import _uvicorn
 from .._barrier import Coordinator
 from .._config.settings import Settings
 from .._errors import StartupError
+from .._libraries import reloader_internals
 from .._middleware.debug_link import announce_locks_page
 from .._middleware.own_paths import with_own_paths
 from .._middleware.plain_reply import send_plain_reply
+from .._reloading.error_page import set_debug_token
 from .._sockets.joined_writes import join_writes
 from .._sockets.listeners import announce, base_url, listeners, start_listening
 from .._system.descriptors import is_reserved
 from .._system.signals import handle_signals
+from .._system.tasks import start_task
 from .pool import ReloadingPool
 from .relay import AppReturned, BrokenOff
 
@@ -54,6 +57,8 @@ def serve(settings: Settings, template: Template) -> int:
     logging.getLogger("uvicorn.access").addFilter(_RefreshRequestFilter())
     logger.addFilter(_is_not_logged_yet)
     logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
+    set_debug_token(settings.debug_token)
+    reloader_internals.warn_if_untested(logger)
     with (
         listeners(config) as sockets,
         Coordinator() as coordinator,
@@ -96,7 +101,7 @@ class _FrontServer:
         server = _uvicorn.ServerWithoutSignals(config)
         url = base_url(sockets, config)
         pool = ReloadingPool(settings, self._template, coordinator, server.hang_up, url)
-        pool.open()
+        pool.gate.open(pool)
         await asyncio.sleep(0.001)  # so that the workers import while we do
         try:
             _uvicorn.load(config)
@@ -107,28 +112,28 @@ class _FrontServer:
         server.refuse_connections(self._is_one_too_many)
         server.number_connections()
         self._inner = with_own_paths(
-            pool, settings, pool.reports, lambda: not server.should_exit and pool.failure is None
+            pool.gate, settings, pool.reports, lambda: not (server.should_exit or pool.gate.failure)
         )
         self._handle_signals(pool)
         announce(sockets, config)
         self._inner = announce_locks_page(self._inner, sockets, url, settings.debug_path)
         delay = settings.uvicorn_options["reload_delay"]
-        watcher = asyncio.create_task(_watch(pool, delay))
+        watcher = start_task(_watch(pool, delay))
         serving = asyncio.create_task(server.serve(sockets))
         try:
             await _first(serving, self._stopping)
             server.should_exit = True
             watcher.cancel()
-            signalling = asyncio.create_task(pool.signal_workers(self._stop_signal))
+            signalling = start_task(pool.signal_workers(self._stop_signal))
             await asyncio.sleep(0)
-            await pool.close()
-            if not pool.is_loading:  # else requests wait for a load that may never end
+            pool.gate.end_streams()
+            if not pool.gate.is_holding:  # else requests wait for a load that may never end
                 await _first(serving, self._hurry)
             await asyncio.wait([serving], timeout=_CTRL_C_SECONDS)
             signalling.cancel()
             server.cancel_requests()
         finally:
-            stopping = asyncio.create_task(pool.stop())
+            stopping = start_task(pool.stop())
             await _first(stopping, self._forced)
             stopping.cancel()
         if serving.done():
@@ -155,7 +160,7 @@ class _FrontServer:
         handlers: dict[int, Callable[[], None]] = {
             signal.SIGINT: interrupt,
             signal.SIGTERM: self._stopping.set,
-            signal.SIGHUP: lambda: pool.demand_reload("SIGHUP was received"),
+            signal.SIGHUP: lambda: pool.gate.demand_reload("SIGHUP was received"),
         }
         handle_signals(handlers, hang_up, pool.reports)
 
@@ -164,7 +169,7 @@ async def _watch(pool: ReloadingPool, delay: float) -> None:
     """Reload as files change, and go on doing so after the system has run out of something."""
     while True:
         try:
-            return await pool.watch(delay, pool.watched_folders)
+            return await pool.gate.watch(delay, pool.files.folders)
         except OSError as error:
             logger.warning("Cannot check the files for changes: %s. Trying again.", error)
             await asyncio.sleep(_RETRY_SECONDS)

@@ -28,9 +28,10 @@ from .._reloading.failure import Failure
 from .._reloading.in_place import InPlace, NotPatched
 from .._reloading.page_files import FileReadsMiddleware
 from .._sockets.listeners import locks_page_address
-from . import protocol
+from . import messages, transport
 from .kept_objects import KeptObjects
 from .loading import Load
+from .messages import Declined, FromWorker, Loaded, Notice, Order
 from .relayed_call import RelayedCall
 
 logger = logging.getLogger("uvicorn.error")
@@ -65,7 +66,7 @@ def work(
     _cpython.run_exit_handlers()
     # A port or a lock that the application still has would be in its successor's way.
     if not has_port_or_file():
-        load.tell(protocol.MADE_WAY)
+        load.tell(Notice.MADE_WAY)
 
 
 class _ReloadingWorker:
@@ -75,7 +76,7 @@ class _ReloadingWorker:
         self._settings = settings
         self._signals = signals
         self._load, self._loaded, self._host = load, load.loaded, load.host
-        self._outbox = protocol.Outbox(load.main.send)
+        self._outbox = transport.Outbox[FromWorker](load.main.send)
         host = load.host
         self._in_place = (
             InPlace(load.loaded, host)
@@ -86,52 +87,62 @@ class _ReloadingWorker:
         limit = settings.timeout_request
         self._app: ASGIApp = TimeLimitMiddleware(self._loaded, limit) if limit else self._loaded
         if settings.refresh:
-            report = functools.partial(load.tell, protocol.PAGE_FILE)
-            self._app = FileReadsMiddleware(self._app, report)
+            self._app = FileReadsMiddleware(
+                self._app, lambda *it: load.tell(messages.PageFile(*it))
+            )
         self._calls: dict[int, RelayedCall] = {}
-        self._orders: asyncio.Queue[protocol.Event] = asyncio.Queue()
+        self._orders: asyncio.Queue[messages.Patch | messages.Unload | messages.Stop] = (
+            asyncio.Queue()
+        )
         self._has_announced = False
+        self._is_quiet = load.start.is_quiet
         # What the application set as it was imported, such as a decimal context.
         self._context = contextvars.copy_context()
 
     async def serve(self, failure: Failure | None) -> None:
-        loop, report = asyncio.get_running_loop(), self._load.report
-        reporter = start_reporter(loop, locks_page_address(self._settings))
-        self._outbox.put_now(protocol.HELLO, reporter, self._in_place is not None)
+        reporter = start_reporter(asyncio.get_running_loop(), locks_page_address(self._settings))
+        self._outbox.tell(messages.Hello(reporter, can_unload=self._in_place is not None))
         _barrier.take_part()
-        self._signals.call_on_signal(lambda: self._on_signal(loop))
-        listener = asyncio.create_task(self._listen())
-        began = time.perf_counter()
-        failure = failure or await self._loaded.start(self._load.start.is_reload)
+        self._signals.call_on_signal(functools.partial(self._on_signal, asyncio.get_running_loop()))
+        # If the listener fails, the worker ends with its exception, and the main ractor logs that.
+        async with asyncio.TaskGroup() as tasks:
+            listener = tasks.create_task(self._listen())
+            await self._start(failure)
+            while not isinstance(order := await self._orders.get(), messages.Stop):
+                await (
+                    self._patch(order) if isinstance(order, messages.Patch) else self._reload(order)
+                )
+            await self._stop(order.is_reload)
+            listener.cancel()
+        self._outbox.flush()
+
+    async def _start(self, failure: Failure | None) -> None:
+        report, began = self._load.report, time.perf_counter()
+        failure = failure or await self._loaded.start(self._load.start.is_reload, self._is_quiet)
         report.startup_seconds = time.perf_counter() - began
         report.has_lifespan = self._loaded.has_lifespan
-        self._report_loaded(failure, report)
-        loop.call_later(_CLEAN_UP_AFTER_SECONDS, self._clean_up_after_load)
-        while (order := await self._orders.get())[0] != protocol.STOP:
-            if order[0] == protocol.PATCH:
-                await self._patch(*order[1:])
-            else:
-                await self._reload(*order[1:])
-        if order[1]:
+        self._report_loaded(Loaded(failure, report))
+        asyncio.get_running_loop().call_later(_CLEAN_UP_AFTER_SECONDS, self._clean_up_after_load)
+
+    async def _stop(self, is_reload: bool) -> None:
+        if is_reload:
             # uvicorn terminates its worker at each reload. This one is leaving in any case, so a
             # handler that exits need not cost the requests that it has.
             with contextlib.suppress(SystemExit, KeyboardInterrupt):
                 await self._signals.deliver(signal.SIGTERM)
         if self._host.kept and self._in_place is None:
-            self._outbox.put_now(protocol.HAS_KEPT)
+            self._outbox.tell(Notice.USES_KEEP)
         if not await self._loaded.drain(_GRACE_SECONDS):
-            self._outbox.put_now(protocol.MADE_WAY)
+            self._outbox.tell(Notice.MADE_WAY)
             await self._loaded.drain(None)
-        await self._shut_down()
-        if order[1]:
+        await self._shut_down(is_quiet=is_reload)
+        if is_reload:
             await self._announce_unload()
-        listener.cancel()
-        self._outbox.flush()
 
     def _on_signal(self, loop: asyncio.AbstractEventLoop) -> None:
         def report() -> None:
             if self._signals.wants_to_leave:
-                self._outbox.put_now(protocol.SIGNALLED)
+                self._outbox.tell(Notice.SIGNALLED)
 
         if self._signals.wants_to_leave and not loop.is_closed():
             loop.call_soon_threadsafe(loop.call_later, _GROUP_SIGNAL_SECONDS, report)
@@ -146,28 +157,30 @@ class _ReloadingWorker:
 
     async def _listen(self) -> None:
         while True:
-            for event in await Ractor.areceive():
-                kind = event[0]
-                if kind == protocol.OPEN:
-                    self._open(event[1], event[2])
-                elif kind in (protocol.PATCH, protocol.UNLOAD, protocol.STOP):
-                    self._outbox.put_now(protocol.ACKNOWLEDGED)
-                    self._orders.put_nowait(event)
-                elif kind == protocol.SIGNAL:
-                    self._outbox.put_now(protocol.ACKNOWLEDGED)
-                    await self._signals.deliver(event[1])
-                elif kind == protocol.OFFER:
-                    self._outbox.put_now(protocol.OFFER_ACKNOWLEDGED, event[1])
-                    arguments = asyncio.get_running_loop(), event[1], event[2]
-                    threading.Thread(target=self._offer, args=arguments, daemon=True).start()
-                elif (call := self._calls.get(event[1])) is None:
+            for item in await Ractor.areceive():
+                if type(item) is not tuple:
+                    await self._take_order(item)
+                elif item[0] == transport.OPEN:
+                    self._open(item[1], item[2])
+                elif (call := self._calls.get(item[1])) is None:
                     continue
-                elif kind == protocol.MESSAGE:
-                    call.deliver(event[2])
-                elif kind == protocol.TAKEN:
-                    call.note_taken(event[2])
+                elif item[0] == transport.MESSAGE:
+                    call.deliver(item[2])
+                elif item[0] == transport.TAKEN:
+                    call.note_taken(item[2])
                 else:
                     call.abandon()
+
+    async def _take_order(self, order: Order) -> None:
+        self._outbox.tell(Notice.ACKNOWLEDGED)
+        match order:
+            case messages.Patch() | messages.Unload() | messages.Stop():
+                self._orders.put_nowait(order)
+            case messages.Signal(number):
+                await self._signals.deliver(number)
+            case messages.Offer():
+                arguments = asyncio.get_running_loop(), order
+                threading.Thread(target=self._offer, args=arguments, daemon=True).start()
 
     def _open(self, number: int, scope: dict[str, object]) -> None:
         call = self._calls[number] = RelayedCall(number, scope, self._outbox)
@@ -176,39 +189,38 @@ class _ReloadingWorker:
         call.task = asyncio.get_running_loop().create_task(call.run(self._app), context=context)
         call.task.add_done_callback(lambda _: self._calls.pop(number))
 
-    def _offer(self, loop: asyncio.AbstractEventLoop, number: int, paths: list[str]) -> None:
-        is_handled = file_watch.offer(paths, self._host)
-        answer = protocol.OFFER_ANSWERED, number, is_handled
+    def _offer(self, loop: asyncio.AbstractEventLoop, offer: messages.Offer) -> None:
+        answer = messages.OfferAnswered(offer.number, file_watch.offer(offer.paths, self._host))
         with contextlib.suppress(RuntimeError):  # the worker has left meanwhile
-            loop.call_soon_threadsafe(self._outbox.put_now, *answer)
+            loop.call_soon_threadsafe(self._outbox.tell, answer)
 
-    async def _patch(self, changed: set[str], is_read_by_ractors: bool) -> None:
+    async def _patch(self, order: messages.Patch) -> None:
         assert self._in_place is not None
-        if is_read_by_ractors and descendants(_SURVEY_SECONDS):
-            return self._outbox.put_now(protocol.DECLINED, "a ractor may have the old code")
-        outcome = await self._in_place.patch(changed)
+        if order.is_read_by_ractors and descendants(_SURVEY_SECONDS):
+            return self._outbox.tell(Declined("a ractor may have the old code"))
+        outcome = await self._in_place.patch(order.changed)
         if isinstance(outcome, NotPatched):
-            return self._outbox.put_now(protocol.DECLINED, outcome.reason)
-        return self._outbox.put_now(protocol.LOADED, outcome, None)
+            return self._outbox.tell(Declined(outcome.reason))
+        return self._outbox.tell(Loaded(outcome))
 
-    async def _reload(self, changed: set[str], kept_in_checkpoint: int | None) -> None:
-        in_place, reason = self._in_place, None
+    async def _reload(self, order: messages.Unload) -> None:
+        in_place, kept, reason = self._in_place, order.kept_in_checkpoint, None
         assert in_place is not None
-        if kept_in_checkpoint is None or self._kept.would_be_lost(kept_in_checkpoint):
-            reason = await self._unload(in_place, changed) or await self._load_again(in_place)
+        if kept is None or self._kept.would_be_lost(kept):
+            reason = await self._unload(in_place, order.changed) or await self._load_again(in_place)
             if reason is None:
                 return
-        self._outbox.put_now(protocol.DECLINED, reason)
+        self._outbox.tell(Declined(reason))
 
     async def _unload(self, in_place: InPlace, changed: set[str]) -> str | None:
         """Shut the app down and unload its modules. Return the reason if that cannot be done."""
         if not await self._loaded.drain(_GRACE_SECONDS):
             return "a request is still running"
-        if not await self._shut_down():
+        if not await self._shut_down(is_quiet=True):
             return "the application did not shut down cleanly"
         if not self._orders.empty():
             return "it took so long that another worker has taken over"
-        self._outbox.put_now(protocol.SHUT_DOWN)
+        self._outbox.tell(messages.ShutDown())
         if living := descendants(_SURVEY_SECONDS):
             return f"the application left {living[0].label} running"
         plan = await in_place.plan(changed)
@@ -227,12 +239,13 @@ class _ReloadingWorker:
 
     async def _load_again(self, in_place: InPlace) -> str | None:
         """Import and start the app again. Return the reason if the result cannot be trusted."""
-        loaded = self._loaded
-        failure = in_place.load() or await loaded.start(True, expects_lifespan=loaded.has_lifespan)
-        if failure is not None and not failure.is_certain:
+        loaded, had_lifespan = self._loaded, self._loaded.has_lifespan
+        failure = in_place.load() or await loaded.start(is_reload=True, is_quiet=self._is_quiet)
+        # uvicorn takes an app that raises before its startup for one that has no lifespan.
+        if not failure.is_certain if failure else had_lifespan and not loaded.has_lifespan:
             return "the load failed, and only a new process can confirm the error"
         self._has_announced = False
-        self._report_loaded(failure, None)
+        self._report_loaded(Loaded(failure))
         return None
 
     async def _announce_unload(self) -> None:
@@ -243,19 +256,21 @@ class _ReloadingWorker:
             except Exception:
                 logger.exception("A callback of the reloader failed")
 
-    async def _shut_down(self) -> bool:
+    async def _shut_down(self, is_quiet: bool) -> bool:
         seconds = self._settings.shutdown_seconds
         try:
             async with asyncio.timeout(seconds):
-                return await self._loaded.stop()
+                return await self._loaded.stop(is_quiet)
         except TimeoutError:
             logger.error("Application shutdown took more than %g s, and was cut short.", seconds)
             return False
 
-    def _report_loaded(self, failure: Failure | None, report: object) -> None:
+    def _report_loaded(self, loaded: Loaded) -> None:
         self._context = contextvars.copy_context()
-        if file_watch.current is not None and failure is None:
-            self._outbox.put(protocol.WATCHES, file_watch.current.watched)
-        if failure is None and (docs_path := self._loaded.docs_path):
-            self._outbox.put(protocol.DOCS, docs_path)
-        self._outbox.put_now(protocol.LOADED, failure, report)
+        if loaded.failure is None:
+            self._is_quiet = True
+            if file_watch.current is not None:
+                self._outbox.tell(file_watch.current.watched)
+            if docs_path := self._loaded.docs_path:
+                self._outbox.tell(messages.Docs(docs_path))
+        self._outbox.tell(loaded)

@@ -1,33 +1,36 @@
-"""The main ractor's handle on one worker: its orders, its answers and its relayed calls."""
+"""The main ractor's handle on one worker: its stage, its orders and answers, and its calls."""
 
 import asyncio
 import contextlib
+import enum
 import itertools
 import logging
 import os
+import signal
 from collections.abc import Callable
-from typing import Any
 
 from starlette.types import Receive, Scope, Send
 
 from ractor_core import ClosedError, Port, Ractor, RactorError, RemoteError
 
 from .._app.stop_signals import BLOCKED_SECONDS
+from .._libraries import reloader_internals
 from .._locks import ImportReports, WorkerReport, ask
+from .._system.tasks import start_task
 from .._system.waiting import is_set_within
-from . import protocol
+from . import messages, transport
 from .chain import Checkpoint
+from .messages import Answer, Ended, FromWorker, Loaded, News, Notice, Order
 from .relay import Relay
-
-# An event that the handle itself creates when the worker's process ends. The second item says how.
-ENDED = -1
 
 logger = logging.getLogger("uvicorn.error")
 
+# A worker that has not acknowledged an order in this time has a blocked event loop.
+ACKNOWLEDGE_SECONDS = 0.3
+_ABANDONED_SECONDS = 5.0
 _CRASH_TEXT = "The worker that had this request ended unexpectedly. See the server's log."
-_ANSWERS = (
-    protocol.CAUGHT_UP, protocol.USES_KEEP, protocol.LOADED, protocol.SHUT_DOWN, protocol.DECLINED,
-)  # fmt: skip
+# Compiled code ends its process with one of these when it finds itself in a bad state.
+_FAULTS = (signal.SIGABRT, signal.SIGSEGV, signal.SIGBUS, signal.SIGILL, signal.SIGTRAP)
 _MOST_READ_AT_ONCE = 1000
 _RETRY_SECONDS = 0.1
 # An application that takes longer to handle a change gets a reload instead.
@@ -35,48 +38,68 @@ _OFFER_SECONDS = 10.0
 _numbers = itertools.count()
 
 
+class Stage(enum.Enum):
+    # It waits for Start, as a spare does.
+    STANDING_BY = enum.auto()
+    # It imports and starts the app, or patches or unloads it.
+    LOADING = enum.auto()
+    SERVING = enum.auto()
+    # Its load has failed. It stays, because it may be able to take the fix in place.
+    FAILED = enum.auto()
+    # It has been told to stop, and finishes its requests; or it has been killed.
+    LEAVING = enum.auto()
+    ENDED = enum.auto()
+
+
 class WorkerHandle:
     def __init__(
         self,
         checkpoint: Checkpoint,
         start: Callable[[Port], Ractor],
-        on_event: Callable[["WorkerHandle", protocol.Event], None],
+        on_news: Callable[["WorkerHandle", News], None],
+        hang_up: Callable[[int], None],
     ) -> None:
-        """Start the worker. `on_event` gets ENDED, and each event that is not an answer or a
-        call's.
+        """Start the worker. When `on_news` gets Ended, the stage is still the one that it ended in.
+
+        `hang_up` closes the client's connection that has this number.
         """
         self.checkpoint = checkpoint
+        self.stage = Stage.STANDING_BY
+        self.generation = 0
+        self.can_unload = False
+        # If this is true, the pool starts a successor before it lets another request in.
+        self.needs_replacement = False
+        self.requests = 0
+        self.request_limit: int | None = None
+        self.relays: dict[int, Relay] = {}
+        self.read_by_ractors: set[str] = set()
+        self.made_way, self.ended = asyncio.Event(), asyncio.Event()
+        self._on_news, self._hang_up = on_news, hang_up
+        self._has_answered = self._was_killed = False
+        self._reporter: Port | None = None
+        self._import_reports = ImportReports()
+        self._acknowledged = asyncio.Event()
+        self._answers: asyncio.Queue[Answer] = asyncio.Queue()
+        self._offers: dict[int, asyncio.Future[bool]] = {}
         self._port: Port | None = None
         self._ractor: Ractor | None = None
-        # A worker that cannot be started ends at once, like one that could not be forked.
-        self._why_not_started = ""
+        why_not_started = ""
         try:
             self._port = Port()
             self._ractor = start(self._port)
-        except OSError as error:
-            self._why_not_started = f"it could not start: {error}"
-        self._outbox = protocol.Outbox(self._ractor.send if self._ractor else lambda events: None)
-        self._on_event = on_event
-        self._reporter: Port | None = None
-        self._import_reports = ImportReports()
-        self._was_killed = False
-        self._acknowledged = asyncio.Event()
-        self._answers: asyncio.Queue[protocol.Event] = asyncio.Queue()
-        self._offers: dict[int, asyncio.Queue[protocol.Event]] = {}
-        self.relays: dict[int, Relay] = {}
-        self.requests = 0
-        self.generation = 0
-        # False while it loads, and if that failed.
-        self.is_ready = False
-        self.has_answered = False
-        # Whether a signal that we did not send has ended it.
-        self.has_crashed = False
-        self.can_unload = False
-        self.read_by_ractors: set[str] = set()
-        self.made_way = asyncio.Event()
-        self.ended = asyncio.Event()
-        self._reader = asyncio.create_task(self._read())
-        self._exit_task = asyncio.create_task(self._await_end())
+        except OSError as error:  # It ends at once, like one that could not be forked.
+            why_not_started = f"it could not start: {error}"
+        self._outbox = transport.Outbox[Order](
+            self._ractor.send if self._ractor else lambda _: None
+        )
+        start_task(self._follow(start_task(self._await_end(why_not_started))))
+
+    @property
+    def pid(self) -> int | None:
+        """The process id, or None if there is no process or no descriptor is free to ask with."""
+        with contextlib.suppress(OSError):
+            return self._ractor.pid if self._ractor else None
+        return None
 
     async def serve(self, scope: Scope, receive: Receive, send: Send) -> bool:
         """Relay a request to the worker. Return False if another worker has to answer it."""
@@ -87,69 +110,75 @@ class WorkerHandle:
             await relay.run(send)
         finally:
             del self.relays[number]
-        self.has_answered |= not self.ended.is_set()
+        self._has_answered = True
         return not relay.is_handed_back
 
-    @property
-    def pid(self) -> int | None:
-        """The process id, or None if there is no process or no descriptor is free to ask with."""
-        with contextlib.suppress(OSError):
-            return self._ractor.pid if self._ractor else None
-        return None
+    def may_blame_a_fork(self, ending: Ended) -> bool:
+        """Whether it has crashed as it served, in a way that its checkpoint could have caused."""
+        is_first_request = self.requests > 0 and not self._has_answered
+        return ending.crash_signal in _FAULTS or (bool(ending.crash_signal) and is_first_request)
 
-    @property
-    def is_suspect(self) -> bool:
-        """Whether it has crashed at its first request, which may be the fault of its checkpoint."""
-        return self.has_crashed and self.requests > 0 and not self.has_answered
+    def tell(self, order: Order) -> None:
+        if self.stage is not Stage.ENDED:
+            if isinstance(order, messages.Start | messages.Patch | messages.Unload):
+                self.stage = Stage.LOADING
+            elif isinstance(order, messages.Stop):
+                self.stage = Stage.LEAVING
+            self._acknowledged.clear()
+            self._outbox.tell(order)
 
-    def start(self, start: protocol.Start) -> None:
-        self.generation = start.generation
-        self.tell(protocol.START, start)
+    async def hears(self, order: Order, patience: float = ACKNOWLEDGE_SECONDS) -> bool:
+        """Send an order, and return whether the worker has acknowledged it in time, or ended."""
+        self.tell(order)
+        return await is_set_within(self._acknowledged, patience)
 
-    def tell(self, *event: Any) -> None:
-        self._outbox.put_now(*event)
+    async def answer(self) -> Answer:
+        if isinstance(answer := await self._answers.get(), Ended):
+            self._answers.put_nowait(answer)  # It answers every later order too.
+        return answer
 
     def kill(self) -> None:
-        self._was_killed = True
-        if self._ractor is not None:
+        if self.stage is not Stage.ENDED and self._ractor is not None:
+            self.stage, self._was_killed = Stage.LEAVING, True
             self._ractor.kill()
 
-    async def order(self, *event: Any, patience: float) -> bool:
-        """Send a PATCH, an UNLOAD or a STOP, and return whether it is acknowledged in time."""
-        self.is_ready = False
-        self._acknowledged.clear()
-        self._outbox.put_now(*event)
-        return await is_set_within(self._acknowledged, patience)
+    async def stop_when_drained(self, is_reload: bool, shutdown_seconds: float) -> None:
+        """Tell the worker to stop, and wait until it has ended.
+
+        A worker leaves when its requests are done, however long they take. It is killed only if its
+        loop is blocked, no client waits for it, and nobody is debugging it.
+        """
+        order = messages.Stop(is_reload)
+        if not (has_heard := await self.hears(order)):
+            self.made_way.set()
+        while not await is_set_within(self.ended, _ABANDONED_SECONDS):
+            had_heard, has_heard = has_heard, await self.hears(order)
+            if has_heard or any(relay.has_client for relay in self.relays.values()):
+                continue
+            if had_heard:  # what blocks it may be the lifespan's shutdown
+                await is_set_within(self.ended, shutdown_seconds)
+            elif not await self.is_in_debugger():
+                self.kill()
 
     async def send_signal(self, number: int) -> None:
         """Have the worker raise a signal, or send it the signal itself if its loop is blocked."""
-        self._acknowledged.clear()
-        self.tell(protocol.SIGNAL, number)
-        has_heard = await is_set_within(self._acknowledged, BLOCKED_SECONDS)
-        if not (has_heard or self.ended.is_set()) and (pid := self.pid):
+        if not await self.hears(messages.Signal(number), BLOCKED_SECONDS) and (pid := self.pid):
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, number)
 
     async def offer_changes(self, paths: list[str], patience: float) -> bool:
-        """Return whether the application has handled these changes, so that it needs no reload.
-        The worker's loop has `patience` seconds to hear of them."""
+        """Return whether the application has handled these changes, so that it needs no reload."""
         number = next(_numbers)
-        answers = self._offers[number] = asyncio.Queue()
-        self.tell(protocol.OFFER, number, paths)
+        answer = self._offers[number] = asyncio.get_running_loop().create_future()
         try:
-            await asyncio.wait_for(answers.get(), patience)
-            return bool((await asyncio.wait_for(answers.get(), _OFFER_SECONDS))[2])
-        except TimeoutError:
-            return False
+            if await self.hears(messages.Offer(number, paths), patience):
+                await asyncio.wait([answer], timeout=_OFFER_SECONDS)
+            return answer.done() and answer.result()
         finally:
             del self._offers[number]
 
-    async def answer(self) -> protocol.Event:
-        """The next answer to an order, or ENDED."""
-        return await self._answers.get()
-
     async def report(self) -> WorkerReport | None:
-        if (pid := self.pid) is None or self.ended.is_set():
+        if (pid := self.pid) is None or self.stage is Stage.ENDED:
             return None
         if self._reporter is None:
             return await self._import_reports.ask(pid)
@@ -159,37 +188,46 @@ class WorkerHandle:
         report = await self.report()
         return report is not None and report.in_debugger
 
-    async def _await_end(self) -> str:
+    async def _await_end(self, why_not_started: str) -> Ended:
         try:
             while self._ractor is not None:
                 try:
                     await self._ractor.ajoin()
-                    return "it returned"
+                    return Ended("it returned")
                 except OSError:  # waiting takes a descriptor
                     await asyncio.sleep(_RETRY_SECONDS)
-            return self._why_not_started
-        except RemoteError as error:
-            self.has_crashed = (error.returncode or 0) < 0 and not self._was_killed
-            return str(error)
+            return Ended(why_not_started)
         except RactorError as error:
-            return str(error)
+            code = error.returncode or 0 if isinstance(error, RemoteError) else 0
+            return Ended(str(error), -code if code < 0 and not self._was_killed else None)
         finally:
             if self._port is not None:
                 self._port.close()
 
-    async def _read(self) -> None:
-        with contextlib.suppress(ClosedError):
-            while self._port is not None:
-                self._handle_all(await self._port.areceive())
-        ending = (ENDED, await self._exit_task)
-        tries_again = self.is_suspect and self.checkpoint.info is not None
+    async def _follow(self, exit_task: asyncio.Task[Ended]) -> None:
+        """Handle all that the worker sends, and then its end."""
+        try:
+            with contextlib.suppress(ClosedError):
+                while self._port is not None:
+                    self._handle_all(await self._port.areceive())
+            ending = await exit_task
+        except Exception as error:  # Nobody would hear from it again, and its requests would hang.
+            logger.exception("Cannot listen to a worker")
+            self.kill()
+            ending = Ended(f"the main process could not listen to it: {error}")
+        tries_again = self.checkpoint.info is not None and self.may_blame_a_fork(ending)
         for relay in self.relays.values():
             relay.end(_CRASH_TEXT, may_hand_back=tries_again)
-        self.ended.set()
-        self.made_way.set()
-        self._acknowledged.set()
+        for answer in self._offers.values():
+            if not answer.done():
+                answer.set_result(False)
+        for event in (self.ended, self.made_way, self._acknowledged):
+            event.set()
         self._answers.put_nowait(ending)
-        self._on_event(self, ending)
+        try:
+            self._on_news(self, ending)
+        finally:
+            self.stage = Stage.ENDED
 
     def read_now(self) -> None:
         """Handle what it has sent so far, without waiting for the loop to get to it."""
@@ -197,37 +235,48 @@ class WorkerHandle:
             for _ in range(_MOST_READ_AT_ONCE):
                 self._handle_all(self._port.receive(timeout=0) if self._port else [])
 
-    def _handle_all(self, events: list[protocol.Event]) -> None:
-        for event in events:
+    def _handle_all(self, batch: list[FromWorker]) -> None:
+        for item in batch:
             try:
-                self._handle(event)
+                if type(item) is tuple:
+                    self._handle_event(item)
+                else:
+                    self._handle_message(item)
             except Exception:  # the other calls of this worker must not hang for it
-                logger.exception("Cannot handle an event from a worker")
+                logger.exception("Cannot handle a message from a worker")
 
-    def _handle(self, event: protocol.Event) -> None:
+    def _handle_event(self, event: transport.Event) -> None:
         kind = event[0]
-        if kind in (protocol.MESSAGE, protocol.TAKEN, protocol.RETURNED):
-            if (relay := self.relays.get(event[1])) is None:
-                return
-            if kind == protocol.MESSAGE:
+        if (relay := self.relays.get(event[1])) is not None and kind != transport.HANG_UP:
+            if kind == transport.MESSAGE:
                 relay.deliver(event[2])
-            elif kind == protocol.TAKEN:
+            elif kind == transport.TAKEN:
                 relay.note_taken(event[2])
             else:
                 relay.note_returned(event[2], event[3])
-        elif kind == protocol.HELLO:
-            _, self._reporter, self.can_unload = event
-        elif kind == protocol.REPORT:
-            self._import_reports.deliver(event[1])
-        elif kind == protocol.MADE_WAY:
-            self.made_way.set()
-        elif kind == protocol.ACKNOWLEDGED:
-            self._acknowledged.set()
-        elif kind in (protocol.OFFER_ACKNOWLEDGED, protocol.OFFER_ANSWERED):
-            if (answers := self._offers.get(event[1])) is not None:
-                answers.put_nowait(event)
-        elif kind in _ANSWERS:
-            self.is_ready = event[:2] == (protocol.LOADED, None)
-            self._answers.put_nowait(event)
-        else:
-            self._on_event(self, event)
+        elif kind == transport.HANG_UP:
+            # The response may have come in the same batch, and its relay is to run first.
+            asyncio.get_running_loop().call_soon(self._hang_up, event[1])
+        elif kind == transport.READ_BY_A_RACTOR:
+            seen = reloader_internals.FileSeen(event[1], event[2], None)
+            self._on_news(self, messages.ReadByRactor(seen))
+
+    def _handle_message(self, message: FromWorker) -> None:
+        match message:
+            case Notice.ACKNOWLEDGED:
+                self._acknowledged.set()
+            case Notice.MADE_WAY:
+                self.made_way.set()
+            case messages.Hello():
+                self._reporter, self.can_unload = message
+            case WorkerReport():
+                self._import_reports.deliver(message)
+            case messages.OfferAnswered(number, is_handled):
+                if number in self._offers:
+                    self._offers[number].set_result(is_handled)
+            case _ if isinstance(message, Answer):
+                if isinstance(message, Loaded) and self.stage is Stage.LOADING:
+                    self.stage = Stage.FAILED if message.failure else Stage.SERVING
+                self._answers.put_nowait(message)
+            case _:
+                self._on_news(self, message)

@@ -12,7 +12,8 @@ from ractor_core._internal_api import end_descendants_with_me, reap
 
 from .. import _barrier, _locks
 from .._app.children import mind_children_at_exit
-from .._app.loop import LoopOnDemand
+from .._app.importing import import_app
+from .._app.loop import ImportLoop, ServingLoop
 from .._app.pinned_code import PinnedCode
 from .._app.ractors import pin_to
 from .._app.stop_signals import StopSignals
@@ -21,7 +22,6 @@ from .._config.project import project_folders
 from .._config.settings import Settings
 from .._libraries import enter_project, reloader_internals
 from .._uvicorn import IMPORTS_BEFORE_HANDLING_SIGNALS, loop_factory
-from . import startup
 from .snapshot import Snapshot
 
 
@@ -69,8 +69,8 @@ class Import:
             try:
                 # At its request limit uvicorn would exit. We ask for a successor first.
                 config = settings.uvicorn_config(settings.app, limit_max_requests=None)
-                loops = LoopOnDemand(loop_factory(config), self._roots)
-                config.app = startup.import_or_fail(settings.app)
+                loop = ServingLoop(loop_factory(config), self._roots, ImportLoop.LENT)
+                config.app = loop.run_import(lambda: import_app(settings.app))
                 has_loaded = True
             finally:
                 if sharing is not None:
@@ -79,7 +79,7 @@ class Import:
         reap(wait=True)
         if settings.workers == 1 and IMPORTS_BEFORE_HANDLING_SIGNALS:
             self.signals.displace_handlers()
-        return config, loops.take()
+        return config, loop.take()
 
     def _share(self) -> Sharing:
         self._tell(None)  # this opens descriptors, which must not seem the application's

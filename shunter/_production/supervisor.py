@@ -88,9 +88,13 @@ class _Supervisor:
     async def run(self) -> StartupError | None:
         self._handle_signals()
         await asyncio.wait([self._serving])
+        if is_unasked := self._stop_order is None:
+            self._stop(_AT_ONCE)
         await self._pool.close()
         if not self._serving.cancelled():
             return self._serving.result()
+        if is_unasked:
+            return StartupError("The server's main task was cancelled, though no signal had come.")
         logger.info("Stopping parent process [%d]", os.getpid())
         return None
 

@@ -17,6 +17,8 @@ from starlette.types import ASGIApp
 from ractor_core import Port, Ractor
 
 from .. import _barrier, _cpython, _locks, _process, _uvicorn
+from .._app.importing import announce_app
+from .._app.starting import Lifespan, load_app
 from .._config.settings import Settings
 from .._middleware.executions import ExecutorMiddleware
 from .._middleware.fresh_context import FreshContextMiddleware
@@ -24,7 +26,6 @@ from .._middleware.own_paths import with_own_paths
 from .._middleware.time_limit import TimeLimitMiddleware
 from .._sockets.joined_writes import join_writes
 from .._sockets.listeners import locks_page_address
-from . import startup
 from .acceptor import Acceptor
 from .drain import Drainer
 from .drain_middleware import DrainMiddleware
@@ -47,6 +48,7 @@ from .messages import (
 from .recycling import Limits
 from .scoreboard import Scoreboard
 from .snapshot import Snapshot
+from .startup import describe_failure
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -76,7 +78,9 @@ def work(
     try:
         config, loop = importing.run(shares)
     except BaseException as error:
-        importing.events.send(Failed(startup.describe_failure(error, settings.app)))
+        importing.events.send(
+            Failed(describe_failure(error, f"Error loading ASGI app {settings.app}."))
+        )
         return
     # Receive the sockets only after the import. A checkpoint that had them would keep them open
     # after the workers have exited.
@@ -118,13 +122,17 @@ class _ProductionWorker:
     async def run(self) -> None:
         self._events.send(Imported(self._orders))
         logger.info("Started server process [%d]", os.getpid())
+        name = self._settings.app
+        heading = f"Error loading ASGI app {name}."
         try:
-            startup.load_config(self._config, self._settings.app)
+            announce_app(name)
+            load_app(self._config, name)
             await _process.reloader.aprepare()
             _uvicorn.wrap_loaded_app(self._config, self._wrap)
-            lifespan = await startup.start_lifespan(self._config)
+            heading, lifespan = "Application startup failed.", Lifespan(self._config)
+            await lifespan.start()
         except BaseException as error:
-            self._events.send(Failed(startup.describe_failure(error, self._settings.app)))
+            self._events.send(Failed(describe_failure(error, heading)))
             return
 
         self.has_started = True
@@ -147,7 +155,7 @@ class _ProductionWorker:
             self._events.send(Ready())
             await self._drainer.drain_when_ordered()
             self._events.send(Drained())
-            await lifespan.shutdown()
+            await lifespan.stop()
             for task in background_tasks:
                 task.cancel()
         logger.info("Finished server process [%d]", os.getpid())

@@ -6,15 +6,16 @@ import traceback
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._errors import StartupError
 from .._libraries import HOME, reloader_internals
-from .._uvicorn import IMPORTER_FILE, ImportFromStringError
+from .._uvicorn import UVICORN_FOLDER, ImportFromStringError
 
 _CONTEXT_LINES = 4
 _MACHINERY = (
     *(os.path.join(HOME, name, "") for name in reloader_internals.OUR_PACKAGES),
     "<frozen importlib",
     os.path.join(os.path.dirname(os.__file__), "importlib", "__init__.py"),
-    IMPORTER_FILE,
+    UVICORN_FOLDER,
 )
 
 
@@ -32,6 +33,8 @@ class Failure:
     traceback: str = ""
     # A file that does not compile fails alike in any process. Other failures may not.
     is_certain: bool = False
+    # The import may succeed if it is given another event loop, or none.
+    is_about_the_loop: bool = False
 
     @property
     def text(self) -> str:
@@ -53,7 +56,7 @@ def describe(error: BaseException, roots: reloader_internals.Roots) -> Failure:
 
 def _describe(error: BaseException, roots: reloader_internals.Roots) -> Failure:
     linecache.clearcache()
-    if isinstance(error, ImportFromStringError):
+    if isinstance(error, ImportFromStringError | StartupError):
         return Failure("Cannot find the app", str(error))
     summary = traceback.TracebackException.from_exception(error)
     _leave_out_machinery(summary, set())

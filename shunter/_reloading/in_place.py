@@ -75,12 +75,12 @@ class InPlace:
             asyncio.get_running_loop().call_later(_COLLECT_DELAY_SECONDS, self._collect)
 
     def load(self) -> Failure | None:
+        """Import the app with the running loop hidden, or in full view if it needs that."""
         loop = asyncio.get_running_loop()
-        try:
-            with as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
-                return self._loaded.load()
-        finally:
-            asyncio.set_event_loop(loop)  # an asyncio.run() of the import has unset it
+        with as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
+            failure = self._loaded.load()
+        asyncio.set_event_loop(loop)  # an asyncio.run() of the import has unset it
+        return self._loaded.load() if failure and failure.is_about_the_loop else failure
 
     def _collect(self) -> None:
         self._host.release_dropped_code()

@@ -1,36 +1,30 @@
-"""Noticing that a library has been installed, which may be what a failed import was missing."""
+"""Noticing that a library has been installed, upgraded or removed."""
 
-import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from .._libraries import reloader_internals
 
-# An installer that has written nothing for this long has probably finished.
+# An installer that has added nothing to a folder for this long has probably finished.
 _QUIET_SECONDS = 0.5
 
 
-def has_installed_since(moment: float, roots: reloader_internals.Roots) -> bool:
-    """Whether a library has come onto sys.path after this `time.time()`, and looks complete."""
-    now = time.time()
-    written = [
-        seen[0] / 1e9 for seen in map(reloader_internals.signature, _installer_paths(roots)) if seen
-    ]
-    latest = max((it for it in written if it <= now), default=0)
-    return moment < latest < now - _QUIET_SECONDS
+class Installations:
+    """The listings of the libraries' folders. Each version of a package has its own name there."""
 
+    def __init__(self, has_libraries: Callable[[str], bool]) -> None:
+        """List those folders on sys.path for which `has_libraries` returns true."""
+        self._states = reloader_internals.FileStates()
+        folders = filter(has_libraries, map(os.path.abspath, sys.path))
+        self._states.add(map(reloader_internals.see_listing, folders))
 
-def _installer_paths(roots: reloader_internals.Roots) -> Iterator[str]:
-    """Yield a path for each library that an installer writes to, and that an import does not."""
-    for folder in map(os.path.abspath, sys.path):
-        names = []
-        if not roots.has_folder(folder):
-            with reloader_internals.Unobserved(), contextlib.suppress(OSError):
-                names = os.listdir(folder)
-        for name in names:
-            if name.endswith((".dist-info", ".egg-info", ".pth", ".py", ".so")):
-                yield os.path.join(folder, name)
-            else:  # a package's own folder changes when the import adds __pycache__ to it
-                yield os.path.join(folder, name, "__init__.py")
+    def changed_folder(self) -> str | None:
+        return min(self._states.changed(), default=None)
+
+    def has_finished_one(self) -> bool:
+        """Whether a folder has changed since it was listed, and the installer seems done."""
+        seen = filter(None, map(reloader_internals.signature, self._states.changed()))
+        ages = [abs(time.time() - it[0] / 1e9) for it in seen]
+        return bool(ages) and min(ages) > _QUIET_SECONDS

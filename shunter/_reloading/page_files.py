@@ -7,17 +7,16 @@ answer each URL. `PageFiles` runs in front of it, and tells which URLs have chan
 
 import contextvars
 import logging
-import math
 import mimetypes
 import os
 import time
-from collections import deque
 from collections.abc import Callable
 from types import FrameType
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .._libraries import reloader_internals
+from .echoes import Loads
 
 logger = logging.getLogger("uvicorn.error")
 
@@ -27,8 +26,6 @@ _ASSET_DESTINATIONS = (b"style", b"script", b"image", b"font")
 _ASSET_TYPES = ("text/css", "text/javascript", "application/javascript", "image/", "font/")
 # A file that changes during this many loads of a page in a row is taken for the page's own output.
 _MOST_ECHOES = 2
-# A file's time comes from a coarser clock than ours.
-_CLOCK_TICK_SECONDS = 0.01
 # A response that streams for longer than this, as a camera's image does, stops counting as a load.
 _AFTER_HEADERS_SECONDS = 0.5
 
@@ -115,8 +112,7 @@ class PageFiles:
         self._states = states
         self._urls_of_file: dict[str, set[str]] = {}
         self._change_of_url: dict[str, int] = {}
-        # When each of the latest requests for a page or an asset began and ended.
-        self._requests: deque[list[float]] = deque(maxlen=200)
+        self._requests = Loads(most=200)
         self._echoes: dict[str, int] = {}
 
     def note(self, seen: reloader_internals.Observation, url: str) -> None:
@@ -126,7 +122,7 @@ class PageFiles:
 
     async def call(self, app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
         """Call the application for a page or an asset, and note when it was at work on that."""
-        self._requests.append(span := [time.time() - _CLOCK_TICK_SECONDS, math.inf])
+        span = self._requests.begin()
 
         async def send_and_note(message: Message) -> None:
             span[1] = min(span[1], time.time() + _AFTER_HEADERS_SECONDS)
@@ -153,13 +149,8 @@ class PageFiles:
                 self._change_of_url.update(dict.fromkeys(urls, self.latest_change))
 
     def _is_echo(self, path: str) -> bool:
-        """Whether loading a page seems to be what changes this file.
-
-        We hear of what the application's Python code writes, but not of what a command or compiled
-        code writes for it. A change at any other time ends the suspicion.
-        """
-        seen = reloader_internals.signature(path)
-        if seen is None or not any(began <= seen[1] / 1e9 <= end for began, end in self._requests):
+        """Whether loading a page seems to change this file. A change at another time clears it."""
+        if self._requests.seconds_after(path) > 0:
             self._echoes.pop(path, None)
             return False
         echoes = self._echoes[path] = self._echoes.get(path, 0) + 1

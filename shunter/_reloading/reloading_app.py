@@ -10,10 +10,14 @@ from .._checkpoints.commands import on_first_command
 from .._config.project import project_folders
 from .._libraries import enter_project, reloader_internals
 from .._process import reloader
-from .admission import Admission, ReloadOutcome
+from .._system.tasks import start_task
+from .changes import Changes
+from .ending_streams import EndStreamsMiddleware
 from .failure import Failure, describe
+from .gate import Gate
 from .in_place import InPlace, NotPatched
 from .loaded_app import LoadedApp
+from .outcome import ReloadOutcome
 from .page_files import FileReadsMiddleware
 
 _POLL_SECONDS = 0.25
@@ -21,19 +25,19 @@ _POLL_SECONDS = 0.25
 _STREAM_SECONDS = 5.0
 
 
-class _InProcessAdmission(Admission):
-    """Admission for `ReloadingApp`, which patches or unloads in the serving process."""
+class _InProcessLoader:
+    """The `Loader` of a ReloadingApp, which patches or unloads in the serving process."""
 
     def __init__(self, app: str, factory: bool, refresh: bool, keep_state: bool) -> None:
         enter_project("")
         loop = asyncio.get_running_loop()
 
         def ask_for_reload() -> None:
-            loop.call_soon_threadsafe(self.demand_reload, "reload() was called")
+            loop.call_soon_threadsafe(self.gate.demand_reload, "reload() was called")
 
         def note_page_file(seen: reloader_internals.Observation, url: str) -> None:
             with contextlib.suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(self._refresher.files.note, seen, url)
+                loop.call_soon_threadsafe(self.gate.refresher.files.note, seen, url)
 
         kind = reloader_internals.PatchingHost if keep_state else reloader_internals.UnloadingHost
         self._host = host = kind(
@@ -45,21 +49,27 @@ class _InProcessAdmission(Admission):
         inner: ASGIApp = self._loaded
         if refresh:
             inner = FileReadsMiddleware(inner, note_page_file)
-        super().__init__(inner, host.project.inputs.states, host.roots, refresh)
-        on_first_command(host.roots, lambda: setattr(self._loops, "has_commands", True))
-        self.open()
+        self.streams = EndStreamsMiddleware(inner)
+        self._changes = changes = Changes(host.project.inputs.states, host.roots)
+        on_first_command(host.roots, lambda: setattr(changes.echoes, "has_commands", True))
+        self.gate = Gate(changes, refresh)
+        self.gate.open(self)
         # Poll, because objects that a watcher's thread made during an import would be attributed to
         # the module.
-        self._watcher = asyncio.create_task(self.watch(_POLL_SECONDS))
+        self._watcher = start_task(self.gate.watch(_POLL_SECONDS))
 
-    async def _load(self) -> Failure | None:
-        return self._in_place.load() or await self._loaded.start(is_reload=False)
+    async def start(self) -> Failure | None:
+        # The server that is around us logs the lines of a startup.
+        return self._in_place.load() or await self._loaded.start(is_reload=False, is_quiet=True)
 
-    async def _renew(self, changed: set[str], demand: str | None) -> ReloadOutcome:
+    async def offer(self, changed: set[str]) -> bool:
+        return False
+
+    async def reload(self, changed: set[str], demand: str | None) -> ReloadOutcome:
         if not self._keeps_state:
             return await self._unload(changed, demand)
         if (reason := demand) is None:
-            self._streams.end_event_streams()
+            self.streams.end_event_streams()
             patched = await self._in_place.patch(changed)
             if not isinstance(patched, NotPatched):
                 return ReloadOutcome("patched", None, patched)
@@ -68,18 +78,18 @@ class _InProcessAdmission(Admission):
 
     async def _unload(self, changed: set[str], demand: str | None) -> ReloadOutcome:
         loaded = self._loaded
-        self._streams.end_all()
+        self.streams.end_all()
         if not await loaded.drain(_STREAM_SECONDS):
-            self._streams.cut_streams()
+            self.streams.cut_streams()
             while not await loaded.drain(_STREAM_SECONDS):
                 logging.getLogger("uvicorn.error").warning(
                     "The reload is waiting for a request that is still running."
                 )
-        await loaded.stop()
+        await loaded.stop(is_quiet=True)
         plan = await self._in_place.plan(changed)
         if demand:
             plan = self._host.plan_for_everything(demand)
-        failure = await self._load_again(plan) or await loaded.start(is_reload=True)
+        failure = await self._load_again(plan) or await loaded.start(is_reload=True, is_quiet=True)
         description = f"unloaded everything because {demand}" if demand else None
         return ReloadOutcome("unloaded", demand, failure, description)
 
@@ -87,15 +97,16 @@ class _InProcessAdmission(Admission):
         try:
             await self._in_place.unload(plan, None)
         except Exception as error:  # from a callback
-            return describe(error, self.roots)
+            return describe(error, self._host.roots)
         enter_project("")
         return self._in_place.load()
 
     async def close(self) -> None:
         self._watcher.cancel()
-        await super().close()
-        await self._loaded.stop()
-        self.states.close()
+        self.gate.end_streams()
+        self.gate.close()
+        await self._loaded.stop(is_quiet=True)
+        self._changes.states.close()
 
 
 class ReloadingApp:
@@ -112,25 +123,25 @@ class ReloadingApp:
         if not isinstance(app, str) or ":" not in app:
             raise ValueError(f'ReloadingApp takes an import string such as "main:app", not {app!r}')
         self._options = app, factory, refresh, keep_state
-        self._admission: _InProcessAdmission | None = None
+        self._loader: _InProcessLoader | None = None
 
-    def _open(self) -> _InProcessAdmission:
-        if self._admission is None:
+    def _open(self) -> _InProcessLoader:
+        if self._loader is None:
             _show_our_log()
             reloader_internals.warn_if_untested(logging.getLogger("uvicorn.error"))
-            self._admission = _InProcessAdmission(*self._options)
-        return self._admission
+            self._loader = _InProcessLoader(*self._options)
+        return self._loader
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "lifespan":
-            return await self._open()(scope, receive, send)
+            return await self._open().gate(scope, receive, send)
         await receive()
-        admission = self._open()
-        await admission.admit()
+        loader = self._open()
+        await loader.gate.admit()
         await send({"type": "lifespan.startup.complete"})
         await receive()
-        self._admission = None
-        await admission.close()
+        self._loader = None
+        await loader.close()
         return await send({"type": "lifespan.shutdown.complete"})
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from ..._libraries import reloader_internals
 from ..._process import reloader
-from ..._reloading.admission import name_the_first
+from ..._reloading.outcome import name_the_first
 from .._rerunning import CommandLine
 from . import _generation
 from ._journal import Journal, Outdated, Revoked

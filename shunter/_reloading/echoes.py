@@ -8,6 +8,7 @@ that time. A change that comes while the server is idle always counts.
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 
 from .._libraries import reloader_internals
@@ -21,9 +22,34 @@ _OTHER_CONTENT_SECONDS = 3.0
 _MOST_LOADS = 2
 # An editor's autosave comes in bursts. Waiting one out keeps it from being taken for a loop.
 _PAUSE_IN_TYPING_SECONDS = 1.5
+# A file's time comes from a coarser clock than ours.
+_CLOCK_TICK_SECONDS = 0.02
 
 
-class LoopGuard:
+class Loads:
+    """When the latest loads were at work, which tells whether one may have changed a file."""
+
+    def __init__(self, most: int = 1) -> None:
+        # Each has a beginning and an end, by the clock of file times.
+        self._spans: deque[list[float]] = deque(maxlen=most)
+
+    def begin(self) -> list[float]:
+        self._spans.append(span := [time.time() - _CLOCK_TICK_SECONDS, math.inf])
+        return span
+
+    def end(self) -> None:
+        self._spans[-1][1] = time.time()
+
+    def seconds_after(self, path: str) -> float:
+        """Return how long after a load the path changed: at most 0 if it was during one. A file
+        that is older than every load was moved into place, at a time that we cannot know."""
+        seen = reloader_internals.signature(path)
+        changed_at = time.time() if seen is None else seen[1] / 1e9
+        gaps = (changed_at - ended for began, ended in self._spans if changed_at > began)
+        return min(gaps, default=math.inf)
+
+
+class EchoGuard:
     """Recognises "echoes": changes to files that the application's own load has caused."""
 
     def __init__(
@@ -35,7 +61,7 @@ class LoopGuard:
         # Whether the application has started a command, which may write after the load is over.
         self.has_commands = False
         self._states, self._roots, self._is_like_code = states, roots, is_like_code
-        self._began, self._ended = time.time(), math.inf
+        self.loads = Loads()
         # For each file, its digest at each of the latest loads in a row that its echo has caused.
         self._echoes: dict[str, list[bytes]] = {}
         self._ignored: set[str] = set()
@@ -47,22 +73,19 @@ class LoopGuard:
         echoes = {path: self._echoes[path] for path in self._ignored}
         self._late &= self._ignored
         for path in changed:
-            if (seconds := self._seconds_after_load(path)) <= _SAME_CONTENT_SECONDS:
+            if (seconds := self.loads.seconds_after(path)) <= _SAME_CONTENT_SECONDS:
                 self._late |= {path} if seconds > 0 else set()
                 earlier = self._echoes.get(path, []) if self._may_be_generated(path) else []
                 echoes[path] = [*earlier, reloader_internals.digest_of(path)][-_MOST_LOADS:]
         self._echoes, self._ignored = echoes, set()
-        self._began, self._ended = time.time(), math.inf
-
-    def end_load(self) -> None:
-        self._ended = time.time()
+        self.loads.begin()
 
     def patience(self, changed: set[str]) -> float:
         """Return for how long these files should stay unchanged before the next load."""
         is_last_try = any(
             len(self._echoes.get(path, ())) == _MOST_LOADS - 1
             and not self._is_like_code(path)
-            and self._seconds_after_load(path) <= 0
+            and self.loads.seconds_after(path) <= 0
             for path in changed
         )
         return _PAUSE_IN_TYPING_SECONDS if is_last_try else 0
@@ -79,7 +102,7 @@ class LoopGuard:
         return changed
 
     def _is_echo(self, path: str) -> bool:
-        earlier, seconds = self._echoes[path], self._seconds_after_load(path)
+        earlier, seconds = self._echoes[path], self.loads.seconds_after(path)
         is_same = set(earlier) == {reloader_internals.digest_of(path)} and earlier[-1] != b""
         if self._is_like_code(path):  # a save of code must never be lost
             return is_same and seconds <= 0 and len(earlier) == _MOST_LOADS
@@ -99,17 +122,10 @@ class LoopGuard:
 
     def _may_be_generated(self, path: str) -> bool:
         """Whether the last load could have caused the file's change, whatever its content."""
-        seconds = self._seconds_after_load(path)
+        seconds = self.loads.seconds_after(path)
         is_late_build = self.has_commands and not self._is_like_code(path) and self._is_read(path)
         return seconds <= (_OTHER_CONTENT_SECONDS if is_late_build else 0)
 
     def _is_read(self, path: str) -> bool:
         """Whether a load reads the file. One that only requests read cannot keep a loop going."""
         return reloader_internals.DataSeen not in map(type, self._states.observations_of([path]))
-
-    def _seconds_after_load(self, path: str) -> float:
-        """Return how long after the last load a path changed: at most 0 if it was during it."""
-        seen = reloader_internals.signature(path)
-        changed_at = time.time() if seen is None else seen[1] / 1e9
-        # A file's time comes from a coarser clock. One that is older was moved into place.
-        return changed_at - self._ended if changed_at > self._began - 0.02 else math.inf
