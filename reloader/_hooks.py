@@ -1,5 +1,6 @@
 """Hooks that report what the process does: audit events, and calls that raise no such event."""
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -26,6 +27,7 @@ class _HookState(threading.local):
 
 here = _HookState()
 _handlers: dict[str, tuple[Handler, ...]] = {}
+_error_handlers: list[Callable[[Exception], None]] = []
 
 
 class Unobserved:
@@ -40,6 +42,16 @@ class Unobserved:
 
 def is_unobserved() -> bool:
     return here.is_unobserved
+
+
+@contextlib.contextmanager
+def giving_errors_to(on_error: Callable[[Exception], None]) -> Iterator[None]:
+    """Inside the block, keep an exception in a handler from being raised in the hooked call."""
+    _error_handlers.append(on_error)
+    try:
+        yield
+    finally:
+        _error_handlers.remove(on_error)
 
 
 def subscribe(event: str, handler: Handler) -> None:
@@ -67,8 +79,16 @@ def _audit(
             if caller := own_frame().f_back:
                 for handler in handlers.get(event, ()):
                     handler(caller, arguments)
+        except Exception as error:
+            _pass_on(error)
         finally:
             here.is_unobserved = False
+
+
+def _pass_on(error: Exception) -> None:
+    if not _error_handlers:
+        raise error
+    _error_handlers[-1](error)
 
 
 _audit_hook = PermanentHook(sys, "addaudithook", _audit)
@@ -89,7 +109,10 @@ class CallHook:
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         if self.patch.users and not here.is_unobserved:
             with Unobserved():
-                self._handler(sys._getframe(1), arguments)
+                try:
+                    self._handler(sys._getframe(1), arguments)
+                except Exception as error:
+                    _pass_on(error)
         return self.patch.plain(*arguments, **options)
 
     def __reduce__(self) -> tuple[Any, ...]:

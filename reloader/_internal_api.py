@@ -34,6 +34,7 @@ from ._files.watching import check_triggers
 from ._hooks import (
     CallHook,
     Unobserved,
+    giving_errors_to,
     is_unobserved,
     module_of,
     part_of_importlib,
@@ -82,6 +83,7 @@ __all__ = [
     "finish",
     "first_changed_line",
     "first_line",
+    "giving_errors_to",
     "has_changed",
     "is_hosted",
     "is_installed",

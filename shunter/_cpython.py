@@ -80,6 +80,18 @@ def holds_a_lock_that_a_fork_resets() -> bool:
     return _imp.lock_held() or bool(logging._lock._is_owned())  # type: ignore[attr-defined]
 
 
+def set_default_start_method(method: str | None) -> None:
+    """Choose how multiprocessing starts a process, unless the app calls `set_start_method`.
+
+    Calling that function here would make the app's own call fail. None is Python's own choice.
+    """
+    import multiprocessing.context
+
+    current: Any = multiprocessing.context._default_context
+    usual = vars(current).setdefault("_usual_context", current._default_context)
+    current._default_context = multiprocessing.get_context(method) if method else usual
+
+
 # The generator behind the functions of `random`.
 SHARED_RANDOM: random.Random = random._inst
 # The name under which `random` keeps os.urandom, for SystemRandom and `secrets`.

@@ -9,6 +9,7 @@ import contextlib
 import importlib
 import inspect
 import itertools
+import logging
 import os
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -79,6 +80,11 @@ def _lacking(kind: Any, attributes: Iterable[str]) -> list[str]:
 
 LOG_LEVELS: Mapping[str, int] = _part("uvicorn.config:LOG_LEVELS")
 ClientDisconnected: type[OSError] = _part("uvicorn.protocols.utils:ClientDisconnected")
+path_with_query: Callable[[Scope], str] = _part(
+    "uvicorn.protocols.utils:get_path_with_query_string"
+)
+_client_address: Callable[[Scope], str] = _part("uvicorn.protocols.utils:get_client_addr")
+access_logger = logging.getLogger("uvicorn.access")
 ImportFromStringError: type[Exception] = _part("uvicorn.importer:ImportFromStringError")
 import_from_string: Callable[[str], Any] = _part("uvicorn.importer:import_from_string")
 UVICORN_FOLDER = os.path.join(os.path.dirname(uvicorn.__file__), "")
@@ -165,6 +171,13 @@ def config_for_app_alone(app: Any, **options: Any) -> uvicorn.Config:
         app, http=asyncio.Protocol, ws="none", proxy_headers=False, log_config=None, workers=1,
         **options,
     )  # fmt: skip
+
+
+def log_access(scope: Scope, status: int) -> None:
+    """Write the record that uvicorn's protocols write as a response starts."""
+    if access_logger.isEnabledFor(logging.INFO) and access_logger.hasHandlers():
+        request = scope["method"], path_with_query(scope), scope["http_version"]
+        access_logger.info('%s - "%s %s HTTP/%s" %d', _client_address(scope), *request, status)
 
 
 class ReloadFilter:

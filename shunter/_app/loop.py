@@ -47,8 +47,9 @@ def is_about_the_loop(error: BaseException) -> bool:
     summary: traceback.TracebackException | None
     summary = traceback.TracebackException.from_exception(error, limit=-1)
     while summary is not None:
-        lines = [*summary.format_exception_only(), *(it.line or "" for it in summary.stack)]
-        if any(map(_mentions_the_loop, lines)):
+        # An error with no message, such as that of an `assert`, is judged by its line.
+        lines = [] if str(summary) else [it.line or "" for it in summary.stack]
+        if any(map(_mentions_the_loop, [*summary.format_exception_only(), *lines])):
             return not isinstance(error, SyntaxError)
         summary = summary.__cause__ or summary.__context__
     return False

@@ -58,6 +58,7 @@ class Sharing(reloader_internals.Listener):
         parts = [self._effects, self._draws, self, self._forker]
         self._importer.listeners.append(Guard(parts, self._on_our_error))
         self._open = contextlib.ExitStack()
+        self._open.enter_context(reloader_internals.giving_errors_to(self._on_our_error))
         for close in (usage.end, self._forker.close, self._effects.close, self._draws.close):
             self._open.callback(close)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import importlib.machinery
 import json
 import os
 import subprocess
@@ -9,10 +10,22 @@ import sys
 import urllib.parse
 from collections.abc import Iterator
 
+from .._libraries import reloader_internals
+
 
 def project_folders(app_dir: str) -> list[str]:
     """Return the working directory, the application's folder, and every editable install."""
     return list(dict.fromkeys([os.getcwd(), os.path.abspath(app_dir), *_editable_installs()]))
+
+
+def folder_of_module(name: str) -> str:
+    """Return the folder on sys.path that has this module, as another server's --app-dir does. If
+    only installed libraries have it, or none, return "" for the working directory."""
+    for folder in map(os.path.abspath, sys.path):
+        is_there = importlib.machinery.PathFinder.find_spec(name.partition(".")[0], [folder])
+        if is_there and not reloader_internals.is_installed(folder):
+            return folder
+    return ""
 
 
 def extend_path_from_pth_files() -> None:

@@ -94,7 +94,8 @@ class Load(reloader_internals.Listener):
                 failure = self._set_up() or self._loop.run_import(self.loaded.load)
             else:
                 try:
-                    failure = self._import_with_checkpoints(self.start.options)
+                    with reloader_internals.giving_errors_to(self.on_our_error):
+                        failure = self._import_with_checkpoints(self.start.options)
                 except Exception as error:  # The app's own exceptions have become the failure.
                     self.on_our_error(error)
         self._is_importing = False

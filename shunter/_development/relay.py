@@ -8,6 +8,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from .._middleware.plain_reply import send_plain_reply, send_text
 from . import transport
+from .access_log import is_left_to_a_worker
 from .messages import Order
 from .plain_events import QUESTION, VERDICT, pack_error
 
@@ -72,6 +73,7 @@ class Relay:
 
     async def run(self, send: Send) -> None:
         scope = self._scope
+        is_left_to_a_worker.set(True)
         self._outbox.put(transport.OPEN, self._number, scope)
         timer = None
         if transport.has_no_body(scope):
@@ -125,6 +127,7 @@ class Relay:
         # After an event that it has refused, uvicorn may report a disconnect that did not happen.
         if self._error_text is None or not (self.has_client or error):
             return
+        is_left_to_a_worker.set(self._error_text == _APP_RAISED)
         is_safe = self._scope.get("method") in ("GET", "HEAD") and transport.has_no_body(
             self._scope
         )

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from starlette.types import Message, Receive, Scope, Send
 
-from .._uvicorn import ClientDisconnected, connection_number
+from .._uvicorn import ClientDisconnected, connection_number, log_access
 from . import transport
 from .messages import FromWorker
 from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
@@ -44,6 +44,7 @@ class RelayedCall:
         self._verdict: asyncio.Future[Message | None] | None = None
         # /debug/locks reads this, under uvicorn's name, to tell a stream from a stuck request.
         self.response_started = False
+        self._is_logged = not self._is_http
         self._is_complete = False
         self._has_closed = False
         self._taken = 0
@@ -62,6 +63,8 @@ class RelayedCall:
             pass
         except BaseException as error:
             logger.error("Exception in ASGI application\n", exc_info=error)
+        if not self._is_logged and self._disconnect is None:
+            log_access(self._scope, 500)  # which the main ractor is about to answer
         if not self._is_complete:
             self._outbox.put(transport.RETURNED, self._number, has_raised, result)
         elif has_raised or result is not None:
@@ -135,6 +138,9 @@ class RelayedCall:
             raise ClientDisconnected
         message = plain_event(message)
         self.response_started = True
+        if not self._is_logged and type(status := message.get("status")) is int:
+            self._is_logged = True
+            log_access(self._scope, status)
         if self._checker is None or not self._checker.is_sure(message):
             return await self._ask(message)
         self._in_flight += transport.weight(message)

@@ -27,6 +27,7 @@ from .._sockets.listeners import announce, base_url, listeners, start_listening
 from .._system.descriptors import is_reserved
 from .._system.signals import handle_signals
 from .._system.tasks import start_task
+from .access_log import is_for_main_to_log, is_left_to_a_worker
 from .pool import ReloadingPool
 from .relay import AppReturned, BrokenOff
 
@@ -34,14 +35,6 @@ logger = logging.getLogger("uvicorn.error")
 
 _CTRL_C_SECONDS = 0.2
 _RETRY_SECONDS = 1
-
-
-class _RefreshRequestFilter(logging.Filter):
-    """Leaves the requests of the browser's refresh script out of the access log."""
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        arguments = record.args if isinstance(record.args, tuple) else ()
-        return not (len(arguments) > 2 and "/__shunter__/" in str(arguments[2]))
 
 
 def _is_not_logged_yet(record: logging.LogRecord) -> bool:
@@ -54,7 +47,7 @@ def serve(settings: Settings, template: Template) -> int:
     config = settings.uvicorn_config(
         front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
     )
-    logging.getLogger("uvicorn.access").addFilter(_RefreshRequestFilter())
+    _uvicorn.access_logger.addFilter(is_for_main_to_log)
     logger.addFilter(_is_not_logged_yet)
     logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
     set_debug_token(settings.debug_token)
@@ -83,6 +76,7 @@ class _FrontServer:
         self._has_refused = False
 
     async def app(self, scope: Scope, receive: Receive, send: Send) -> str | None:
+        is_left_to_a_worker.set(False)  # uvicorn may reuse the context of an earlier request
         try:
             await self._inner(scope, receive, send)
         except AppReturned as result:
@@ -90,6 +84,7 @@ class _FrontServer:
         except asyncio.CancelledError:
             if not self._stopping.is_set():
                 raise
+            is_left_to_a_worker.set(False)
             with contextlib.suppress(RuntimeError):  # its response has begun, or it is a WebSocket
                 await send_plain_reply(send, 503, "The server is stopping.")
         return None

@@ -53,6 +53,7 @@ def work(
     """Run a worker from its cold start to its exit. This is the ractor's function."""
     signals = StopSignals()
     end_children_at_exit()
+    _cpython.set_default_start_method("spawn")  # as in a process that uvicorn has spawned
     with contextlib.suppress(OSError):  # the folder may have been removed and made again
         os.chdir(folders[0])
     load = Load(settings, folders, main, barrier, can_unload)

@@ -6,6 +6,7 @@ import os
 from ractor_core import RactorError, Template
 from ractor_core._internal_api import worker_template
 
+from .._app.loop import ImportLoop
 from .._checkpoints.sharing import Shared
 from .._config.env_file import read_env_file
 from .._config.settings import Settings
@@ -17,8 +18,9 @@ logger = logging.getLogger("uvicorn.error")
 
 
 class Generation:
-    def __init__(self, settings: Settings, template: Template) -> None:
+    def __init__(self, settings: Settings, template: Template, import_loop: ImportLoop) -> None:
         self.is_usable = True
+        self.import_loop = import_loop
         self.template = template
         self.is_checkpoint = False
         # The project's code, once a worker has started with it.

@@ -10,7 +10,7 @@ import uvicorn
 from ractor_core import Port
 from ractor_core._internal_api import end_descendants_with_me, reap
 
-from .. import _barrier, _locks
+from .. import _barrier, _cpython, _locks
 from .._app.children import mind_children_at_exit
 from .._app.importing import import_app
 from .._app.loop import ImportLoop, ServingLoop
@@ -30,6 +30,14 @@ def report_to(events: Port, snapshot: Snapshot | None) -> tuple[Port, Snapshot |
     return events, snapshot
 
 
+def first_import_loop(settings: Settings) -> ImportLoop:
+    """Return what an import is first tried with: what it would find under uvicorn."""
+    if settings.preload_app:  # which forks the import
+        return ImportLoop.LENT
+    is_before_the_loop = settings.workers == 1 and IMPORTS_BEFORE_HANDLING_SIGNALS
+    return ImportLoop.NONE if is_before_the_loop else ImportLoop.RUNNING
+
+
 class Import:
     def __init__(
         self, settings: Settings, events: Port, barriers: Port, snapshot: Snapshot | None
@@ -45,6 +53,8 @@ class Import:
         self._code = PinnedCode(self._roots)
         pin_to(self._code)
         mind_children_at_exit()
+        if settings.workers > 1:
+            _cpython.set_default_start_method("spawn")  # as in a process that uvicorn has spawned
         self._begin_worker((events, snapshot))
 
     def _begin_worker(self, given: tuple[Port, Snapshot | None]) -> None:
@@ -62,14 +72,16 @@ class Import:
         if not self._was_given_snapshot:
             self.events.send(Snapshot(dict(self._code.sources)))
 
-    def run(self, shares: bool) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
+    def run(
+        self, shares: bool, mode: ImportLoop
+    ) -> tuple[uvicorn.Config, asyncio.AbstractEventLoop]:
         settings = self._settings
         sharing, has_loaded = self._share() if shares else None, False
         with _locks.reporting_while_importing(self._tell):
             try:
                 # At its request limit uvicorn would exit. We ask for a successor first.
                 config = settings.uvicorn_config(settings.app, limit_max_requests=None)
-                loop = ServingLoop(loop_factory(config), self._roots, ImportLoop.LENT)
+                loop = ServingLoop(loop_factory(config), self._roots, mode)
                 config.app = loop.run_import(lambda: import_app(settings.app))
                 has_loaded = True
             finally:

@@ -24,6 +24,8 @@ class Ready(NamedTuple):
 
 class Failed(NamedTuple):
     message: str
+    # The import may succeed if it is given another event loop, or none.
+    is_about_the_loop: bool = False
 
 
 class ReplacementWanted(NamedTuple):

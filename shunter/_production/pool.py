@@ -7,13 +7,16 @@ import logging
 from collections.abc import Callable
 
 from ractor_core import ClosedError, Template
+from ractor_core._internal_api import worker_template
 
 from .. import _locks
+from .._app.loop import ImportLoop
 from .._barrier import Coordinator
 from .._errors import StartupError
 from .._system.waiting import is_set_within
 from .back_off import BackOff
 from .generation import Generation
+from .importing import first_import_loop
 from .messages import Drain, ReportsWanted, Signalled
 from .watchdog import Watchdog
 from .worker import SharedResources
@@ -22,6 +25,10 @@ from .worker_handle import Stage, WorkerProcess
 logger = logging.getLogger("uvicorn.error")
 
 _TICK_SECONDS = 0.05
+
+
+class _ImportLoopError(StartupError):
+    """The import has failed with an error that is about the event loop."""
 
 
 class ProductionPool:
@@ -59,11 +66,22 @@ class ProductionPool:
         If one of those `initial_workers` fails, raise StartupError and keep the current generation.
         """
         settings = self._resources.settings
-        generation = Generation(settings, template)
+        import_loop = first_import_loop(settings)
+        try:
+            await self._start(Generation(settings, template, import_loop), initial_workers)
+        except _ImportLoopError as error:
+            how = "inside" if import_loop.other is ImportLoop.RUNNING else "ahead of"
+            cause = str(error).rpartition("\n")[2]
+            logger.info("Importing the app again, %s its event loop, after: %s", how, cause)
+            generation = Generation(settings, worker_template(), import_loop.other)
+            await self._start(generation, initial_workers)
+
+    async def _start(self, generation: Generation, initial_workers: int) -> None:
+        shares = self._resources.settings.preload_app and generation.import_loop is ImportLoop.LENT
         workers: list[WorkerProcess] = []
         try:
             await generation.prepare()
-            workers = [first := self._spawn(generation, shares=settings.preload_app)]
+            workers = [first := self._spawn(generation, shares)]
             await self._until(lambda: not first.is_sharing)
             if not first.failure:
                 for _ in range(initial_workers - 1):
@@ -74,8 +92,9 @@ class ProductionPool:
                     or all(worker.stage is Stage.READY for worker in workers)
                 )
             )
-            if failure := next((worker.failure for worker in workers if worker.failure), None):
-                raise StartupError(failure)
+            if failed := next((worker for worker in workers if worker.failure), None):
+                kind = _ImportLoopError if failed.failed_over_the_loop else StartupError
+                raise kind(failed.failure)
         except BaseException as error:
             for worker in workers:
                 worker.drain(self._retirement)

@@ -18,6 +18,7 @@ from ractor_core import Port, Ractor
 
 from .. import _barrier, _cpython, _locks, _process, _uvicorn
 from .._app.importing import announce_app
+from .._app.loop import ImportLoop, is_about_the_loop
 from .._app.starting import Lifespan, load_app
 from .._config.settings import Settings
 from .._middleware.executions import ExecutorMiddleware
@@ -69,18 +70,22 @@ class SharedResources:
 
 
 def work(
-    settings: Settings, events: Port, barriers: Port, snapshot: Snapshot | None, shares: bool
+    settings: Settings,
+    events: Port,
+    barriers: Port,
+    snapshot: Snapshot | None,
+    shares: bool,
+    import_loop: ImportLoop,
 ) -> None:
     _process.executor.interlock = None
     for number in USER_SIGNALS:  # which must not end a worker whose app has no handler for them
         signal.signal(number, lambda *_: None)
     importing = Import(settings, events, barriers, snapshot)
     try:
-        config, loop = importing.run(shares)
+        config, loop = importing.run(shares, import_loop)
     except BaseException as error:
-        importing.events.send(
-            Failed(describe_failure(error, f"Error loading ASGI app {settings.app}."))
-        )
+        message = describe_failure(error, f"Error loading ASGI app {settings.app}.")
+        importing.events.send(Failed(message, is_about_the_loop(error)))
         return
     # Receive the sockets only after the import. A checkpoint that had them would keep them open
     # after the workers have exited.

@@ -63,6 +63,7 @@ class WorkerProcess:
         self.ready_at: float | None = None
         # Why it ended, if it was not told to.
         self.failure: str | None = None
+        self.failed_over_the_loop = False
         self.returncode: int | None = None
         self.died_with_clients = False
         self.has_served = False
@@ -76,6 +77,7 @@ class WorkerProcess:
         if not generation.is_checkpoint:
             settings, barriers = resources.settings, resources.barriers
             task = (work, settings, self._events, barriers, generation.snapshot, shares)
+            task += (generation.import_loop,)
         self._ractor = Ractor(*task, name="worker", template=generation.template)
         with contextlib.suppress(ClosedError):
             self._ractor.send((resources, slot))
@@ -187,8 +189,8 @@ class WorkerProcess:
                 self.ready_at = time.monotonic()
                 if self.stage is Stage.STARTING:
                     self.stage = Stage.READY
-            case Failed(message) if self.stage is Stage.STARTING:
-                self.failure = message
+            case Failed() if self.stage is Stage.STARTING:
+                self.failure, self.failed_over_the_loop = event
                 self._kill_at = time.monotonic() + _SECONDS_TO_FINISH_STARTING
             case ReplacementWanted(reason):
                 self.ask_for_successor(reason)

@@ -6,6 +6,7 @@ import contextlib
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .._middleware.event_streams import starts_event_stream
+from .._middleware.plain_reply import send_plain_reply
 
 _SERVICE_RESTART = 1012
 # How long the application has to notice that its client is gone before it is cancelled.
@@ -23,6 +24,7 @@ class _Call:
         self._is_lasting = False
         self._is_open = False
         self._is_outdated = False
+        self.has_answered = False
         self.closing: asyncio.Task[None] | None = None
 
     async def send(self, message: Message) -> None:
@@ -41,7 +43,7 @@ class _Call:
             self._is_open = was_open
             raise
         if kind in ("websocket.accept", "http.response.start"):
-            self._is_open = True
+            self._is_open = self.has_answered = True
             self._is_lasting = kind == "websocket.accept" or starts_event_stream(
                 self._scope, message
             )
@@ -54,8 +56,8 @@ class _Call:
             self.closing = asyncio.create_task(self._close())
             self._deadline.reschedule(asyncio.get_running_loop().time() + _NOTICE_SECONDS)
 
-    def cut_if_streaming(self) -> None:
-        if self._is_open and not self._deadline.expired():
+    def cancel(self, only_if_streaming: bool) -> None:
+        if (self._is_open or not only_if_streaming) and not self._deadline.expired():
             self._deadline.reschedule(0)
 
     async def _close(self) -> None:
@@ -84,6 +86,8 @@ class EndStreamsMiddleware:
         except TimeoutError:
             if not deadline.expired():
                 raise
+            if not (call.has_answered or call.is_socket):
+                await send_plain_reply(send, 503, "This request was cancelled for a reload.")
         finally:
             self._calls.discard(call)
         if call.closing is not None and not call.closing.done():
@@ -101,7 +105,7 @@ class EndStreamsMiddleware:
             if not call.is_socket:
                 call.end()
 
-    def cut_streams(self) -> None:
-        """Cancel the calls that are part way through a response of any other kind."""
+    def cancel(self, only_streams: bool) -> None:
+        """Cancel the calls in flight, or only those that are part way through a response."""
         for call in self._calls:
-            call.cut_if_streaming()
+            call.cancel(only_streams)

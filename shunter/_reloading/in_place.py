@@ -33,7 +33,7 @@ class InPlace:
         self._loaded = loaded
         self._host = host
         # What has changed since the last save that was not broken.
-        self._pending: set[str] = set()
+        self.pending: set[str] = set()
         self._garbage = 0
 
     async def patch(self, changed: set[str]) -> NotPatched | Failure | None:
@@ -43,31 +43,31 @@ class InPlace:
         in.
         """
         assert isinstance(self._host, reloader_internals.PatchingHost)
-        self._pending |= changed
+        self.pending |= changed
         if not self._loaded.is_started:
             return NotPatched("the application had not started")
         try:
-            await self._host.patch(self._pending, _PATCH_SECONDS, _is_lasting)
+            await self._host.patch(self.pending, _PATCH_SECONDS, _is_lasting)
         except reloader_internals.Unswappable as error:
             return NotPatched(str(error))
         except (Exception, SystemExit) as error:
             return describe(error, self._host.roots)
-        self._pending.clear()
+        self.pending.clear()
         self._loaded.owes_run_callbacks = True
         return None
 
     async def plan(self, changed: set[str]) -> reloader_internals.UnloadPlan:
         """Return which modules to unload. Call this once the application has shut down."""
-        self._pending |= changed
-        return await self._host.plan(self._pending, self._loaded.entry)
+        self.pending |= changed
+        return await self._host.plan(self.pending, self._loaded.entry)
 
     async def unload(self, plan: reloader_internals.UnloadPlan, seconds: float | None) -> None:
         """Carry out a plan.
 
         Raises TimeoutError if other executions do not end in time, or whatever a callback raises.
         """
-        await self._host.unload(plan, self._pending, seconds)
-        self._pending.clear()
+        await self._host.unload(plan, self.pending, seconds)
+        self.pending.clear()
         self._garbage += len(plan.drop)
         if self._garbage > _COLLECT_AFTER_MODULES:
             self._garbage = 0

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import logging
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from .. import _locks
 from .._checkpoints.commands import on_first_command
-from .._config.project import project_folders
+from .._config.project import folder_of_module, project_folders
 from .._libraries import enter_project, reloader_internals
 from .._process import reloader
 from .._system.tasks import start_task
@@ -17,19 +19,25 @@ from .failure import Failure, describe
 from .gate import Gate
 from .in_place import InPlace, NotPatched
 from .loaded_app import LoadedApp
-from .outcome import ReloadOutcome
+from .outcome import ReloadOutcome, name_the_first, printable
 from .page_files import FileReadsMiddleware
 
+logger = logging.getLogger("uvicorn.error")
+
 _POLL_SECONDS = 0.25
-# With no second worker to take the new requests, a download cannot be waited for without end.
-_STREAM_SECONDS = 5.0
+# With no second worker to take the new requests, a reload cannot wait for old ones without end.
+# It cuts streams off after this time, and cancels all other requests after twice as long.
+_PATIENCE_SECONDS = 5.0
+_UNWIND_SECONDS = 1.0
+_STUCK = "A restart is needed"
 
 
 class _InProcessLoader:
     """The `Loader` of a ReloadingApp, which patches or unloads in the serving process."""
 
     def __init__(self, app: str, factory: bool, refresh: bool, keep_state: bool) -> None:
-        enter_project("")
+        self._folder = folder_of_module(app.partition(":")[0])
+        enter_project(self._folder)
         loop = asyncio.get_running_loop()
 
         def ask_for_reload() -> None:
@@ -41,7 +49,10 @@ class _InProcessLoader:
 
         kind = reloader_internals.PatchingHost if keep_state else reloader_internals.UnloadingHost
         self._host = host = kind(
-            reloader, project_folders(""), ask_for_reload, reloader_internals.watched_file_states()
+            reloader,
+            project_folders(self._folder),
+            ask_for_reload,
+            reloader_internals.watched_file_states(),
         )
         self._loaded = LoadedApp(app, host, factory=factory)
         self._in_place = InPlace(self._loaded, host)
@@ -77,29 +88,50 @@ class _InProcessLoader:
         return (await self._unload(changed, demand)).with_state_lost(reason)
 
     async def _unload(self, changed: set[str], demand: str | None) -> ReloadOutcome:
-        loaded = self._loaded
-        self.streams.end_all()
-        if not await loaded.drain(_STREAM_SECONDS):
-            self.streams.cut_streams()
-            while not await loaded.drain(_STREAM_SECONDS):
-                logging.getLogger("uvicorn.error").warning(
-                    "The reload is waiting for a request that is still running."
-                )
-        await loaded.stop(is_quiet=True)
-        plan = await self._in_place.plan(changed)
-        if demand:
-            plan = self._host.plan_for_everything(demand)
-        failure = await self._load_again(plan) or await loaded.start(is_reload=True, is_quiet=True)
+        self._in_place.pending |= changed
+        try:
+            failure = await self._unload_and_load(demand)
+        except TimeoutError:
+            why = f"the old code cannot be unloaded while this runs: {await _running_work()}"
+            failure = Failure(_STUCK, why)
         description = f"unloaded everything because {demand}" if demand else None
         return ReloadOutcome("unloaded", demand, failure, description)
 
-    async def _load_again(self, plan: reloader_internals.UnloadPlan) -> Failure | None:
+    async def _unload_and_load(self, demand: str | None) -> Failure | None:
+        """Raise TimeoutError if the old code goes on running."""
+        # Work that was stuck last time gets no more patience: new requests wait meanwhile.
+        was_stuck = self.gate.failure is not None and self.gate.failure.title == _STUCK
+        self.streams.end_all()
+        if not (await self._loaded.drain(0) if was_stuck else await self._end_requests()):
+            raise TimeoutError
+        await self._loaded.stop(is_quiet=True)
+        plan = await self._in_place.plan(set())
+        if demand:
+            plan = self._host.plan_for_everything(demand)
         try:
-            await self._in_place.unload(plan, None)
+            await self._in_place.unload(plan, 0 if was_stuck else 2 * _PATIENCE_SECONDS)
+        except TimeoutError:
+            raise
         except Exception as error:  # from a callback
             return describe(error, self._host.roots)
-        enter_project("")
-        return self._in_place.load()
+        enter_project(self._folder)
+        return self._in_place.load() or await self._loaded.start(is_reload=True, is_quiet=True)
+
+    async def _end_requests(self) -> bool:
+        """Wait for the requests in flight, and then cancel them. Return whether all have ended."""
+        if not await self._loaded.drain(_PATIENCE_SECONDS):
+            logger.warning("The reload is waiting for %s.", await _running_work())
+            self.streams.cancel(only_streams=True)
+            while not await self._loaded.drain(_PATIENCE_SECONDS):
+                if not _locks.in_debugger():
+                    logger.warning("The reload cancels %s.", await _running_work())
+                    self.streams.cancel(only_streams=False)
+                    return await self._loaded.drain(_UNWIND_SECONDS)
+        return True
+
+    async def reports(self) -> list[_locks.WorkerReport]:
+        [report] = await _locks.report_this_process()
+        return [dataclasses.replace(report, reloads=tuple(self.gate.history))]
 
     async def close(self) -> None:
         self._watcher.cancel()
@@ -128,11 +160,13 @@ class ReloadingApp:
     def _open(self) -> _InProcessLoader:
         if self._loader is None:
             _show_our_log()
-            reloader_internals.warn_if_untested(logging.getLogger("uvicorn.error"))
+            reloader_internals.warn_if_untested(logger)
             self._loader = _InProcessLoader(*self._options)
         return self._loader
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if _locks.is_for_a_locks_page(scope):  # It is needed most while the gate holds requests.
+            return await _locks.send_locks_page(self._open().reports, scope, send)
         if scope["type"] != "lifespan":
             return await self._open().gate(scope, receive, send)
         await receive()
@@ -145,9 +179,20 @@ class ReloadingApp:
         return await send({"type": "lifespan.shutdown.complete"})
 
 
+async def _running_work() -> str:
+    """Name the requests and other executions that keep the code from being unloaded, by line."""
+    [report] = await _locks.report_this_process()
+    running = [it for it in report.owners if "running" in it.holds]
+    frames = [_locks.most_relevant_frame(it.stack) for it in running]
+    names = [
+        f"{owner.label or owner.name}{f' at {frame.place}' if frame else ''}"
+        for owner, frame in zip(running, frames, strict=True)
+    ]
+    return printable(name_the_first(names)) or "a request"
+
+
 def _show_our_log() -> None:
     """Give our logger a handler if it has none, as under any server but uvicorn."""
-    logger = logging.getLogger("uvicorn.error")
     if not logger.hasHandlers():
         logger.addHandler(logging.StreamHandler())
         logger.setLevel(logging.INFO)

@@ -11,6 +11,7 @@ from starlette.types import ASGIApp
 
 from ..._process import reloader
 from ._overrides import overrides
+from ._request_log import RequestLogMiddleware
 from ._wsgi import WSGIAdapter
 
 _BROWSER_RELOAD = "django_browser_reload.views"
@@ -18,6 +19,10 @@ _BROWSER_RELOAD = "django_browser_reload.views"
 
 def application_of(command: Any, args: tuple[Any, ...], options: dict[str, Any]) -> ASGIApp:
     """Return what this runserver command serves."""
+    return RequestLogMiddleware(_choose(command, args, options))
+
+
+def _choose(command: Any, args: tuple[Any, ...], options: dict[str, Any]) -> ASGIApp:
     if "use_asgi" in options:  # The command is Daphne's, and --noasgi makes this false.
         if options["use_asgi"]:
             return command.get_application(options)  # type: ignore[no-any-return]

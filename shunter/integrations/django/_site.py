@@ -15,6 +15,7 @@ from django.utils import autoreload
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..._app.loop import as_if_no_loop_ran
+from ..._cpython import set_default_start_method
 from ..._process import reloader
 from .._rerunning import CommandLine
 from ._application import (
@@ -41,6 +42,7 @@ def load() -> ASGIApp:
     This is a factory, and not top-level code, because checkpoints overlook side effects that happen
     during the import of a library such as this one.
     """
+    set_default_start_method(None)  # as under Django's own server, and not as under uvicorn
     # Django refuses queries where a loop runs, and under its own server none does during setup.
     with as_if_no_loop_ran():
         return _Site().load()

@@ -219,7 +219,7 @@ def test_one_of_several_workers_that_gets_a_signal_makes_way_for_a_successor(pro
     with Load(server).losing_nothing():
         os.kill(first, number)
         eventually(lambda: journal(project, "shutdown") == [first])
-    assert len(workers(project)) == 2
+    eventually(lambda: len(workers(project)) == 2)  # the process outlives its lifespan by a moment
 
 
 def test_the_locks_page_needs_the_token_and_sigusr1_logs_it_for_all_workers(project):

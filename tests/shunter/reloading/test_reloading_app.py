@@ -1,6 +1,7 @@
 """ReloadingApp under servers that are not ours."""
 
 import contextlib
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,7 +9,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from tests.shunter.reload_app import MAIN, MARK, slow_request, word
-from tests.support import free_port
+from tests.support import eventually, free_port
 
 SERVERS = {
     "uvicorn": "uvicorn dev:app --port {port}",
@@ -96,4 +97,98 @@ def test_it_says_when_a_restart_is_needed(project):
 def test_the_project_keeps_its_own_executor_module(project):
     server = serve(project, executor="WORD = 'v0'", word="from executor import WORD")
     project.write({"executor.py": "WORD = 'v1'"})
+    assert server.get().text == "v1"
+
+
+STUCK = """
+    import asyncio, threading, shunter, word
+    from starlette.applications import Starlette
+    from starlette.responses import PlainTextResponse
+    from starlette.routing import Route
+
+    async def wait(request):
+        print("stuck", flush=True)
+        await asyncio.Event().wait()
+
+    def block(request):
+        print("stuck", flush=True)
+        threading.Event().wait(60)
+
+    async def resist(request):
+        print("stuck", flush=True)
+        while True:
+            try:
+                return PlainTextResponse(await request.body())
+            except asyncio.CancelledError:
+                pass
+
+    async def home(request):
+        return PlainTextResponse(word.WORD)
+
+    routes = [Route(f"/{it.__name__}", it, methods=["POST"]) for it in (wait, block, resist)]
+    app = Starlette(routes=[Route("/", home), *routes])
+    app.add_middleware(shunter.DebugLocksMiddleware, path="/locks", token="secret")
+"""
+IMPATIENT = """
+    import shunter
+    from shunter._reloading import reloading_app
+    reloading_app._PATIENCE_SECONDS = 0.5
+    app = shunter.ReloadingApp("main:app")
+"""
+
+
+@contextlib.contextmanager
+def stuck_request(server, path):
+    with contextlib.closing(server.connect()) as connection:
+        connection.request("POST", path, headers={"Content-Length": "1"})
+        server.wait_for_log("stuck")
+        yield connection
+
+
+def test_it_answers_the_apps_locks_page_while_a_reload_waits_or_has_failed(project):
+    server = serve(project, main=STUCK)
+    project.write(word("v1"))
+    assert server.get().text == "v1"
+    with stuck_request(server, "/resist") as connection, ThreadPoolExecutor(1) as pool:
+        project.write({"word.py": "WORD = ("})
+        waiting = pool.submit(server.get)
+        page = server.get("/locks").text
+        assert ("POST /resist" in page, "generation 2" in page) == (True, True)
+        connection.send(b".")
+        assert waiting.result().status == 500
+    stranger = {"Host": "shop.example"}
+    assert server.get("/locks", stranger | {"Authorization": "Bearer secret"}).status == 200
+    assert server.get("/locks", stranger).status == 500
+    assert server.get("/debug/locks").status == 500
+
+
+@pytest.mark.parametrize(("path", "line"), [("/wait", 9), ("/block", 13)])
+def test_a_stuck_request_is_named_and_cancelled(project, path, line):
+    server = serve(project, main=STUCK, dev=IMPATIENT)
+    with stuck_request(server, path) as connection:
+        project.write(word("v1"))
+        assert server.get().text == "v1"
+        assert connection.getresponse().status == 503
+    assert re.search(rf"The reload is waiting for POST {path} at \S*main.py:{line}\.", server.log)
+
+
+def test_a_request_that_cannot_be_cancelled_needs_a_restart_until_it_ends(project):
+    server = serve(project, main=STUCK, dev=IMPATIENT)
+    with stuck_request(server, "/resist") as connection:
+        project.write(word("v1"))
+        reply = server.get()
+        assert (reply.status, "A restart is needed" in reply.text) == (500, True)
+        assert "POST /resist" in reply.text
+        connection.send(b".")
+        eventually(lambda: server.get().text == "v1")
+
+
+def test_it_watches_the_folder_that_the_app_was_found_in(project, tmp_path):
+    dev = "import shunter\napp = shunter.ReloadingApp('main:app')"
+    project.write({"main.py": MAIN, "dev.py": dev, **word("v0")})
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    flags = "--app-dir", project.root
+    server = project.serve(*flags, app="dev:app", program="uvicorn", cwd=elsewhere)
+    assert server.get().text == "v0"
+    project.write(word("v1"))
     assert server.get().text == "v1"
