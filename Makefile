@@ -29,12 +29,12 @@ test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 2 --dist loadfile $(ARGS) \
 		tests/shunter/like_uvicorn/test_any_uvicorn.py tests/shunter/like_uvicorn/test_same_as_uvicorn.py
 
-# The ractors and the main end-to-end tests, with the branches for other systems forced on.
+# Ractors, reloading, checkpoints, production and Django, under the known rules of macOS.
 test-not-linux: $(VENV)/.test
-	NOT_LINUX=1 $(BIN)/pytest -n 3 $(ARGS) tests/ractor_core \
-		tests/shunter/production/test_restart.py tests/shunter/development/test_traffic.py \
-		-k "(ractor_core and not (examples or stress or nothing_grows or thousands)) \
-		or loses_no_request or under_load or crash or ctrl_c"
+	NOT_LINUX=1 $(BIN)/pytest -n 4 $(ARGS) tests/ractor_core \
+		$(addprefix tests/shunter/,checkpoints/test_resuming.py checkpoints/test_sharing.py \
+			development/test_traffic.py production/test_restart.py integrations/django/test_runserver.py) \
+		-k "not (ractor_core and (examples or stress or nothing_grows or thousands))"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

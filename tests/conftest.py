@@ -19,6 +19,12 @@ if os.environ.get("NOT_LINUX"):  # Before any of our packages is imported.
     # The soft limit that a terminal has on macOS.
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
 
+if not IS_LINUX:
+    # Threads that numpy's import starts would end the checkpoints there.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # The temporary folder of macOS is too deep for the path of a Unix socket.
+    os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/tmp")
+
 # A shell starts a background job with SIGINT ignored, and the tests' servers would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -22,7 +22,7 @@ import struct
 import sys
 
 PACKAGES = ("ractor_core", "shunter", "reloader", "executor", "interlock")
-F_PUNCHHOLE, FALLOC_FL_PUNCH_HOLE_KEEP_SIZE = 99, 3
+F_GETPATH, F_PUNCHHOLE, FALLOC_FL_PUNCH_HOLE_KEEP_SIZE = 50, 99, 3
 LINUX_ONLY = {
     os: ("memfd_create", "eventfd", "pidfd_open", "sched_getaffinity"),
     signal: ("SIGRTMIN", "SIGRTMAX"),
@@ -123,8 +123,12 @@ def impose_rules(event, arguments):
             raise OSError(errno.ENOBUFS, os.strerror(errno.ENOBUFS))
 
 
-def control_file(fd, command, *arguments, usual=fcntl.fcntl):
-    """Linux has no F_PUNCHHOLE, and does its job by another call."""
+def control_file(fd, command, *arguments, usual=fcntl.fcntl, readlink=os.readlink):
+    """Linux has neither F_GETPATH nor F_PUNCHHOLE, and does their jobs by other calls."""
+    if command == F_GETPATH:
+        if not (path := readlink(b"/proc/self/fd/%d" % fd)).startswith(b"/"):
+            raise OSError(errno.EBADF, os.strerror(errno.EBADF))
+        return path.ljust(len(*arguments), b"\0")
     if command != F_PUNCHHOLE:
         return usual(fd, command, *arguments)
     import ctypes
@@ -155,6 +159,7 @@ if vars(sys).get("platform") == "linux":
     sys.addaudithook(impose_rules)
     os.register_at_fork(after_in_child=forget_threads)
     fcntl.fcntl, os.readlink, _socket.socketpair = control_file, read_link, socket_pair
+    fcntl.F_GETPATH = F_GETPATH
     if hasattr(os, "process_cpu_count"):  # On Linux it calls sched_getaffinity.
         os.process_cpu_count = os.cpu_count
     os.posix_spawn, os.execve = map(running_this_first, (os.posix_spawn, os.execve))

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from tests.shunter.cold_start import MAIN, answering, last_reload, serve_logic
+from tests.shunter.integrations.django.support import VIEWS, runserver
 from tests.support import MACOS_RULES
 
 THE_END = "resumed at the end of the import"
@@ -84,6 +85,13 @@ def test_a_project_that_is_reached_through_a_link_reloads(project):
     server = serve_logic(project, answering(0), "--app-dir", link, cwd=link.parent)
     project.write(answering(1))
     assert (server.get().text, last_reload(server)) == ("1", THE_END)
+
+
+def test_runserver_starts_no_thread_before_its_last_checkpoint(project):
+    server = runserver(project)
+    assert server.get("/version").text == "one"
+    project.write({"yard/views.py": VIEWS.replace('"one"', '"two"')})
+    assert (server.get("/version").text, last_reload(server)) == ("two", THE_END)
 
 
 @pytest.mark.linux("tests the simulation")

@@ -11,6 +11,7 @@ def _not_linux(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1] / "not_linux"), os.pathsep)
 
 
+@pytest.mark.linux("tests the simulation")
 def test_the_branches_are_forced_in_the_keeper_and_in_ractors(script):
     script("""
         import os, psutil

@@ -3,6 +3,8 @@
 import builtins
 import sys
 
+import pytest
+
 from ractor_core import Ractor, is_shareable, make_shareable
 
 
@@ -83,6 +85,7 @@ def test_a_frozen_mapping_is_as_shareable_as_its_values():
     assert make_shareable(loose) == {"tea": [1]}
 
 
+@pytest.mark.linux("forks a process that has a thread")
 def test_a_template_with_a_thread_forks_under_warnings_as_errors(script):
     source = """
         import threading, warnings

@@ -121,6 +121,7 @@ def test_the_manual_and_the_registry_have_the_same_rows():
     assert in_the_manual == [(it.purpose, it.lifetime.value, it.names) for it in ENTRIES]
 
 
+@pytest.mark.linux("the lists differ on macOS")
 @pytest.mark.parametrize("mode", PLACES)
 def test_the_manual_lists_what_is_patched(project, mode):
     project.write(FILES)

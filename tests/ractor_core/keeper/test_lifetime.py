@@ -63,6 +63,7 @@ def test_when_main_ends_all_others_end_and_leave_nothing(program, tmp_path, endi
     assert list(temporary.iterdir()) == []
 
 
+@pytest.mark.linux("elsewhere psutil lists files that have been unlinked")
 def test_nothing_has_an_address_or_a_name_that_another_user_could_reach(program):
     main = psutil.Process(program(FAMILY).process.pid)
     for process in (main, *main.children(recursive=True)):

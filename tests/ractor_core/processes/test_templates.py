@@ -16,7 +16,7 @@ import pytest
 
 import ractor_core
 from ractor_core import Port, Ractor, RemoteError, Template
-from tests.support import eventually
+from tests.support import IS_LINUX, eventually
 
 
 def keep_busy(template):
@@ -83,7 +83,7 @@ def test_closing_ends_the_template_and_its_ractors_deaths_are_still_reported(tem
     pid = template.run(os.getpid)
     ractor = Ractor(lambda: os._exit(Ractor.receive()), template=template)
     template.close()
-    if not os.environ.get("NOT_LINUX"):  # Elsewhere it stays until it has reaped them.
+    if IS_LINUX:  # Elsewhere it stays until it has reaped them.
         eventually(lambda: not psutil.pid_exists(pid))
     ractor.send(9)
     with pytest.raises(RemoteError, match="exit code 9"):

@@ -24,7 +24,7 @@ def states(project, monkeypatch):
     ("see", "name", "command"),
     [
         (see_file, "top/data/a", "echo b > top/data/a"),
-        (see_file, "top/data/a", "touch -d yesterday top/data/a"),
+        (see_file, "top/data/a", "touch -t 200102030405 top/data/a"),
         (see_file, "top/data/a", "mv other/b top/data/a"),
         (see_file, "top/data/a", "rm -r top"),
         (see_file, "top/data/a", "mv top old; mv other top"),
@@ -49,6 +49,7 @@ def test_a_change_is_seen_at_once_and_until_it_is_forgotten(project, states, see
     assert states.changed() == set()
 
 
+@pytest.mark.linux("inotify")
 def test_a_change_is_seen_among_more_events_than_the_queue_holds(project, states):
     states.note(see_file(path := str(project.root / "top/data/a")))
     assert states.changed() == set()
@@ -59,6 +60,7 @@ def test_a_change_is_seen_among_more_events_than_the_queue_holds(project, states
     assert states.changed() == {path}
 
 
+@pytest.mark.linux("inotify")
 def test_a_check_compares_only_python_files_and_what_had_an_event(project, states, monkeypatch):
     project.write({f"data/{number}/a": "" for number in range(20)} | {"m.py": ""})
     for path in map(str, [*project.root.glob("data/**/*"), project.root / "m.py"]):

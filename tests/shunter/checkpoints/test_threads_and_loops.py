@@ -99,7 +99,7 @@ def test_an_import_that_waits_for_its_thread_gets_it(project, wait):
 # The part of APScheduler's interface that Shunter uses.
 SCHEDULER = {
     "apscheduler/__init__": "",
-    "apscheduler/schedulers/base": "class BaseScheduler:\n    def add_job(self, job):\n        pass"
+    "apscheduler/schedulers/base": "class BaseScheduler:\n    def add_job(self, job): ...",
 }
 
 

@@ -43,6 +43,7 @@ def generating(number):
     return answering(number, above + "import made\nTEXT = open('made.txt').read()")
 
 
+@pytest.mark.linux("date has %N")
 def test_what_the_import_generates_and_then_reads_costs_no_second_reload(project):
     server = serve_logic(project, generating(0))
     for number in (1, 2):

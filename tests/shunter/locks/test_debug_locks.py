@@ -3,7 +3,6 @@
 import os
 import select
 import signal
-import sys
 
 import httpx
 import pytest
@@ -116,7 +115,7 @@ def test_it_shows_the_line_that_blocks_one_workers_loop(start):
     eventually(lambda: sorted(w["status"] for w in site.workers()) == ["idle", "loop blocked"])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.linux("reads /proc")
 def test_it_shows_the_line_that_holds_the_gil(start):
     site = start("reload")
     site.begin("/regex")

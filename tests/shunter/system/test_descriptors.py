@@ -9,6 +9,7 @@ import socket
 import psutil
 import pytest
 
+from shunter._checkpoints.descriptors import is_shareable
 from tests.shunter.cold_start import MAIN, answering, serve_logic
 from tests.support import eventually
 
@@ -46,6 +47,7 @@ def test_a_save_is_served_while_clients_hold_all_the_descriptors_they_can(projec
         assert first.getresponse().read() == b"1"
 
 
+@pytest.mark.linux("sets another process's limits")
 def test_a_reload_that_finds_no_descriptor_says_so_and_is_tried_again(project):
     server = serve_logic(project, answering(0))
     with no_descriptor_free(server):
@@ -65,6 +67,7 @@ def test_a_save_is_served_after_the_app_has_used_its_descriptors_up(project, fla
     assert server.get().text == "1"
 
 
+@pytest.mark.linux("sets another process's limits")
 def test_production_goes_on_trying_to_replace_a_worker(project):
     project.write({"main.py": MAIN, **answering("os.getpid()", "import os")})
     server = project.serve()
@@ -96,3 +99,10 @@ def test_a_fork_that_fails_is_logged_and_tried_again(project, mode):
     server.wait_for_log("no more processes")
     full.unlink()
     eventually(lambda: server.get().status == 200)
+
+
+def test_a_descriptor_that_has_closed_since_it_was_listed_is_no_obstacle():
+    status = os.fstat(descriptor := os.open(__file__, os.O_RDONLY))
+    assert not is_shareable(descriptor, status)
+    os.close(descriptor)
+    assert is_shareable(descriptor, status)

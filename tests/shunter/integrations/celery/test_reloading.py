@@ -133,6 +133,7 @@ def test_saves_under_load_lose_no_job_and_repeat_none(jobs):
     assert sorted(note.split()[0] for note in jobs.notes) == sorted(sent)
 
 
+@pytest.mark.linux("reads its first environment from /proc")
 def test_settings_read_before_install_are_read_again(jobs):
     loading = "import dotenv\ndotenv.load_dotenv('.env')\n" + textwrap.dedent(APP)
     reading = "import os\nVERSION = os.environ['GREETING']\n"

@@ -10,7 +10,7 @@ import pytest
 from websockets.sync.client import connect
 
 from tests.shunter.integrations.django.support import SETTINGS, SITE, VIEWS, runserver
-from tests.support import free_port
+from tests.support import IS_LINUX, free_port
 
 WRONG_MODEL = """
 from django.db import models
@@ -71,8 +71,9 @@ def test_each_kind_of_save_shows_at_the_next_request(project):
         assert server.get(path, {"Accept-Language": "de"}).text == after, file
 
     assert server.get("/facts").json()["greeting"] == "hello"
-    project.write({"greeting": "goodbye"})
-    assert server.get("/facts").json()["greeting"] == "goodbye"
+    if IS_LINUX:  # Only /proc shows the environment as it was before the settings changed it.
+        project.write({"greeting": "goodbye"})
+        assert server.get("/facts").json()["greeting"] == "goodbye"
     project.write({"manage.py": SITE["manage.py"].replace("vendor", "third_party")})
     assert server.get("/facts").json()["path"][-1].endswith("third_party")
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import sqlite3
-import sys
 
 import aiosqlite
 import pytest
@@ -11,7 +10,7 @@ from shunter._locks._waits import sqlite_files
 from tests.shunter.locks.hangs import LIMIT
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.linux("reads /proc")
 @pytest.mark.parametrize("journal", ["delete", "wal"])
 def test_the_writer_of_a_locked_sqlite_file_is_found(stage, tmp_path, journal):
     path = tmp_path / "shop.db"
@@ -31,7 +30,7 @@ def test_the_writer_of_a_locked_sqlite_file_is_found(stage, tmp_path, journal):
     stage.until("idle")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.linux("reads /proc")
 def test_the_writer_is_found_through_aiosqlite(stage, tmp_path):
     async def handler():
         async with aiosqlite.connect(tmp_path / "shop.db", timeout=LIMIT) as db:
