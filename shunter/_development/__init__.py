@@ -6,7 +6,7 @@ In the main ractor, `server` runs uvicorn in front of the gate of `_reloading`. 
 
 In a worker, `loading` imports the app, and `worker` then serves it.
 
-The two sides talk through `messages`. A request travels from a `relay` to a `relayed_call`.
+The two sides talk through `messages`. Requests travel through the package `_relay`.
 """
 
 from .server import serve

@@ -28,11 +28,12 @@ from .._errors import StartupError
 from .._libraries import enter_project, reloader_internals
 from .._locks import reporting_while_importing
 from .._process import reloader
+from .._relay import transport
 from .._reloading.error_page import set_debug_token
 from .._reloading.failure import Failure
 from .._reloading.loaded_app import LoadedApp
 from .._uvicorn import loop_factory
-from . import messages, transport
+from . import messages
 from .messages import FromWorker, Notice, Observed, Start
 from .python_children import on_first_python_child
 

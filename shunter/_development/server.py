@@ -21,15 +21,15 @@ from .._libraries import reloader_internals
 from .._middleware.debug_link import announce_locks_page
 from .._middleware.own_paths import with_own_paths
 from .._middleware.plain_reply import send_plain_reply
+from .._relay.access_log import is_for_main_to_log, is_left_to_a_worker
+from .._relay.relay import AppReturned, BrokenOff
 from .._reloading.error_page import set_debug_token
 from .._sockets.joined_writes import join_writes
 from .._sockets.listeners import announce, base_url, listeners, start_listening
 from .._system.descriptors import is_reserved
 from .._system.signals import handle_signals
 from .._system.tasks import start_task
-from .access_log import is_for_main_to_log, is_left_to_a_worker
 from .pool import ReloadingPool
-from .relay import AppReturned, BrokenOff
 
 logger = logging.getLogger("uvicorn.error")
 

@@ -24,15 +24,16 @@ from .._config.settings import Settings
 from .._libraries import reloader_internals
 from .._locks import start_reporter
 from .._middleware.time_limit import TimeLimitMiddleware
+from .._relay import transport
+from .._relay.relayed_call import RelayedCall
 from .._reloading.failure import Failure
 from .._reloading.in_place import InPlace, NotPatched
 from .._reloading.page_files import FileReadsMiddleware
 from .._sockets.listeners import locks_page_address
-from . import messages, transport
+from . import messages
 from .kept_objects import KeptObjects
 from .loading import Load
 from .messages import Declined, FromWorker, Loaded, Notice, Order
-from .relayed_call import RelayedCall
 
 logger = logging.getLogger("uvicorn.error")
 

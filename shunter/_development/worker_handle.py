@@ -16,12 +16,13 @@ from ractor_core import ClosedError, Port, Ractor, RactorError, RemoteError
 from .._app.stop_signals import BLOCKED_SECONDS
 from .._libraries import reloader_internals
 from .._locks import ImportReports, WorkerReport, ask
+from .._relay import transport
+from .._relay.relay import Relay
 from .._system.tasks import start_task
 from .._system.waiting import is_set_within
-from . import messages, transport
+from . import messages
 from .chain import Checkpoint
 from .messages import Answer, Ended, FromWorker, Loaded, News, Notice, Order
-from .relay import Relay
 
 logger = logging.getLogger("uvicorn.error")
 

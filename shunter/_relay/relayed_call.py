@@ -4,12 +4,12 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from starlette.types import Message, Receive, Scope, Send
 
 from .._uvicorn import ClientDisconnected, connection_number, log_access
 from . import transport
-from .messages import FromWorker
 from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
 from .valid_events import HttpEventChecker, WebSocketEventChecker
 
@@ -23,7 +23,7 @@ _DISCONNECTS = ("http.disconnect", "websocket.disconnect")
 class RelayedCall:
     """Runs the app for one relayed call, and makes `receive` and `send` behave as uvicorn's do."""
 
-    def __init__(self, number: int, scope: Scope, outbox: transport.Outbox[FromWorker]) -> None:
+    def __init__(self, number: int, scope: Scope, outbox: transport.Outbox[Any]) -> None:
         self._number = number
         self._scope = scope
         self._outbox = outbox

@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 from collections import deque
+from typing import Any
 
 from starlette.types import Message, Receive, Scope, Send
 
 from .._middleware.plain_reply import send_plain_reply, send_text
 from . import transport
 from .access_log import is_left_to_a_worker
-from .messages import Order
 from .plain_events import QUESTION, VERDICT, pack_error
 
 # Most requests without a body are answered before this, and never need a task to listen for them.
@@ -31,7 +31,7 @@ class Relay:
     """Passes one call's ASGI messages between uvicorn and a worker, with flow control."""
 
     def __init__(
-        self, number: int, scope: Scope, receive: Receive, outbox: transport.Outbox[Order]
+        self, number: int, scope: Scope, receive: Receive, outbox: transport.Outbox[Any]
     ) -> None:
         self._number = number
         self._scope = scope
