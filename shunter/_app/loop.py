@@ -18,6 +18,7 @@ from .._libraries import reloader_internals
 Loop = asyncio.AbstractEventLoop
 T = TypeVar("T")
 
+TRIED_THE_OTHER_LOOP = "Shunter tried the import with and without a running loop. The second error:"
 _mentions_the_loop = re.compile(r"\bloop\b|\basync\b|event.?loop", re.IGNORECASE).search
 
 
@@ -41,8 +42,8 @@ class ImportLoop(enum.Enum):
 def is_about_the_loop(error: BaseException) -> bool:
     """Whether an import that raised this might succeed with another `ImportLoop`.
 
-    asyncio, Django and the libraries share no class for such errors. A wrong yes only costs a
-    second import.
+    asyncio, Django and the libraries share no class for such errors. A wrong yes costs a second
+    import, and a second traceback.
     """
     summary: traceback.TracebackException | None
     summary = traceback.TracebackException.from_exception(error, limit=-1)

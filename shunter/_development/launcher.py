@@ -15,12 +15,12 @@ from .._app.loop import ImportLoop
 from .._barrier import MessagePort
 from .._checkpoints.messages import THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .._config.settings import Settings
-from .._reloading.failure import Failure
+from .._reloading.failure import GIVEN_UP, Failure
 from .._reloading.outcome import ReloadOutcome
 from .chain import Chain, Checkpoint
 from .loading import report_to
 from .log_line import LogLine
-from .messages import Answer, CatchUp, CaughtUp, Declined, Ended, Loaded, Start
+from .messages import Answer, CatchUp, CaughtUp, Declined, Ended, GivenUp, Loaded, Start
 from .preparing import LibraryPreparer
 from .watched_files import WatchedFiles
 from .worker import work
@@ -58,7 +58,8 @@ class _Trial:
 
     import_loop: ImportLoop
     start_at_once: frozenset[str]
-    has_changed_loop: bool = False
+    # The failure of the attempt after which the loop was changed, if it was.
+    before_changing_loop: Failure | None = None
     lost_templates: int = 0
 
 
@@ -90,9 +91,8 @@ class Launcher:
         self._import_loop = ImportLoop.LENT
         self._can_unload = settings.keep_state
         self._takes_checkpoints = settings.preload
-        # The places from which workers have crashed, and whether the last is only suspected yet.
-        self._crashed_at: list[str] = []
-        self._is_checking_crash = False
+        # The places from which resumed workers have crashed.
+        self._crashed_at: set[str] = set()
 
     @property
     def latest_position(self) -> int:
@@ -101,11 +101,9 @@ class Launcher:
     def has_new_libraries(self) -> bool:
         return self._chain.installations.changed_folder() is not None
 
-    def begin_reload(self, starts_cold: bool) -> None:
-        self._is_checking_crash = False
-        if starts_cold:
-            self._import_loop = ImportLoop.LENT
-            self._drop_checkpoints()
+    def start_cold_next(self) -> None:
+        self._import_loop = ImportLoop.LENT
+        self._drop_checkpoints()
 
     def enable_unloading(self) -> None:
         """Have new workers follow the imports closely enough to unload."""
@@ -129,15 +127,15 @@ class Launcher:
             on_worker(candidate.worker)
             answer = await self._load(candidate.worker, is_reload, trial)
             if (reason := self._fall_back(candidate.worker, answer, trial)) is None:
-                return self._outcome(candidate, answer, is_reload)
-            candidate = await self.find(reason, trial.import_loop)
+                return self._outcome(candidate, answer, is_reload, trial)
+            candidate = await self.choose(reason, trial.import_loop)
 
     def _fall_back(self, worker: WorkerHandle, answer: Answer, trial: _Trial) -> str | None:
         """Rule out the way of loading that has just failed, and return the reason. Return None if
         the answer stands: the app has loaded, or it is the app's own fault that it has not.
 
         The ways are the latest checkpoint, an earlier one, a cold start that takes checkpoints,
-        and a plain load. `find` picks the best that is left.
+        and a plain load. `choose` picks the best that is left.
         """
         match answer:
             case Refusal(is_our_fault=True):
@@ -149,12 +147,15 @@ class Launcher:
                 self._note_refusal(worker.checkpoint, answer)
                 trial.start_at_once |= answer.start_at_once
                 return answer.reason
-            case Loaded(Failure(is_about_the_loop=True)) if not trial.has_changed_loop:
-                trial.import_loop, trial.has_changed_loop = trial.import_loop.other, True
+            case Loaded(Failure(is_about_the_loop=True)) if not trial.before_changing_loop:
+                trial.import_loop, trial.before_changing_loop = (
+                    trial.import_loop.other,
+                    answer.failure,
+                )
                 is_running = trial.import_loop is ImportLoop.RUNNING
                 return _NEEDS_THE_LOOP if is_running else "the import failed in a running loop"
             case Ended(crash_signal=int()):
-                return self.note_crash(worker)
+                return self.rule_out_checkpoint(worker)
             case Ended() if worker.pid is None and trial.lost_templates < _MOST_LOST_TEMPLATES:
                 trial.lost_templates += 1
                 self._start_afresh()
@@ -163,17 +164,13 @@ class Launcher:
                 return reason
         return None
 
-    def note_crash(self, worker: WorkerHandle) -> str | None:
+    def rule_out_checkpoint(self, worker: WorkerHandle) -> str | None:
         """Rule out the checkpoint of a worker that has crashed, and return the reason to start
         cold. Return None if the worker had started cold already."""
-        was_checking, self._is_checking_crash = self._is_checking_crash, False
         if (info := worker.checkpoint.info) is None:
-            if was_checking:  # The app crashes without a fork too, so the checkpoint was innocent.
-                self._crashed_at.pop()
+            self._crashed_at.clear()  # The app crashes without a fork too.
             return None
-        self._is_checking_crash = True
-        if info.place not in self._crashed_at:
-            self._crashed_at.append(info.place)
+        self._crashed_at.add(info.place)
         self._drop_checkpoints()
         reason = f"a worker that had resumed {info.place} crashed"
         where = "there" if len(self._crashed_at) == 1 else "anywhere"
@@ -184,7 +181,7 @@ class Launcher:
         has_crashed_twice = len(self._crashed_at) > 1
         return import_loop is ImportLoop.RUNNING or has_crashed_twice or not self._takes_checkpoints
 
-    async def find(
+    async def choose(
         self, reason: str | None = None, import_loop: ImportLoop | None = None
     ) -> Candidate:
         """Return a worker from the latest checkpoint that can catch up with the files."""
@@ -210,12 +207,14 @@ class Launcher:
     async def _catch_up(self, worker: WorkerHandle) -> Refusal | None:
         if worker.checkpoint.info is None:
             return None
-        worker.tell(CatchUp(self._files.forgotten))
+        worker.tell(CatchUp(self._files.ever_changed))
         if isinstance(answer := await self.await_load(worker), CaughtUp | Refusal):
             return answer if isinstance(answer, Refusal) else None
         worker.kill()
-        how = f" ({answer.how})" if isinstance(answer, Ended) else ""
-        return Refusal(f"a checkpoint had ended{how}", worker.checkpoint.position - 1)
+        earlier = worker.checkpoint.position - 1
+        if isinstance(answer, Ended):
+            return Refusal(f"a checkpoint had ended ({answer.how})", earlier)
+        return Refusal("code was saved while a checkpoint caught up", earlier, is_broken=True)
 
     def _note_refusal(self, checkpoint: Checkpoint, refusal: Refusal) -> None:
         """Drop the checkpoints that a refusal rules out, and learn from it for the next load."""
@@ -236,11 +235,11 @@ class Launcher:
         is_plain = is_cold and self._is_plain(trial.import_loop)
         leads = not is_plain and worker.checkpoint is self._chain.latest() and self._leader is None
         options = self._next_options(leads)._replace(start_at_once=trial.start_at_once)
-        forgotten = frozenset(self._files.forgotten)
+        ever_changed = frozenset(self._files.ever_changed)
         worker.tell(
             Start(
                 worker.generation, is_reload, self._has_started, trial.import_loop,
-                None if is_plain else options, forgotten,
+                None if is_plain else options, ever_changed,
             )
         )  # fmt: skip
         self._leader = worker if leads else self._leader
@@ -256,7 +255,7 @@ class Launcher:
     async def await_load(self, worker: WorkerHandle) -> Answer:
         """Wait for a worker's answer. If that takes long and code is saved meanwhile, kill it.
 
-        The answer is then Ended. The gate finds the save, and reloads again without opening.
+        The answer is then GivenUp. The gate finds the save, and reloads again without opening.
         """
         seconds, warn_at = _SLOW_LOAD_SECONDS, time.monotonic() + _STUCK_LOAD_SECONDS
         while True:
@@ -271,6 +270,7 @@ class Launcher:
                 if await worker.is_in_debugger():
                     return Declined("the worker is stopped in a debugger")
                 worker.kill()
+                return GivenUp()
 
     def _next_options(self, leads: bool) -> LoadOptions:
         return self._options._replace(
@@ -287,7 +287,7 @@ class Launcher:
         if is_good:
             self._has_started = True
             options = options._replace(start_at_once=options.start_at_once | trial.start_at_once)
-        if is_good and trial.has_changed_loop and trial.import_loop is not self._import_loop:
+        if is_good and trial.before_changing_loop and trial.import_loop is not self._import_loop:
             self._import_loop = trial.import_loop
             if trial.import_loop is ImportLoop.RUNNING:
                 self._drop_checkpoints()
@@ -307,16 +307,20 @@ class Launcher:
                 self._libraries.learn(report.libraries, report.library_seconds)
         self._options = options
 
-    def _outcome(self, candidate: Candidate, answer: Answer, is_reload: bool) -> ReloadOutcome:
-        if isinstance(answer, Ended):
+    def _outcome(
+        self, candidate: Candidate, answer: Answer, is_reload: bool, trial: _Trial
+    ) -> ReloadOutcome:
+        failure: Failure | None = GIVEN_UP
+        if isinstance(answer, Loaded):
+            failure = answer.failure and answer.failure.after(trial.before_changing_loop)
+        elif isinstance(answer, Ended):
             has_run = candidate.worker.pid is not None
             title = "The worker ended as it loaded" if has_run else "No worker starts"
-            answer = Loaded(Failure(title, answer.how))
-        assert isinstance(answer, Loaded)
+            failure = Failure(title, answer.how)
         info, reason = candidate.worker.checkpoint.info, candidate.reason
-        report = answer.report if is_reload and answer.failure is None else None
+        report = answer.report if isinstance(answer, Loaded) and is_reload and not failure else None
         text = self._log_line.describe(info, reason, report)
-        return ReloadOutcome("replaced", reason or (text if info else None), answer.failure, text)
+        return ReloadOutcome("replaced", reason or (text if info else None), failure, text)
 
     def _start_importing_libraries(self) -> WorkerHandle:
         worker = self._fork(self._chain.latest(0), None)

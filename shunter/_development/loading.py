@@ -193,7 +193,7 @@ class Load(reloader_internals.Listener):
             serving = os.getpid()
         if serving is not None:
             checkpoints.catch_up(None)
-        if refusal := checkpoints.catch_up(_first_order(serving).suspects):
+        if refusal := checkpoints.catch_up(_first_order(serving).ever_changed):
             self.give_up(refusal)
         self.tell(messages.CaughtUp())
         start: Start = Ractor.receive()[0]
@@ -202,7 +202,7 @@ class Load(reloader_internals.Listener):
         self._begin(start)
         inputs = self.host.project.inputs
         # The main ractor has all others, unless only the libraries have been imported.
-        unknown = start.forgotten if self._has_begun_the_app else inputs.positions
+        unknown = start.ever_changed if self._has_begun_the_app else inputs.positions
         # A spare may have noted several versions of a file, of which only the last counts.
         self._observations[:] = inputs.states.observations_of(unknown)
         self._send_observations()

@@ -18,8 +18,8 @@ from .._reloading.failure import Failure
 class CatchUp(NamedTuple):
     """Has a fork of a checkpoint take in the changes. It answers CaughtUp or a Refusal."""
 
-    # No other module can have changed since the checkpoint.
-    suspects: set[str]
+    # No other module can differ from what the checkpoint has read.
+    ever_changed: set[str]
 
 
 class Start(NamedTuple):
@@ -32,8 +32,8 @@ class Start(NamedTuple):
     import_loop: ImportLoop
     # None for a plain load, in which nothing is forked or held.
     options: LoadOptions | None
-    # The paths that the main ractor has stopped watching, and needs to be told of again.
-    forgotten: frozenset[str]
+    # The main ractor has dropped these from its record, and needs to be told of them again.
+    ever_changed: frozenset[str]
 
 
 # Orders to a worker whose loop runs. It acknowledges each at once, unless that loop is blocked.
@@ -110,7 +110,11 @@ class Ended(NamedTuple):
     crash_signal: int | None = None
 
 
-Answer = CaughtUp | Refusal | LibrariesImported | Loaded | ShutDown | Declined | Ended
+class GivenUp(NamedTuple):
+    """We have killed the worker, because code was saved while it took long to answer."""
+
+
+Answer = CaughtUp | Refusal | LibrariesImported | Loaded | ShutDown | Declined | Ended | GivenUp
 
 # What a worker sends whenever it has something to say.
 
@@ -162,7 +166,6 @@ class ReadByRactor(NamedTuple):
     seen: reloader_internals.FileSeen
 
 
-# The handle deals with the first kind itself, and passes the second on to the pool.
-ForHandle = Hello | WorkerReport | OfferAnswered
+# What the worker's handle passes on to the pool.
 News = Notice | Observed | PageFile | Docs | Watched | CheckpointInfo | ReadByRactor | Ended
-FromWorker = Answer | ForHandle | News
+FromWorker = Answer | News | Hello | WorkerReport | OfferAnswered

@@ -44,8 +44,8 @@ _BLOCKED = Declined("the worker's loop is blocked")
 class ReloadingPool:
     """The workers of the server with --reload. It is the `Loader` behind its `gate`.
 
-    The pool changes its workers only when the gate calls `start` or `reload`. Whatever else happens
-    to a worker only makes the pool ask the gate for one of those calls.
+    Until `stop`, the pool changes its workers only when the gate calls `start` or `reload`.
+    Whatever else happens to a worker only makes the pool ask the gate for one of those calls.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class ReloadingPool:
         self._app_watcher = AppWatcher(self.gate, self.files.rules.roots)
         # One for each of --workers. None until it is started, and while it is being replaced.
         self._slots: list[WorkerHandle | None] = [None] * settings.workers
-        self._leaving: list[WorkerHandle] = []
+        self._retired: list[WorkerHandle] = []
         # The modules whose changes the application has handled. The next reload includes them.
         self._handled_modules: set[str] = set()
         self._has_new_python_child = False
@@ -73,7 +73,7 @@ class ReloadingPool:
 
     @property
     def _workers(self) -> list[WorkerHandle]:
-        return [*filter(None, self._slots), *self._leaving]
+        return [*filter(None, self._slots), *self._retired]
 
     async def _dispatch(self, scope: Scope, receive: Receive, send: Send) -> None:
         worker = min(filter(None, self._slots), key=lambda it: (len(it.relays), it.requests))
@@ -106,7 +106,8 @@ class ReloadingPool:
             self.files.find_the_project_again()
         changed, self._handled_modules = changed | self._handled_modules, set()
         why_cold = self.files.note_reload(changed)
-        self._launcher.begin_reload(starts_cold=bool(demand := demand or why_cold))
+        if demand := demand or why_cold:
+            self._launcher.start_cold_next()
         slots = range(len(self._slots))
         outcomes = await asyncio.gather(*(self._reload_one(it, changed, demand) for it in slots))
         return max(outcomes, key=lambda it: it.severity)._replace(failure=_first_failure(outcomes))
@@ -142,7 +143,7 @@ class ReloadingPool:
         if worker is not None and worker.can_unload and not demand:
             # With `keep` alone, a worker unloads only if its successor would lack a kept object.
             if not self._settings.keep_state:
-                candidate = await self._launcher.find()
+                candidate = await self._launcher.choose()
             order = messages.Unload(changed, candidate.kept if candidate else None)
             if isinstance(answer := await self._unload(worker, order), Loaded):
                 if candidate is not None:
@@ -152,7 +153,7 @@ class ReloadingPool:
             why_not = _reason_in(answer)
         self._retire(slot)
         # The successor catches up with the files while the old worker shuts down.
-        candidate = candidate or await self._launcher.find(demand)
+        candidate = candidate or await self._launcher.choose(demand)
         has_made_way = worker is None or await is_set_within(worker.made_way, _SHUTDOWN_SECONDS)
         outcome = await self._start(slot, is_reload=True, candidate=candidate)
         if why_not is not None:
@@ -185,7 +186,7 @@ class ReloadingPool:
             worker.generation = self.gate.generation + is_reload
             worker.request_limit = self._settings.draw_request_limit()
 
-        candidate = candidate or await self._launcher.find()
+        candidate = candidate or await self._launcher.choose()
         outcome = await self._launcher.start(candidate, is_reload, take_slot)
         self._follow_python_children()
         return outcome
@@ -194,7 +195,7 @@ class ReloadingPool:
         """Take a slot's worker out of service, and have it stop in the background."""
         worker, self._slots[slot] = self._slots[slot], None
         if worker is not None and worker.stage is not Stage.ENDED:
-            self._leaving.append(worker)
+            self._retired.append(worker)
             start_task(worker.stop_when_drained(is_reload, self._settings.shutdown_seconds))
 
     # What the workers say
@@ -211,7 +212,7 @@ class ReloadingPool:
             case messages.Observed(observations):
                 written = [it for it in observations if type(it) is reloader_internals.WrittenByApp]
                 self.files.note(observations if is_current else written, position)
-                self.files.forgotten.update(it.path for it in written if it.path.endswith(".py"))
+                self.files.ever_changed |= {it.path for it in written if it.path.endswith(".py")}
                 for each in written:  # such as a log that the import has opened
                     self.gate.refresher.files.note(each, "")
             case messages.ReadByRactor(seen) if is_current and seen.path in self.files.rules.roots:
@@ -236,19 +237,19 @@ class ReloadingPool:
             case Notice.RELOAD_WANTED if is_current:
                 self.gate.demand_reload("reload() was called")
             # An app that signals itself as it starts, before any request, would restart for ever.
-            case Notice.SIGNALLED if worker.stage is Stage.SERVING and worker.requests:
+            case Notice.SIGNALLED if worker.stage is not Stage.LEAVING and worker.requests:
                 logger.info("Replacing a worker that got a signal to stop.")
                 self._ask_for_successor(worker)
 
     def _on_end(self, worker: WorkerHandle, ending: Ended) -> None:
         if worker.pid is not None:
             self._coordinator.forget(worker.pid)
-        if worker in self._leaving:
-            self._leaving.remove(worker)
+        if worker in self._retired:
+            self._retired.remove(worker)
         elif worker.stage is Stage.SERVING:  # The launcher deals with one that ends as it loads.
             logger.error("A worker ended unexpectedly: %s", ending.how)
             if worker.may_blame_a_fork(ending):
-                self._launcher.note_crash(worker)
+                self._launcher.rule_out_checkpoint(worker)
             self._ask_for_successor(worker)
 
     def _ask_for_successor(self, worker: WorkerHandle) -> None:
@@ -307,5 +308,6 @@ def _first_failure(outcomes: list[ReloadOutcome]) -> Failure | None:
 
 def _reason_in(answer: Answer) -> str | None:
     """Return why a worker has not patched or unloaded."""
-    assert isinstance(answer, Declined | Ended)
-    return answer.how if isinstance(answer, Ended) else answer.reason
+    if isinstance(answer, Declined):
+        return answer.reason
+    return answer.how if isinstance(answer, Ended) else "code was saved while it loaded"

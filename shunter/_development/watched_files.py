@@ -15,9 +15,9 @@ class WatchedFiles:
         self.rules = WatchRules(settings)
         self._states = reloader_internals.watched_file_states()
         self.changes = Changes(self._states, self.rules.roots, self.rules, read_reports)
-        # The paths that have ever been dropped from the record, as each one is when it changes.
-        # The record has every module that a checkpoint has read, so no other can have changed.
-        self.forgotten: set[str] = set()
+        # Every path that has changed since the server started. The record has each module that a
+        # checkpoint has read, so a fork of a checkpoint need not look at any other.
+        self.ever_changed: set[str] = set()
         # The Python files that no worker has read, but that a child process of the app may have.
         self.run_by_children: set[str] = set()
         # The paths that workers have read, by the position of the latest checkpoint at the time.
@@ -57,7 +57,7 @@ class WatchedFiles:
 
     def note_reload(self, changed: set[str]) -> str | None:
         """Record that a reload begins for these paths. Return the reason if it must start cold."""
-        self.forgotten |= changed
+        self.ever_changed |= changed
         # No worker will report the files that only the command line names.
         named = sorted(filter(self.rules.needs_new_process, changed))
         self._states.add(map(reloader_internals.see_file, named))

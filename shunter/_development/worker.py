@@ -112,7 +112,9 @@ class _ReloadingWorker:
             await self._start(failure)
             while not isinstance(order := await self._orders.get(), messages.Stop):
                 await (
-                    self._patch(order) if isinstance(order, messages.Patch) else self._reload(order)
+                    self._patch(order)
+                    if isinstance(order, messages.Patch)
+                    else self._unload_and_load(order)
                 )
             await self._stop(order.is_reload)
             listener.cancel()
@@ -205,7 +207,7 @@ class _ReloadingWorker:
             return self._outbox.tell(Declined(outcome.reason))
         return self._outbox.tell(Loaded(outcome))
 
-    async def _reload(self, order: messages.Unload) -> None:
+    async def _unload_and_load(self, order: messages.Unload) -> None:
         in_place, kept, reason = self._in_place, order.kept_in_checkpoint, None
         assert in_place is not None
         if kept is None or self._kept.would_be_lost(kept):

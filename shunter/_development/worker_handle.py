@@ -47,7 +47,7 @@ class Stage(enum.Enum):
     SERVING = enum.auto()
     # Its load has failed. It stays, because it may be able to take the fix in place.
     FAILED = enum.auto()
-    # It has been told to stop, and finishes its requests; or it has been killed.
+    # It has been told to stop, and finishes its requests.
     LEAVING = enum.auto()
     ENDED = enum.auto()
 
@@ -139,8 +139,8 @@ class WorkerHandle:
         return answer
 
     def kill(self) -> None:
-        if self.stage is not Stage.ENDED and self._ractor is not None:
-            self.stage, self._was_killed = Stage.LEAVING, True
+        self._was_killed = True
+        if self._ractor is not None:
             self._ractor.kill()
 
     async def stop_when_drained(self, is_reload: bool, shutdown_seconds: float) -> None:
@@ -248,19 +248,20 @@ class WorkerHandle:
 
     def _handle_event(self, event: transport.Event) -> None:
         kind = event[0]
-        if (relay := self.relays.get(event[1])) is not None and kind != transport.HANG_UP:
-            if kind == transport.MESSAGE:
-                relay.deliver(event[2])
-            elif kind == transport.TAKEN:
-                relay.note_taken(event[2])
-            else:
-                relay.note_returned(event[2], event[3])
-        elif kind == transport.HANG_UP:
+        if kind == transport.HANG_UP:
             # The response may have come in the same batch, and its relay is to run first.
             asyncio.get_running_loop().call_soon(self._hang_up, event[1])
         elif kind == transport.READ_BY_A_RACTOR:
             seen = reloader_internals.FileSeen(event[1], event[2], None)
             self._on_news(self, messages.ReadByRactor(seen))
+        elif (relay := self.relays.get(event[1])) is None:
+            return
+        elif kind == transport.MESSAGE:
+            relay.deliver(event[2])
+        elif kind == transport.TAKEN:
+            relay.note_taken(event[2])
+        else:
+            relay.note_returned(event[2], event[3])
 
     def _handle_message(self, message: FromWorker) -> None:
         match message:
@@ -276,7 +277,11 @@ class WorkerHandle:
                 if number in self._offers:
                     self._offers[number].set_result(is_handled)
             case _ if isinstance(message, Answer):
-                if isinstance(message, Loaded) and self.stage is Stage.LOADING:
+                if (
+                    isinstance(message, Loaded)
+                    and self.stage is Stage.LOADING
+                    and not self._was_killed
+                ):
                     self.stage = Stage.FAILED if message.failure else Stage.SERVING
                 self._answers.put_nowait(message)
             case _:

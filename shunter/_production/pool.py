@@ -10,7 +10,7 @@ from ractor_core import ClosedError, Template
 from ractor_core._internal_api import worker_template
 
 from .. import _locks
-from .._app.loop import ImportLoop
+from .._app.loop import TRIED_THE_OTHER_LOOP, ImportLoop
 from .._barrier import Coordinator
 from .._errors import StartupError
 from .._system.waiting import is_set_within
@@ -74,7 +74,10 @@ class ProductionPool:
             cause = str(error).rpartition("\n")[2]
             logger.info("Importing the app again, %s its event loop, after: %s", how, cause)
             generation = Generation(settings, worker_template(), import_loop.other)
-            await self._start(generation, initial_workers)
+            try:
+                await self._start(generation, initial_workers)
+            except _ImportLoopError as second:  # Either may be the app's real error.
+                raise StartupError(f"{error}\n\n{TRIED_THE_OTHER_LOOP}\n\n{second}") from None
 
     async def _start(self, generation: Generation, initial_workers: int) -> None:
         shares = self._resources.settings.preload_app and generation.import_loop is ImportLoop.LENT

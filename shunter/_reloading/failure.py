@@ -3,9 +3,10 @@
 import linecache
 import os
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from .._app.loop import TRIED_THE_OTHER_LOOP
 from .._errors import StartupError
 from .._libraries import HOME, reloader_internals
 from .._uvicorn import UVICORN_FOLDER, ImportFromStringError
@@ -44,6 +45,19 @@ class Failure:
             rows = [f"{'>' if n == failing else ' '} {n:4} | {line}" for n, line in lines]
             parts.append("\n".join([f"{file}, line {failing}", *rows]))
         return "\n\n".join([*parts, *filter(None, [self.traceback])])
+
+    def after(self, first: "Failure | None") -> "Failure":
+        """Return what to show if this attempt followed one that had failed over the event loop.
+
+        If this one has too, we cannot know which error is the app's real one, so both are shown.
+        """
+        if first is None or not self.is_about_the_loop:
+            return self
+        also = f"{TRIED_THE_OTHER_LOOP}\n\n{self.traceback}"
+        return replace(first, traceback=f"{first.traceback}\n\n{also}")
+
+
+GIVEN_UP = Failure("The load was given up", "code was saved meanwhile")
 
 
 def describe(error: BaseException, roots: reloader_internals.Roots) -> Failure:

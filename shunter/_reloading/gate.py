@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import enum
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from .._system.tasks import start_task
 from .changes import Changes
 from .ending_streams import EndStreamsMiddleware
 from .error_page import send_failure
-from .failure import Failure
+from .failure import GIVEN_UP, Failure
 from .installations import Installations
 from .outcome import ReloadOutcome
 from .refresh import SCRIPT_URL, Refresher
@@ -31,7 +30,7 @@ _RETRY = "the last start failed"
 _CANNOT_RELOAD = "Cannot reload"
 
 
-class Stage(enum.Enum):
+class GateStage(enum.Enum):
     # Requests go in, each after a check of the files. While there is a failure, they get its page.
     OPEN = enum.auto()
     # Requests wait for the first load, or for the successor of a worker that has ended.
@@ -66,7 +65,7 @@ class Gate:
     """
 
     def __init__(self, changes: Changes, refresh: bool) -> None:
-        self.stage = Stage.CLOSED
+        self.stage = GateStage.CLOSED
         self.failure: Failure | None = None
         self.generation = 1
         self.history: deque[ReloadRecord] = deque(maxlen=10)
@@ -81,7 +80,7 @@ class Gate:
         self._installations = self._see_installations()
 
     def open(self, loader: Loader) -> None:
-        self._loader, self.stage = loader, Stage.OPEN
+        self._loader, self.stage = loader, GateStage.OPEN
         self.demand_start()
 
     def end_streams(self) -> None:
@@ -90,18 +89,18 @@ class Gate:
         self.refresher.close()
 
     def close(self) -> None:
-        self.stage = Stage.CLOSED
+        self.stage = GateStage.CLOSED
         self._task.cancel()
 
     @property
     def is_holding(self) -> bool:
-        return self.stage in (Stage.STARTING, Stage.RELOADING)
+        return self.stage in (GateStage.STARTING, GateStage.RELOADING)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self.refresher.is_for_us(scope):
             return await self.refresher.answer(scope, receive, send)
-        if self.failure and not self.failure.is_certain and time.monotonic() > self._retry_at:
-            self._retry_at = math.inf
+        is_worth_a_retry = self.failure and not (self.failure.is_certain or self.is_holding)
+        if is_worth_a_retry and time.monotonic() > self._retry_at:
             self.demand_reload(_RETRY)
         await self.admit()
         scope[SCRIPT_URL] = self.refresher.script_url(scope, is_error_page=True)
@@ -122,23 +121,23 @@ class Gate:
 
     def check(self) -> None:
         """Begin a reload if files have changed. It checks at most once in each turn of the loop."""
-        if self.stage is Stage.OPEN and not self._has_checked_this_turn:
+        if self.stage is GateStage.OPEN and not self._has_checked_this_turn:
             # Every request that runs before this callback had arrived before the check below.
             self._has_checked_this_turn = True
             asyncio.get_running_loop().call_soon(setattr, self, "_has_checked_this_turn", False)
             if changed := self._changes.find():
-                self._hold(Stage.RELOADING, changed)
+                self._hold(GateStage.RELOADING, changed)
 
     def demand_reload(self, reason: str) -> None:
         """Load everything again, whether or not files have changed."""
         if self._demand in (None, _RETRY):
             self._demand = reason
-        self._hold(Stage.RELOADING, set())
+        self._hold(GateStage.RELOADING, set())
 
     def demand_start(self) -> None:
         """Hold requests back until the loader has started whatever is not running."""
         self._needs_start = True
-        self._hold(Stage.STARTING, set())
+        self._hold(GateStage.STARTING, set())
 
     async def watch(self, delay: float, folders: Callable[[], set[str]] | None = None) -> None:
         """Reload without waiting for a request. With no folders to listen to, it only polls."""
@@ -151,8 +150,8 @@ class Gate:
                     self._installations = self._see_installations()
                     self.demand_reload(_RETRY)
 
-    def _hold(self, stage: Stage, changed: set[str]) -> None:
-        if self.stage is Stage.OPEN:
+    def _hold(self, stage: GateStage, changed: set[str]) -> None:
+        if self.stage is GateStage.OPEN:
             self.stage, self._task = stage, start_task(self._work(changed))
 
     async def _work(self, changed: set[str]) -> None:
@@ -161,7 +160,7 @@ class Gate:
                 await self._reload(changed)
             while self._demand or self._needs_start:
                 if not self._demand:
-                    await self._start()
+                    await self._start_what_is_missing()
                 await self._reload(self._changes.find())
         except Exception as error:
             # An OSError is the system's, as for want of descriptors. Any other is a bug of ours.
@@ -170,16 +169,16 @@ class Gate:
             self._set_failure(Failure(_CANNOT_RELOAD, str(error)))
         finally:
             if self.is_holding:
-                self.stage = Stage.OPEN
+                self.stage = GateStage.OPEN
 
-    async def _start(self) -> None:
-        self.stage, self._needs_start = Stage.STARTING, False
+    async def _start_what_is_missing(self) -> None:
+        self.stage, self._needs_start = GateStage.STARTING, False
         with self._changes.loading(set()):
             self._set_failure(await self._loader.start() or self.failure)
 
     async def _reload(self, changed: set[str]) -> None:
         """Reload until the code matches the files, and log the result once."""
-        self.stage, began = Stage.RELOADING, time.perf_counter()
+        self.stage, began = GateStage.RELOADING, time.perf_counter()
         files: set[str] = set()
         outcome = None
         while (changed := await self._changes.settle(changed)) or self._demand:
@@ -194,7 +193,9 @@ class Gate:
             if outcome.failure is not None:
                 changed = await self._changes.find_after_failure(changed)
             elif all(it.endswith(".py") for it in changed):
-                changed = set()  # a check takes milliseconds, and a load seldom rewrites a module
+                # A load seldom rewrites a module, and a check would delay the waiting request. The
+                # next request or poll finds a save that came during this load.
+                changed = set()
             else:
                 changed = self._changes.find()
         if outcome is not None:
@@ -211,7 +212,9 @@ class Gate:
         return is_handled
 
     async def _reload_once(self, changed: set[str]) -> ReloadOutcome:
-        demand, self._demand = None if self._demand is _RETRY else self._demand, None
+        # A retry needs a load, but not a cold one.
+        demand = None if self._demand is _RETRY else self._demand
+        self._demand = None
         if self.failure is not None and self.failure.title == _CANNOT_RELOAD:
             demand = demand or "the last reload could not be finished"  # its changes are forgotten
         with self._changes.loading(changed):
@@ -232,7 +235,7 @@ class Gate:
         self._set_failure(outcome.failure)
 
     def _set_failure(self, failure: Failure | None) -> None:
-        if failure is not None and failure != self.failure:
+        if failure is not None and failure not in (self.failure, GIVEN_UP):
             logger.error("The application did not load. %s", failure.text)
         self.failure = failure
         self._retry_at = time.monotonic() + _RETRY_SECONDS

@@ -80,7 +80,9 @@ class InPlace:
         with as_if_no_loop_ran(), lending(lambda: loop, self._host.roots):
             failure = self._loaded.load()
         asyncio.set_event_loop(loop)  # an asyncio.run() of the import has unset it
-        return self._loaded.load() if failure and failure.is_about_the_loop else failure
+        if failure is None or not failure.is_about_the_loop:
+            return failure
+        return (second := self._loaded.load()) and second.after(failure)
 
     def _collect(self) -> None:
         self._host.release_dropped_code()

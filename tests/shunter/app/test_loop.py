@@ -107,3 +107,15 @@ def test_names_imported_from_asyncio_are_its_own_once_the_import_is_over(project
     server = serve_logic(project, answering(f"0, {value}", above))
     project.write(answering(f"1, {value}", above))
     assert server.get().text == "(1, True, True)"
+
+
+@pytest.mark.parametrize("flag", ["--reload", "--workers=2"])
+def test_an_error_that_only_mentions_async_is_not_hidden_by_the_second_attempt(project, flag):
+    above = (
+        "import asyncio\nasyncio.run(asyncio.sleep(0))\nraise ValueError('an async ' + 'driver')"
+    )
+    project.write({"main.py": MAIN, **answering(0, above)})
+    server = project.start("shunter", "main:app", "--port", 0, flag)
+    server.wait_for_log("The second error")
+    server.stop()
+    assert "ValueError: an async driver" in server.log.partition("ERROR")[2]

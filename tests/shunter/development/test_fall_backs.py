@@ -119,3 +119,34 @@ def test_a_cancellation_that_nobody_asked_for_fails_the_production_server(projec
     server = project.start("shunter", "main:app", "--port", free_port(), env=env)
     assert server.process.wait(30) == 3
     assert "was cancelled, though no signal had come" in server.log
+
+
+def test_a_worker_that_the_main_process_cannot_listen_to_is_replaced(project):
+    site = """
+        import os
+        from shunter._development.worker_handle import WorkerHandle
+
+        def handle_all(handle, batch, plain=WorkerHandle._handle_all):
+            if os.path.exists("../deaf"):
+                os.remove("../deaf")
+                raise OSError("cannot wait")
+            plain(handle, batch)
+
+        WorkerHandle._handle_all = handle_all
+    """
+    env = with_library(project, sitecustomize=site)
+    server = serve_logic(project, answering(0), "--no-preload", env=env)
+    project.root.with_name("deaf").touch()
+    assert server.get().status == 500
+    assert server.get().text == "0"
+    assert "OSError: cannot wait" in server.log
+
+
+def test_a_slow_first_load_that_is_given_up_for_a_save_is_no_error(project):
+    above = "import threading\nprint('waiting', flush=True)\nthreading.Event().wait()"
+    project.write({"main.py": MAIN, **answering(0, above)})
+    server = project.serve("--reload")
+    server.wait_for_log("waiting")
+    project.write(answering(1))
+    assert server.get().text == "1"
+    assert "ERROR" not in server.log
