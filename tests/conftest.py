@@ -1,5 +1,4 @@
 import os
-import resource
 import shutil
 import signal
 import sys
@@ -10,6 +9,8 @@ import pytest
 from tests.support import IS_LINUX, MACOS_RULES, Project
 
 if os.environ.get("NOT_LINUX"):  # Before any of our packages is imported.
+    import resource
+
     _folder = str(MACOS_RULES)
     _paths = [_folder, *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
     os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(_paths))
@@ -19,7 +20,7 @@ if os.environ.get("NOT_LINUX"):  # Before any of our packages is imported.
     # The soft limit that a terminal has on macOS.
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
 
-if not IS_LINUX:
+if not IS_LINUX and os.name == "posix":
     # Threads that numpy's import starts would end the checkpoints there.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     # The temporary folder of macOS is too deep for the path of a Unix socket.

@@ -12,9 +12,11 @@ process of the run has it. The kernel is still Linux, so a pass shows only that 
 
 import _signal
 import _socket
+import _thread
 import errno
 import fcntl
 import os
+import resource
 import select
 import signal
 import stat
@@ -64,6 +66,17 @@ def is_threaded(stat=os.stat):
     global has_had_a_thread
     has_had_a_thread |= stat("/proc/self/task").st_nlink > 3  # Two, and one for each thread.
     return has_had_a_thread
+
+
+def start_thread(*arguments, usual=_thread.start_new_thread):
+    sys.audit(THREAD_EVENTS[0])
+    return usual(*arguments)
+
+
+def usage_of(who, usual=resource.getrusage):
+    """macOS gives the peak of memory in bytes, and Linux in KiB."""
+    usage = usual(who)
+    return type(usage)((*usage[:2], usage.ru_maxrss * 1024, *usage[3:]))
 
 
 def forget_threads():
@@ -159,7 +172,9 @@ if vars(sys).get("platform") == "linux":
     sys.addaudithook(impose_rules)
     os.register_at_fork(after_in_child=forget_threads)
     fcntl.fcntl, os.readlink, _socket.socketpair = control_file, read_link, socket_pair
-    fcntl.F_GETPATH = F_GETPATH
+    fcntl.F_GETPATH, resource.getrusage = F_GETPATH, usage_of
+    if sys.version_info < (3, 12):  # It raises no audit event there.
+        _thread.start_new_thread = start_thread
     if hasattr(os, "process_cpu_count"):  # On Linux it calls sched_getaffinity.
         os.process_cpu_count = os.cpu_count
     os.posix_spawn, os.execve = map(running_this_first, (os.posix_spawn, os.execve))
