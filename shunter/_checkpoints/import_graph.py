@@ -37,6 +37,11 @@ class ImportNode:
     needs: set[str] = field(default_factory=set)
     writes: set[str] = field(default_factory=set)
 
+    @property
+    def package(self) -> str:
+        """The top-level package that it belongs to, or else its own name."""
+        return self.name.partition(".")[0]
+
 
 @dataclass
 class Timing:
@@ -65,6 +70,8 @@ class ImportGraph(reloader_internals.Listener):
         # The modules that have run in this process.
         self.timed = {self.root: Timing()}
         self._earlier_times: list[object] = []
+        # The packages of whose import we would not have heard, had they been loaded already.
+        self.unheard: set[str] = set()
         self._stack = [self.root]
         # The modules that have run or used the project themselves, and not only through another.
         self._bound = {self.root}
@@ -108,6 +115,8 @@ class ImportGraph(reloader_internals.Listener):
         else:
             self.modules[name], module.number = module, len(self.modules)
             importer.imported.append(module)
+            if "." not in name and "import" in self._patches and _bypasses_our_import():
+                self.unheard.add(name)
             self._add_need(module, name.rpartition(".")[0])
             if f"{name}.".startswith(self._in_place):
                 self._bound.add(module)
@@ -207,6 +216,8 @@ class ImportGraph(reloader_internals.Listener):
             if patch.users and (current := self.current):
                 whole = getattr(module, "__name__", name) if level else name
                 self._add_need(current, whole)
+                if current in self._bound and not level:
+                    self.unheard.discard(name.partition(".")[0])
                 for item in fromlist or ():
                     if (submodule := f"{whole}.{item}") in self.modules:
                         self._add_need(current, submodule)
@@ -261,3 +272,12 @@ class ImportGraph(reloader_internals.Listener):
         patch = reloader_internals.MonkeyPatch(kind, "__getattribute__", __getattribute__)
         self._patches["settings"] = patch
         patch.open()
+
+
+def _bypasses_our_import() -> bool:
+    """Whether the current import comes from a kept copy of `__import__`, as dictConfig's do."""
+    frame = sys._getframe()
+    while frame.f_back and frame.f_code.co_name != "_find_and_load":
+        frame = frame.f_back
+    # Our own `__import__` counts as a part of importlib.
+    return not (frame.f_back or frame).f_code.co_filename.startswith("<frozen importlib")

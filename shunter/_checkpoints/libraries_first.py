@@ -57,9 +57,13 @@ class LibrariesFirst(reloader_internals.Listener):
         except (Exception, SystemExit):
             self._leave_in_place(name, "cannot be imported ahead of the project")
         self._importing = None
-        self._graph.root.needs.discard(name)
-        self._graph.modules[name].importer = None
-        self._ahead.append(self._graph.modules[name])
+        graph, module = self._graph, self._graph.modules[name]
+        graph.root.needs.discard(name)
+        module.importer = None
+        # A loaded submodule is an attribute of its package, and can be reached without an import,
+        # as `from package import *` does. So it counts as imported for as long as its package is.
+        graph.modules.get(module.package, graph.root).needs.add(name)
+        self._ahead.append(module)
 
     def before_module(self, module: ModuleType, path: str, is_project: bool) -> None:
         if is_project and self._importing:
@@ -101,10 +105,11 @@ class LibrariesFirst(reloader_internals.Listener):
 
     def _plan(self, modules: Iterable[ImportNode]) -> LibraryPlan:
         # Modules of the standard library are quick, and edits often add or remove their imports.
+        in_place = sys.stdlib_module_names | self._graph.unheard
         libraries = [
             it
             for it in sorted(modules, key=lambda it: it.number)
-            if it.has_loaded and it.name.partition(".")[0] not in sys.stdlib_module_names
+            if it.has_loaded and it.package not in in_place
         ]
         timed = self._graph.timed
         seconds = sum(timed[it].whole for it in libraries if it.importer and it in timed)

@@ -145,7 +145,7 @@ class Checkpoints(reloader_internals.Listener):
             if module.path:
                 report.modules += 1
                 times.append((timing.own, self._roots.shorten(module.path)))
-            elif module.name.partition(".")[0] in reloader_internals.OUR_PACKAGES:
+            elif module.package in reloader_internals.OUR_PACKAGES:
                 continue
             elif not module.runs_project and (module.importer or graph.root).runs_project:
                 times.append((timing.whole, f"the import of {module.name}"))
