@@ -4,8 +4,9 @@ import contextlib
 import resource
 import sys
 import time
+import traceback
 from collections.abc import Container, Iterable
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, NoReturn, Protocol
 
 from ractor_core._internal_api import ForkedTemplate, Resumed
@@ -200,7 +201,7 @@ class Checkpoints(reloader_internals.Listener):
         if is_clean and self._forker.has_same_descriptors():
             self.report.last_clean_place = place
         is_wanted = is_wanted or place == options.last_clean_place or place in options.distrusted
-        if is_wanted or self._spacing.is_due:
+        if is_wanted or (self._spacing.is_due and not _is_in_a_definition()):
             self._take(place, path)
 
     def _take(self, place: str, path: str | None) -> None:
@@ -239,9 +240,10 @@ class Checkpoints(reloader_internals.Listener):
         elif isinstance(outcome, Resumed):
             self._catch_up.after_fork()
             self._resume(self._worker.on_resumed(outcome.value))
+            self.report.last_clean_place = place
         else:
             self._catch_up.after_fork()
-            self.report.obstacle = self.report.last_clean_place = None
+            self.report.obstacle, self.report.last_clean_place = None, place
             position, modules = self._host.project.inputs.position, len(self._importer.sources)
             self._worker.on_checkpoint(
                 CheckpointInfo(
@@ -270,6 +272,24 @@ class Checkpoints(reloader_internals.Listener):
         with contextlib.suppress(KeyError):
             return obstacle._replace(place=self._effects.places[obstacle.action])
         return obstacle
+
+
+def _is_in_a_definition() -> bool:
+    """Whether the innermost running module is in a decorator's call or in a class statement.
+
+    A checkpoint there could not take an edit to the bodies being defined, so it waits for the next
+    place.
+    """
+    for frame, line in traceback.walk_stack(sys._getframe()):
+        if frame.f_code.co_name == "<module>":
+            return any(
+                it.co_firstlineno <= (line or 0) <= max(end or 0 for *_, end in it.co_lines())
+                for it in frame.f_code.co_consts
+                if type(it) is CodeType
+                and it.co_name.isidentifier()
+                and it.co_name != "__annotate__"
+            )
+    return False
 
 
 def _peak_memory() -> int:

@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.shunter.checkpoints.test_structural_edits import save, serve_libraries_first
-from tests.shunter.cold_start import answering, last_reload
+from tests.shunter.checkpoints.test_resuming import with_library
+from tests.shunter.checkpoints.test_structural_edits import SLOW, save, serve_libraries_first
+from tests.shunter.cold_start import answering, last_reload, serve_logic
 
 DICT_CONFIG = """
 import logging.config
@@ -36,3 +37,35 @@ def test_a_library_that_is_reached_without_an_import_statement_causes_no_second_
         edit = {"settings.py": f"{settings}A = {number}"}
         assert save(project, server, edit) == (str(number), runs_again)
         assert "no longer imports" not in last_reload(server)
+
+
+@pytest.mark.parametrize(
+    "routes",
+    [
+        "@framework.route\ndef home(limit=D):\n    return B, limit",
+        "class Views:\n    framework.route(0)\n    def home(limit=D):\n        return B, limit\n"
+        "home = Views.home",
+    ],
+    ids=["decorator", "class"],
+)
+def test_a_body_edit_runs_nothing_again_though_its_definition_imports_a_library(project, routes):
+    def version(body, default):
+        return {"routes.py": "import framework\n" + routes.replace("B", body).replace("D", default)}
+
+    framework = "def route(view):\n    import parts\n    return view"
+    env = with_library(project, framework=framework, parts=SLOW)
+    files = answering("routes.home()", "import routes\nopen('ends the checkpoints', 'w').close()")
+    server = serve_logic(project, files | version("0", "0"), env=env)
+    for old, new in ("01", "12", "23"):
+        assert save(project, server, version(new, old)) == (f"({new}, {old})", [])
+        assert save(project, server, version(new, new))[0] == f"({new}, {new})"
+
+
+def test_the_last_possible_checkpoint_is_taken_again_after_each_earlier_edit(project):
+    files = {"settings.py": "A = 0", "store.py": "open('x', 'w').close()"}
+    above = "import settings, store"
+    server = serve_logic(project, files | answering(0, above))
+    for number in (1, 2, 3):
+        save(project, server, {"settings.py": f"A = {number}"})
+        assert save(project, server, answering(number, above))[0] == str(number)
+        assert "resumed before store.py" in last_reload(server)
