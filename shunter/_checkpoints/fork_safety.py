@@ -7,7 +7,6 @@ original process, where a cold start would have its own.
 import asyncio
 import contextlib
 import functools
-import os
 import signal
 import stat
 import sys
@@ -20,29 +19,11 @@ from .. import _cpython
 from .._libraries import reloader_internals
 from .descriptors import is_shareable, lowest_free_descriptor, name_of, open_descriptors
 from .event_loops import DescriptorRenewal, EventLoops
+from .native_threads import native_threads
 from .obstacle import Obstacle
 
-# Threads that a process works without, by the first 15 characters of their names. Any other may be
-# waited for, as those of Go's runtime, of OpenMP and of polars' pool are.
-_HARMLESS_THREADS = (
-    "jemalloc_bg_thd",  # Returns free memory early. jemalloc turns that off in a fork.
-    "polars-ooc-clea",  # Deletes the files that polars has spilled to, as its next start does too.
-)
-_PF_EXITING = 0x4  # Among the kernel's flags for a thread.
+NATIVE_THREADS = Obstacle("", "started threads in compiled code")
 _SHARED_MEMORY = Obstacle("", "made shared memory or a semaphore")
-
-
-def _native_threads() -> dict[str, str]:
-    """Return the name of each other thread that a fork would miss, by its id."""
-    found = {}
-    with contextlib.suppress(OSError):
-        for thread in set(os.listdir("/proc/self/task")) - {str(os.getpid())}:
-            with contextlib.suppress(OSError), open(f"/proc/self/task/{thread}/stat", "rb") as file:
-                name, _, fields = file.read().partition(b"(")[2].rpartition(b")")
-                # A thread that has been joined is listed for a moment longer.
-                if fields and not int(fields.split()[6]) & _PF_EXITING:
-                    found[thread] = name.decode(errors="replace")
-    return {thread: name for thread, name in found.items() if name not in _HARMLESS_THREADS}
 
 
 def _shared_mappings() -> int:
@@ -124,7 +105,7 @@ class ForkSafety:
             return self._noted
         if _cpython.other_threads() or is_past_forking():
             return Obstacle("", "started a thread")
-        if self._blocking and not self._blocking.isdisjoint(_native_threads()):
+        if self._blocking and not self._blocking.isdisjoint(native_threads()):
             return self.after_fork()
         opened = {
             descriptor: status
@@ -155,5 +136,5 @@ class ForkSafety:
     def after_fork(self) -> Obstacle | None:
         """Check the original for threads of compiled code. Only now can that be done, because
         OpenBLAS ends its threads at each fork, and starts new ones when it needs them."""
-        self._blocking = set(_native_threads())
-        return Obstacle("", "started threads in compiled code") if self._blocking else None
+        self._blocking = native_threads()
+        return NATIVE_THREADS if self._blocking else None

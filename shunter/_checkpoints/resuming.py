@@ -14,11 +14,13 @@ from ractor_core._internal_api import ForkedTemplate, Resumed
 from .._libraries import reloader_internals
 from .catching_up import CatchUp
 from .first_request import list_libraries_for_sentry, warm_up_frameworks
+from .fork_safety import NATIVE_THREADS
 from .forking import Forker
 from .guard import Forked, Guard, try_to_fork
 from .import_graph import ImportGraph
 from .libraries_first import LibrariesFirst, LibraryPlan
 from .messages import AFTER_THE_LIBRARIES, THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
+from .native_threads import ThreadStarters
 from .obstacle import Obstacle
 from .side_effects import SideEffects
 from .spacing import Spacing
@@ -69,6 +71,7 @@ class Checkpoints(reloader_internals.Listener):
         self._threads = HeldThreads(host.roots, self._may_hold_thread, self._note_held_thread)
         self._forker.handlers.should_skip = self._threads.would_restart_a_thread
         self._graph = ImportGraph(host, left_in_place is not None, left_in_place or ())
+        self._starters = ThreadStarters(self._graph)
         self._libraries = LibrariesFirst(
             self._graph, lambda: self._options.libraries, worker.give_up
         )
@@ -85,7 +88,7 @@ class Checkpoints(reloader_internals.Listener):
         # These go before the host's listeners, so that in a resumed fork those run after it has
         # caught up with the files.
         parts = [self._libraries, self, self._forker, self._effects, self._catch_up, self._graph]
-        self._guard = Guard(parts, worker.on_our_error)
+        self._guard = Guard([*parts, self._starters], worker.on_our_error)
         self._importer.listeners.insert(0, self._guard)
 
     def import_libraries_first(self) -> None:
@@ -269,6 +272,8 @@ class Checkpoints(reloader_internals.Listener):
         """Name the line that caused an obstacle which was only noticed at a checkpoint."""
         if obstacle.action == "started a thread":
             return obstacle._replace(place=self._threads.last_place)
+        if obstacle == NATIVE_THREADS:
+            return obstacle._replace(place=self._starters.culprit())
         with contextlib.suppress(KeyError):
             return obstacle._replace(place=self._effects.places[obstacle.action])
         return obstacle

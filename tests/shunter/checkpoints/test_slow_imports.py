@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.shunter.checkpoints.test_forking import NATIVE_THREAD
 from tests.shunter.checkpoints.test_resuming import with_library
 from tests.shunter.checkpoints.test_structural_edits import SLOW, save, serve_libraries_first
 from tests.shunter.cold_start import answering, last_reload, serve_logic
@@ -69,3 +70,45 @@ def test_the_last_possible_checkpoint_is_taken_again_after_each_earlier_edit(pro
         save(project, server, {"settings.py": f"A = {number}"})
         assert save(project, server, answering(number, above))[0] == str(number)
         assert "resumed before store.py" in last_reload(server)
+
+
+# Like numexpr, it has a pool of nameless threads, which it starts anew in another process.
+NUMEXPR = """
+    import ctypes, os
+    libc, gate, threads, pid = ctypes.CDLL(None), ctypes.create_string_buffer(64), [], None
+    def set_num_threads(size):
+        global threads, pid
+        ours, old_size = threads if pid == os.getpid() else [], len(threads)
+        for _ in ours:
+            libc.sem_post(gate)
+        for thread in ours:
+            libc.pthread_join(thread, None)
+        threads, pid = [ctypes.c_void_p() for _ in range(size if size > 1 else 0)], os.getpid()
+        libc.sem_init(gate, 0, 0)
+        for thread in threads:
+            assert libc.pthread_create(ctypes.byref(thread), None, libc.sem_wait, gate) == 0
+        return old_size or 1
+    set_num_threads(3)
+"""
+
+
+@pytest.mark.linux("on macOS any thread ends the checkpoints")
+def test_numexprs_threads_end_no_checkpoints_and_its_pool_keeps_its_size(project):
+    env = with_library(project, numexpr=NUMEXPR, heavy=SLOW)
+    above = "import numexpr, heavy"
+    server = serve_logic(project, answering("len(numexpr.threads)", above), env=env)
+    assert server.get().text == "3"
+    assert save(project, server, answering("numexpr.set_num_threads(2), 0", above)) == (
+        "(3, 0)",
+        [],
+    )
+
+
+@pytest.mark.linux("lists the threads")
+def test_the_log_names_the_library_whose_threads_end_the_checkpoints(project):
+    libraries = {"compiled/__init__": "", "compiled/core": NATIVE_THREAD.format(name=b"runtime")}
+    libraries |= {"numexpr": NUMEXPR, "wrapper": "import numexpr, compiled.core, late", "late": ""}
+    above = "import numpy, wrapper"
+    server = serve_logic(project, answering(0, above), env=with_library(project, **libraries))
+    assert save(project, server, answering(1, above))[0] == "1"
+    assert "where the import of compiled started threads in compiled code" in last_reload(server)
