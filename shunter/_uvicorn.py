@@ -85,6 +85,7 @@ path_with_query: Callable[[Scope], str] = _part(
 )
 _client_address: Callable[[Scope], str] = _part("uvicorn.protocols.utils:get_client_addr")
 access_logger = logging.getLogger("uvicorn.access")
+HANDSHAKE_RECORD = '%s - "WebSocket %s"'
 ImportFromStringError: type[Exception] = _part("uvicorn.importer:ImportFromStringError")
 import_from_string: Callable[[str], Any] = _part("uvicorn.importer:import_from_string")
 UVICORN_FOLDER = os.path.join(os.path.dirname(uvicorn.__file__), "")
@@ -178,6 +179,14 @@ def log_access(scope: Scope, status: int) -> None:
     if access_logger.isEnabledFor(logging.INFO) and access_logger.hasHandlers():
         request = scope["method"], path_with_query(scope), scope["http_version"]
         access_logger.info('%s - "%s %s HTTP/%s" %d', _client_address(scope), *request, status)
+
+
+def log_handshake(scope: Scope, event: Mapping[str, Any]) -> None:
+    """Write the record that uvicorn's protocols write for an app's first event on a WebSocket."""
+    is_accepted = event.get("type") == "websocket.accept"
+    outcome = "[accepted]" if is_accepted else event.get("status", 403)
+    text = f"{HANDSHAKE_RECORD} {str(outcome).replace('%', '%%')}"
+    logging.getLogger("uvicorn.error").info(text, _client_address(scope), path_with_query(scope))
 
 
 class ReloadFilter:

@@ -60,11 +60,17 @@ def is_about_the_loop(error: BaseException) -> bool:
 def as_if_no_loop_ran() -> Iterator[None]:
     """Hide the running loop, so that a module may call asyncio.run() as it can in a cold start."""
     loop = asyncio._get_running_loop()
+    # From Python 3.14 on, a thread has one current task, whichever loop that belongs to.
+    task = asyncio.current_task() if loop else None
+    if loop and task:
+        asyncio._leave_task(loop, task)
     asyncio._set_running_loop(None)
     try:
         yield
     finally:
         asyncio._set_running_loop(loop)
+        if loop and task:
+            asyncio._enter_task(loop, task)
 
 
 @contextlib.contextmanager
@@ -111,7 +117,7 @@ class ServingLoop:
     def __init__(
         self, factory: Callable[[], Loop] | None, roots: reloader_internals.Roots, mode: ImportLoop
     ) -> None:
-        self._factory, self._mode = factory or asyncio.SelectorEventLoop, mode
+        self._factory, self._mode = factory or asyncio.new_event_loop, mode
         self._loop: Loop | None = None
         self._set_by_the_app: Loop | None = None
         self._patches = contextlib.ExitStack()

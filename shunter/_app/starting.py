@@ -7,6 +7,7 @@ error page, or log it once for all workers.
 import asyncio
 import copy
 import logging
+from collections.abc import Awaitable
 from typing import Any
 
 import uvicorn
@@ -64,7 +65,7 @@ class Lifespan:
     async def start(self) -> None:
         """Run the startup, and raise whatever has kept the app from starting."""
         held = self._log.held_errors = []
-        await self._inner.startup()
+        await self._step(self._inner.startup())
         if _uvicorn.has_failed(self._inner):
             assert self.task is not None
             await asyncio.wait([self.task], timeout=_RAISE_SECONDS)
@@ -77,12 +78,19 @@ class Lifespan:
     async def stop(self, is_quiet: bool = False) -> bool:
         """Run the shutdown, and return whether it was clean."""
         self._log.is_quiet = is_quiet
-        await self._inner.shutdown()
+        await self._step(self._inner.shutdown())
         is_clean = self._error is None and not _uvicorn.has_failed(self._inner)
         if self._error is not None and not self._log.has_logged_an_error:
             logger.error("The application's lifespan failed.", exc_info=self._error)
         await self._end()
         return is_clean
+
+    async def _step(self, step: Awaitable[None]) -> None:
+        try:
+            await step
+        except asyncio.CancelledError:  # The caller has given up, so the app is to do so too.
+            await self._end()
+            raise
 
     async def _call_app(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.task = asyncio.current_task()

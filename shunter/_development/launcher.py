@@ -88,7 +88,9 @@ class Launcher:
         self._has_started = False
         # What earlier loads have taught about the next.
         self._options = LoadOptions()
-        self._import_loop = ImportLoop.LENT
+        # Only a fork is a reason to import otherwise than uvicorn does.
+        self._first_loop = ImportLoop.LENT if settings.preload else ImportLoop.RUNNING
+        self._import_loop = self._first_loop
         self._can_unload = settings.keep_state
         self._takes_checkpoints = settings.preload
         # The places from which resumed workers have crashed.
@@ -102,7 +104,7 @@ class Launcher:
         return self._chain.installations.changed_folder() is not None
 
     def start_cold_next(self) -> None:
-        self._import_loop = ImportLoop.LENT
+        self._import_loop = self._first_loop
         self._drop_checkpoints()
 
     def enable_unloading(self) -> None:
@@ -289,7 +291,7 @@ class Launcher:
             options = options._replace(start_at_once=options.start_at_once | trial.start_at_once)
         if is_good and trial.before_changing_loop and trial.import_loop is not self._import_loop:
             self._import_loop = trial.import_loop
-            if trial.import_loop is ImportLoop.RUNNING:
+            if trial.import_loop is ImportLoop.RUNNING and self._takes_checkpoints:
                 self._drop_checkpoints()
                 logger.warning(
                     "Each reload is a plain load, as under uvicorn, because %s. For fast reloads,"

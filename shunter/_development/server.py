@@ -48,6 +48,7 @@ def serve(settings: Settings, template: Template) -> int:
         front.app, factory=False, interface="asgi3", lifespan="off", limit_max_requests=None
     )
     _uvicorn.access_logger.addFilter(is_for_main_to_log)
+    logger.addFilter(is_for_main_to_log)
     logger.addFilter(_is_not_logged_yet)
     logging.getLogger("watchfiles").setLevel(logging.WARNING)  # it logs every event
     set_debug_token(settings.debug_token)

@@ -139,7 +139,7 @@ class _ReloadingWorker:
         if not await self._loaded.drain(_GRACE_SECONDS):
             self._outbox.tell(Notice.MADE_WAY)
             await self._loaded.drain(None)
-        await self._shut_down(is_quiet=is_reload)
+        await self._loaded.stop(self._settings.shutdown_seconds, is_quiet=is_reload)
         if is_reload:
             await self._announce_unload()
 
@@ -220,7 +220,7 @@ class _ReloadingWorker:
         """Shut the app down and unload its modules. Return the reason if that cannot be done."""
         if not await self._loaded.drain(_GRACE_SECONDS):
             return "a request is still running"
-        if not await self._shut_down(is_quiet=True):
+        if not await self._loaded.stop(self._settings.shutdown_seconds, is_quiet=True):
             return "the application did not shut down cleanly"
         if not self._orders.empty():
             return "it took so long that another worker has taken over"
@@ -259,15 +259,6 @@ class _ReloadingWorker:
                 await self._host.announce_unload()
             except Exception:
                 logger.exception("A callback of the reloader failed")
-
-    async def _shut_down(self, is_quiet: bool) -> bool:
-        seconds = self._settings.shutdown_seconds
-        try:
-            async with asyncio.timeout(seconds):
-                return await self._loaded.stop(is_quiet)
-        except TimeoutError:
-            logger.error("Application shutdown took more than %g s, and was cut short.", seconds)
-            return False
 
     def _report_loaded(self, loaded: Loaded) -> None:
         self._context = contextvars.copy_context()

@@ -49,7 +49,7 @@ class Watchdog:
                 " Starting its successor." if worker.stage is Stage.SERVING else "",
                 _locks.render_text([report]).rstrip(),
             )
-            worker.needs_replacement = True
+            was_due, worker.needs_replacement = worker.needs_replacement, True
             if self._is_patient and worker not in self._left:
                 self._leave_to_finish(worker)
             if await _confirm_stuck(worker, self._kill_after - self._limit):
@@ -58,6 +58,10 @@ class Watchdog:
                 )
                 worker.kill()
                 return
+            if self._is_patient and worker.stage is Stage.SERVING:
+                # No successor has taken over. Perhaps none can, while this worker has some port.
+                worker.needs_replacement = was_due
+                self._left = [it for it in self._left if it is not worker]
 
     def _leave_to_finish(self, worker: WorkerProcess) -> None:
         self._left = [*(it for it in self._left if it.stage is not Stage.ENDED), worker]

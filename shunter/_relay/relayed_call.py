@@ -8,7 +8,7 @@ from typing import Any
 
 from starlette.types import Message, Receive, Scope, Send
 
-from .._uvicorn import ClientDisconnected, connection_number, log_access
+from .._uvicorn import ClientDisconnected, connection_number, log_access, log_handshake
 from . import transport
 from .plain_events import QUESTION, VERDICT, plain_event, unpack_error
 from .valid_events import HttpEventChecker, WebSocketEventChecker
@@ -44,7 +44,7 @@ class RelayedCall:
         self._verdict: asyncio.Future[Message | None] | None = None
         # /debug/locks reads this, under uvicorn's name, to tell a stream from a stuck request.
         self.response_started = False
-        self._is_logged = not self._is_http
+        self._is_logged = False
         self._is_complete = False
         self._has_closed = False
         self._taken = 0
@@ -63,7 +63,7 @@ class RelayedCall:
             pass
         except BaseException as error:
             logger.error("Exception in ASGI application\n", exc_info=error)
-        if not self._is_logged and self._disconnect is None:
+        if self._is_http and not self._is_logged and self._disconnect is None:
             log_access(self._scope, 500)  # which the main ractor is about to answer
         if not self._is_complete:
             self._outbox.put(transport.RETURNED, self._number, has_raised, result)
@@ -138,9 +138,8 @@ class RelayedCall:
             raise ClientDisconnected
         message = plain_event(message)
         self.response_started = True
-        if not self._is_logged and type(status := message.get("status")) is int:
-            self._is_logged = True
-            log_access(self._scope, status)
+        if not self._is_logged:
+            self._log(message)
         if self._checker is None or not self._checker.is_sure(message):
             return await self._ask(message)
         self._in_flight += transport.weight(message)
@@ -154,6 +153,14 @@ class RelayedCall:
         elif not self._is_http and _closes(message):
             self._has_closed = True
         return None
+
+    def _log(self, event: Message) -> None:
+        if not self._is_http:
+            self._is_logged = True
+            log_handshake(self._scope, event)
+        elif type(status := event.get("status")) is int:  # an early hint has none
+            self._is_logged = True
+            log_access(self._scope, status)
 
     async def _ask(self, event: Message) -> None:
         """Have uvicorn try the event, and raise what it raises."""

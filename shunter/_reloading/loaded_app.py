@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import logging
 
 import uvicorn
 from starlette.types import Receive, Scope, Send
@@ -17,6 +18,8 @@ from .._system.waiting import is_set_within
 from .._uvicorn import config_for_app_alone
 from .failure import Failure, describe
 from .late_failure import LateFailureMiddleware
+
+logger = logging.getLogger("uvicorn.error")
 
 
 class LoadedApp:
@@ -102,7 +105,12 @@ class LoadedApp:
             await is_set_within(self._idle, seconds)
         return not self._calls
 
-    async def stop(self, is_quiet: bool) -> bool:
-        """Run the shutdown, and return whether it was clean."""
+    async def stop(self, seconds: float, is_quiet: bool) -> bool:
+        """Run the shutdown, for at most `seconds`, and return whether it was clean."""
         lifespan, self._lifespan, self._config = self._lifespan, None, None
-        return lifespan is None or await lifespan.stop(is_quiet)
+        try:
+            async with asyncio.timeout(seconds):
+                return lifespan is None or await lifespan.stop(is_quiet)
+        except TimeoutError:
+            logger.error("Application shutdown took more than %g s, and was cut short.", seconds)
+            return False

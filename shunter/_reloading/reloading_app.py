@@ -15,7 +15,7 @@ from .._process import reloader
 from .._system.tasks import start_task
 from .changes import Changes
 from .ending_streams import EndStreamsMiddleware
-from .failure import Failure, describe
+from .failure import GIVEN_UP, Failure, describe
 from .gate import Gate
 from .in_place import InPlace, NotPatched
 from .loaded_app import LoadedApp
@@ -29,6 +29,7 @@ _POLL_SECONDS = 0.25
 # It cuts streams off after this time, and cancels all other requests after twice as long.
 _PATIENCE_SECONDS = 5.0
 _UNWIND_SECONDS = 1.0
+_LOOK_SECONDS = 2.0
 _STUCK = "A restart is needed"
 
 
@@ -37,7 +38,6 @@ class _InProcessLoader:
 
     def __init__(self, app: str, factory: bool, refresh: bool, keep_state: bool) -> None:
         self._folder = folder_of_module(app.partition(":")[0])
-        enter_project(self._folder)
         loop = asyncio.get_running_loop()
 
         def ask_for_reload() -> None:
@@ -70,8 +70,21 @@ class _InProcessLoader:
         self._watcher = start_task(self.gate.watch(_POLL_SECONDS))
 
     async def start(self) -> Failure | None:
+        return await self._load(is_reload=False)
+
+    async def _load(self, is_reload: bool) -> Failure | None:
+        """Import and start the app. Give a slow startup up if code is saved meanwhile."""
+        enter_project(self._folder)
+        if failure := self._in_place.load():
+            return failure
         # The server that is around us logs the lines of a startup.
-        return self._in_place.load() or await self._loaded.start(is_reload=False, is_quiet=True)
+        startup = asyncio.create_task(self._loaded.start(is_reload, is_quiet=True))
+        while not (await asyncio.wait([startup], timeout=_LOOK_SECONDS))[0]:
+            if self._changes.has_new_code():
+                startup.cancel()
+                await asyncio.wait([startup], timeout=_UNWIND_SECONDS)
+                return GIVEN_UP
+        return startup.result()
 
     async def offer(self, changed: set[str]) -> bool:
         return False
@@ -104,7 +117,7 @@ class _InProcessLoader:
         self.streams.end_all()
         if not (await self._loaded.drain(0) if was_stuck else await self._end_requests()):
             raise TimeoutError
-        await self._loaded.stop(is_quiet=True)
+        await self._loaded.stop(2 * _PATIENCE_SECONDS, is_quiet=True)
         plan = await self._in_place.plan(set())
         if demand:
             plan = self._host.plan_for_everything(demand)
@@ -114,8 +127,7 @@ class _InProcessLoader:
             raise
         except Exception as error:  # from a callback
             return describe(error, self._host.roots)
-        enter_project(self._folder)
-        return self._in_place.load() or await self._loaded.start(is_reload=True, is_quiet=True)
+        return await self._load(is_reload=True)
 
     async def _end_requests(self) -> bool:
         """Wait for the requests in flight, and then cancel them. Return whether all have ended."""
@@ -137,7 +149,7 @@ class _InProcessLoader:
         self._watcher.cancel()
         self.gate.end_streams()
         self.gate.close()
-        await self._loaded.stop(is_quiet=True)
+        await self._loaded.stop(2 * _PATIENCE_SECONDS, is_quiet=True)
         self._changes.states.close()
 
 

@@ -90,14 +90,12 @@ def test_a_mistake_that_only_mentions_a_loop_costs_no_checkpoints(project):
     assert last_reload(server) == "resumed at the end of the import"
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_in_production_an_import_is_told_whether_a_loop_runs_as_under_uvicorn(project, workers):
+@pytest.mark.parametrize("flag", ["--workers=1", "--workers=2", "--reload"])
+def test_without_checkpoints_an_import_is_told_whether_a_loop_runs_as_by_uvicorn(project, flag):
     above = "import asyncio\ntry:\n    RUNS = bool(asyncio.get_running_loop())\n"
     above += "except RuntimeError:\n    RUNS = False"
     project.write({"main.py": MAIN, **answering("RUNS", above)})
-    ours, theirs = (
-        project.serve("--workers", workers, program=it) for it in ("shunter", "uvicorn")
-    )
+    ours, theirs = project.serve(flag, "--no-preload"), project.serve(flag, program="uvicorn")
     assert ours.get().text == theirs.get().text
 
 
@@ -119,3 +117,15 @@ def test_an_error_that_only_mentions_async_is_not_hidden_by_the_second_attempt(p
     server.wait_for_log("The second error")
     server.stop()
     assert "ValueError: an async driver" in server.log.partition("ERROR")[2]
+
+
+def test_under_reloading_app_an_import_may_run_a_loop_of_its_own(project):
+    def version(number):
+        return answering("WORD", f"import asyncio\nWORD = asyncio.run(asyncio.sleep(0, {number}))")
+
+    dev = "import shunter\napp = shunter.ReloadingApp('main:app')"
+    project.write({"dev.py": dev, "main.py": MAIN, **version(0)})
+    server = project.serve(app="dev:app", program="uvicorn")
+    assert server.get().text == "0"
+    project.write(version(1))
+    assert server.get().text == "1"

@@ -1,6 +1,10 @@
 """With --reload, each request is logged once, and where the app can see it."""
 
+import contextlib
 import re
+
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
 
 from tests.shunter.reload_app import serve, word
 
@@ -45,3 +49,15 @@ def test_a_filter_runs_in_the_context_of_the_request(project):
     server = project.serve("--reload")
     assert server.get("/17").status == 204
     assert "id /17" in server.log
+
+
+def test_a_websockets_handshake_is_logged_once_and_by_the_worker(project):
+    above = "import logging\n"
+    above += (
+        "logging.getLogger('uvicorn.error').addFilter(lambda it: 'hide' not in it.getMessage())\n"
+    )
+    server = serve(project, above=above)
+    for path in ("socket?hide", "socket", "nothing"):
+        with contextlib.suppress(InvalidStatus), connect(f"ws://127.0.0.1:{server.port}/{path}"):
+            pass
+    assert re.findall('"WebSocket (.*)', server.log) == ['/socket" [accepted]', '/nothing" 403']

@@ -192,3 +192,14 @@ def test_it_watches_the_folder_that_the_app_was_found_in(project, tmp_path):
     assert server.get().text == "v0"
     project.write(word("v1"))
     assert server.get().text == "v1"
+
+
+@pytest.mark.parametrize("step", ["startup", "shutdown"])
+def test_a_lifespan_that_hangs_does_not_hold_its_fix_up(project, step):
+    line = f'say(f"{step} {{word.WORD}}")'
+    hanging = MAIN.replace(line, f"{line}; word.WORD == 'v1' and await asyncio.Event().wait()")
+    server = serve(project, main=hanging, dev=IMPATIENT)
+    project.write(word("v1"))
+    server.wait_for_log("startup v1")
+    project.write(word("v2"))
+    assert server.get("/state").text == "v2"

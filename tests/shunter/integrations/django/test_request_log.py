@@ -10,10 +10,14 @@ LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
     "formatters": {"plain": {"format": "%(levelname)s %(status_code)d %(message)s"}},
+    "filters": {"local": {"()": lambda: lambda it: it.request.getpeername()[0] == "127.0.0.1"}},
     "handlers": {
         "file": {"class": "logging.FileHandler", "filename": "requests.log", "formatter": "plain"}
     },
-    "loggers": {"django.server": {"level": "INFO", "handlers": ["file"], "propagate": False}},
+    "loggers": {
+        "django.server": {"handlers": ["file"], "filters": ["local"], "propagate": False},
+        "uvicorn.access": {"handlers": [], "propagate": False},
+    },
 }
 """
 
