@@ -58,9 +58,10 @@ class Watchdog:
                 )
                 worker.kill()
                 return
-            if self._is_patient and worker.stage is Stage.SERVING:
+            if self._is_patient and worker.stage is Stage.SERVING and not was_due:
                 # No successor has taken over. Perhaps none can, while this worker has some port.
-                worker.needs_replacement = was_due
+                logger.info("Worker %d runs again, and needs no successor.", worker.pid)
+                worker.needs_replacement = False
                 self._left = [it for it in self._left if it is not worker]
 
     def _leave_to_finish(self, worker: WorkerProcess) -> None:

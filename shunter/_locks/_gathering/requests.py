@@ -38,7 +38,7 @@ def requests_in_flight(loop: asyncio.AbstractEventLoop, walks: StackCache) -> li
 
 
 def _is_asking_for_report(stack: Summaries) -> bool:
-    files = [frame.filename for frame in stack if frame.name == "_answer"]
+    files = [frame.filename for frame in stack if frame.name == "send_locks_page"]
     return any(file.endswith(_ENDPOINT) for file in files)
 
 

@@ -162,6 +162,26 @@ def test_by_default_stuck_workers_may_finish_as_far_as_their_number_and_time_all
     eventually(lambda: all(map(is_gone, finished)))
 
 
+def test_by_default_a_stuck_worker_stays_if_it_comes_back_before_any_successor_starts(project):
+    script = """
+        import sys, shunter
+        from shunter._production import watchdog
+
+        watchdog._DEFAULT_LIMIT = 0.5
+        shunter.run("main:app", port=int(sys.argv[1]))
+    """
+    only_once = "open('lock', 'x').close()\nWORD = 'v0'"
+    project.write({"serve.py": script, "main.py": APP, "word.py": only_once})
+    server = project.start("python", "serve.py", port := free_port(), port=port)
+    server.wait_until_listening()
+    with in_background(server.get, "/block") as reply:
+        server.wait_for_log("FileExistsError")
+        project.write({"finish": ""})
+        first = reply.result(30).json()
+    server.wait_for_log(f"Worker {first} runs again")
+    assert server.get("/pid").json() == first
+
+
 def test_the_watchdog_spares_a_barrier_that_blocks_its_loop(project):
     word = """
         import shunter, time
