@@ -93,7 +93,7 @@ class Forker(reloader_internals.Listener):
         """Return whether a fork would be unsafe at this place, although a later one may not."""
         return is_fork_unsafe_now() or self.handlers.could_deadlock()
 
-    def has_same_descriptors(self) -> bool:
+    def looks_safe(self) -> bool:
         return self._safety.looks_safe()
 
     def fork(self, finish: Callable[[], None] | None = None) -> ForkedTemplate | Resumed | Obstacle:

@@ -201,7 +201,7 @@ class Checkpoints(reloader_internals.Listener):
             return
         options = self._options
         is_clean = self._effects.looks_unchanged and not self._threads.are_others_running
-        if is_clean and self._forker.has_same_descriptors():
+        if is_clean and self._forker.looks_safe():
             self.report.last_clean_place = place
         is_wanted = is_wanted or place == options.last_clean_place or place in options.distrusted
         if is_wanted or (self._spacing.is_due and not _is_in_a_definition()):
