@@ -175,7 +175,12 @@ NAMESAKES = {
         *("reloader._callbacks", "reloader._executor", "reloader._registrations"),
         *("reloader._interlock", "self._reloader._interlock"),
     },
-    "shunter": {"app._tasks", "channel.connection._callbacks", "thread._context"},
+    "shunter": {
+        "app._tasks",
+        "channel.connection._callbacks",
+        "record.driver_connection._thread",
+        "thread._context",
+    },
 }
 
 

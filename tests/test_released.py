@@ -21,6 +21,7 @@ RELEASED = {module: names for module, *names in (it.split("\n    ") for it in SE
 FLAGS = {
     "--refresh": "SHUNTER_REFRESH",
     "--keep-state": "SHUNTER_KEEP_STATE",
+    "--fast": "SHUNTER_FAST",
     "--libraries-first": "SHUNTER_LIBRARIES_FIRST",
     "--libraries-first-except": "SHUNTER_LIBRARIES_FIRST_EXCEPT",
     "--preload-app": "SHUNTER_PRELOAD_APP",

@@ -28,6 +28,9 @@ class CatchUp(reloader_internals.Listener):
             list
         )
         self._logs: dict[str, int] = {}
+        # With --fast: the position of the first write to each path, and what is there at the fork.
+        self._written_at: dict[str, int] = {}
+        self._written: dict[str, tuple[int, bool] | None] = {}
         self._folder = os.curdir
 
     def close(self) -> None:
@@ -42,6 +45,8 @@ class CatchUp(reloader_internals.Listener):
     def before_fork(self, effects: SideEffects) -> None:
         self._libraries.note_modules()
         self._logs = effects.logs()
+        self._written_at = dict.fromkeys(effects.written, self._inputs.position) | self._written_at
+        self._written = {path: _identity(path) for path in self._written_at}
         with contextlib.suppress(OSError):
             self._folder = os.getcwd()
         effects.made[:] = filter(os.path.isdir, effects.made)
@@ -90,6 +95,11 @@ class CatchUp(reloader_internals.Listener):
     def _changed_data(self) -> Iterator[Refusal]:
         for position, path in self._inputs.changed_data(self._importer.sources):
             yield Refusal(f"the import looked at {self._roots.shorten(path)}", position)
+        for path, position in self._written_at.items():
+            then, now = self._written[path], _identity(path)
+            if then and now not in (then, (then[0], True)):
+                name = self._roots.shorten(path)
+                yield Refusal(f"{name}, which the import wrote, was removed or replaced", position)
 
     def _upgrades(self) -> Iterator[Refusal]:
         for position, path in self._libraries.changed():
@@ -136,6 +146,13 @@ class CatchUp(reloader_internals.Listener):
                 return min(first_run, now - 1)
         # Trying one after another would take longer than running a little more again.
         return min((read_at + now) // 2, now - 1)
+
+
+def _identity(path: str) -> tuple[int, bool] | None:
+    """Return a file's inode and whether it has content. SQLite makes a lost database again, empty,
+    and the system may give that the same inode."""
+    seen = reloader_internals.signature(path)
+    return seen and (seen[3], seen[2] > 0)
 
 
 def _forget_listings() -> None:

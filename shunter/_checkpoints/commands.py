@@ -1,13 +1,14 @@
 """Commands that the import ran. A query whose output it captured can be run again and compared.
 
 Any other command may have effects. It ends the checkpoints, so that each load runs it exactly once.
+With --fast, only a command that is still running ends them.
 """
 
 import functools
 import os
 import re
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -116,7 +117,7 @@ class Commands:
     ) -> None:
         """`blame` returns the obstacle for an action, or None if the action is exempt."""
         # Those that have been started, and whose output has not been captured.
-        self._open: dict[object, tuple[Obstacle, dict[str, Any] | None]] = {}
+        self._open: dict[Any, tuple[Obstacle, dict[str, Any] | None]] = {}
 
         def start(popen: Any, args: Any, *more: Any, **options: Any) -> None:
             self._start.plain(popen, args, *more, **options)
@@ -148,8 +149,9 @@ class Commands:
         self._communicate.close()
         self._open.clear()
 
-    def obstacle(self) -> Obstacle | None:
-        return next((obstacle for obstacle, _ in self._open.values()), None)
+    def obstacles(self) -> Iterator[Obstacle]:
+        for popen, (obstacle, _) in list(self._open.items()):
+            yield obstacle._replace(is_external=popen.returncode is not None)
 
     def says_the_same(self, command: CapturedCommand) -> bool:
         """Run a captured command again, and return whether its status and output are unchanged."""

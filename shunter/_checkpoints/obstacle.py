@@ -21,6 +21,8 @@ class Obstacle(NamedTuple):
     # Such as "db.py:12". Empty if it was only noticed afterwards.
     place: str
     action: str
+    # Whether it has changed only the outside world, so that --fast goes on past it.
+    is_external: bool = False
 
     def __str__(self) -> str:
         return f"{self.place or 'the import'} {self.action}"

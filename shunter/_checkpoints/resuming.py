@@ -22,6 +22,7 @@ from .libraries_first import LibrariesFirst, LibraryPlan
 from .messages import AFTER_THE_LIBRARIES, THE_END, CheckpointInfo, LoadOptions, LoadReport, Refusal
 from .native_threads import ThreadStarters
 from .obstacle import Obstacle
+from .pools import Pools
 from .side_effects import SideEffects
 from .spacing import Spacing
 from .threads import HeldThreads
@@ -53,6 +54,7 @@ class Checkpoints(reloader_internals.Listener):
         options: LoadOptions,
         worker: LoadingWorker,
         left_in_place: Iterable[str] | None,
+        is_fast: bool,
     ) -> None:
         """`left_in_place` is None without --libraries-first."""
         self.report = LoadReport()
@@ -66,8 +68,9 @@ class Checkpoints(reloader_internals.Listener):
         self._spacing.begin_process(options.import_seconds)
         self._catch_up = CatchUp(host)
         self._effects = SideEffects(
-            host.roots, host.bodies.usage.has_run, self._catch_up.note_command
+            host.roots, host.bodies.usage.has_run, self._catch_up.note_command, is_fast
         )
+        self._pools = Pools(is_fast)
         self._threads = HeldThreads(host.roots, self._may_hold_thread, self._note_held_thread)
         self._forker.handlers.should_skip = self._threads.would_restart_a_thread
         self._graph = ImportGraph(host, left_in_place is not None, left_in_place or ())
@@ -88,7 +91,7 @@ class Checkpoints(reloader_internals.Listener):
         # These go before the host's listeners, so that in a resumed fork those run after it has
         # caught up with the files.
         parts = [self._libraries, self, self._forker, self._effects, self._catch_up, self._graph]
-        self._guard = Guard([*parts, self._starters], worker.on_our_error)
+        self._guard = Guard([*parts, self._starters, self._pools], worker.on_our_error)
         self._importer.listeners.insert(0, self._guard)
 
     def import_libraries_first(self) -> None:
@@ -132,7 +135,7 @@ class Checkpoints(reloader_internals.Listener):
         self._host.bodies.usage.end(
             is_final=not isinstance(self._host, reloader_internals.PatchingHost)
         )
-        for part in (self._graph, self._effects, self._catch_up, self._forker):
+        for part in (self._graph, self._effects, self._catch_up, self._forker, self._pools):
             part.close()
 
     def catch_up(self, suspects: Container[str] | None) -> Refusal | None:
@@ -228,9 +231,10 @@ class Checkpoints(reloader_internals.Listener):
             self._end(effect)
         if effect or self._forker.must_wait():
             return None
-        self._catch_up.before_fork(self._effects)
         is_last = place in (THE_END, AFTER_THE_LIBRARIES)
         with self._threads.forking():
+            self._pools.close_idle_connections()
+            self._catch_up.before_fork(self._effects)
             self._own_memory = self._forker.own_memory
             return self._forker.fork(list_libraries_for_sentry if is_last else None)
 

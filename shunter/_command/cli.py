@@ -88,6 +88,13 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
     " state and WebSockets stay. Needs --reload.",
 )
 @click.option(
+    "--fast",
+    is_flag=True,
+    envvar="SHUNTER_FAST",
+    help="Reload sooner: import the libraries first, and do not repeat the connections and writes"
+    " that the import made before the edited code. Needs --reload.",
+)
+@click.option(
     "--libraries-first",
     is_flag=True,
     envvar="SHUNTER_LIBRARIES_FIRST",
@@ -99,7 +106,8 @@ def _with_uvicorn_parameters(command: click.Command) -> click.Command:
     multiple=True,
     metavar="MODULE",
     envvar="SHUNTER_LIBRARIES_FIRST_EXCEPT",
-    help="With --libraries-first, import this library where the app does. May be repeated.",
+    help="With --fast or --libraries-first, import this library where the app does."
+    " May be repeated.",
 )
 @click.option(
     "--readiness-path",

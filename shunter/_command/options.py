@@ -27,6 +27,7 @@ _UVICORN_DEFAULTS = {
 _NEED_RELOAD = (
     "refresh",
     "keep_state",
+    "fast",
     "libraries_first",
     "libraries_first_except",
     "reload_dirs",
@@ -42,11 +43,13 @@ _NEED_PRODUCTION = {
 _NEED_OUR_WORKERS = (
     "refresh",
     "keep_state",
+    "fast",
     "libraries_first",
     "libraries_first_except",
     "preload_app",
     "limit_max_memory",
 )
+_MOVE_LIBRARIES = ("fast", "libraries_first")
 _YES = ("1", "true", "t", "yes", "y", "on")  # as click reads a flag's variable
 _FILES = ("ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
 _ABOVE_ZERO = ("workers", "timeout_request", "limit_max_memory", "limit_max_requests")
@@ -188,8 +191,9 @@ def _add_environment(given: dict[str, Any]) -> None:
         given.setdefault("debug_token", token)
     if given.get("reload"):
         # Not only the command reads these, but shunter.run() and Django's runserver too.
-        if environment.get("SHUNTER_LIBRARIES_FIRST", "").strip().lower() in _YES:
-            given.setdefault("libraries_first", True)
+        for name in _MOVE_LIBRARIES:
+            if environment.get(f"SHUNTER_{name.upper()}", "").strip().lower() in _YES:
+                given.setdefault(name, True)
         if names := environment.get("SHUNTER_LIBRARIES_FIRST_EXCEPT", "").split():
             given.setdefault("libraries_first_except", names)
     # Production workers read this one from their own environment, so that SIGHUP renews it.
@@ -202,10 +206,13 @@ def _check_mode(given: Mapping[str, Any]) -> None:
         for name, reason in _NEED_PRODUCTION.items():
             if given.get(name, False) is not False:
                 raise OptionError(f"{flag(name)} cannot apply with --reload, where {reason}.")
-        if given.get("libraries_first_except") and not given.get("libraries_first"):
-            raise OptionError("--libraries-first-except cannot apply without --libraries-first.")
-        if given.get("libraries_first") and not given.get("preload", True):
-            raise OptionError("--libraries-first cannot apply together with --no-preload.")
+        moving = next(filter(given.get, _MOVE_LIBRARIES), None)
+        if given.get("libraries_first_except") and not moving:
+            raise OptionError(
+                "--libraries-first-except cannot apply without --libraries-first or --fast."
+            )
+        if moving and not given.get("preload", True):
+            raise OptionError(f"{flag(moving)} cannot apply together with --no-preload.")
         return
     for name in _NEED_RELOAD:
         if given.get(name):

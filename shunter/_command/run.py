@@ -1,6 +1,7 @@
 """Start a server from Python."""
 
 import contextlib
+import dataclasses
 import importlib
 import logging
 import ssl
@@ -70,6 +71,8 @@ def _serve(settings: Settings, is_own_process: bool, log_message: str | None) ->
     else:
         from .._production import serve
 
+    if settings.fast:  # Only here, so that no warning names a flag that was not given.
+        settings = dataclasses.replace(settings, libraries_first=True)
     if settings.uvicorn_options["loop"] in ("auto", "uvloop"):
         with contextlib.suppress(ImportError):  # so that no worker waits for it
             importlib.import_module("uvloop")

@@ -21,6 +21,7 @@ class Settings:
     reload: bool = False
     refresh: bool = False
     keep_state: bool = False
+    fast: bool = False
     libraries_first: bool = False
     libraries_first_except: tuple[str, ...] = ()
     preload: bool = True

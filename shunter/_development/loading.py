@@ -106,7 +106,9 @@ class Load(reloader_internals.Listener):
     def _import_with_checkpoints(self, options: LoadOptions) -> Failure | None:
         settings = self._settings
         in_place = settings.libraries_first_except if settings.libraries_first else None
-        checkpoints = Checkpoints(self.host, self.loaded.entry, options, self, in_place)
+        checkpoints = Checkpoints(
+            self.host, self.loaded.entry, options, self, in_place, settings.fast
+        )
         self._checkpoints = checkpoints
         if (failure := self._set_up()) is None:
             checkpoints.import_libraries_first()

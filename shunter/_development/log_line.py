@@ -38,28 +38,34 @@ class LogLine:
         if report is None or report.import_seconds + report.startup_seconds < _SLOW_SECONDS:
             return description
         sentences = [description, *_costs(report)]
-        for topic, advice in self._advice(report):
+        for topic, advice in self._advice(report, is_from_the_latest=not reason):
             if topic not in self._advice_given:
                 self._advice_given.add(topic)
                 sentences.append(advice)
                 break  # the next remedy may not be needed once this one has been followed
         return ". ".join(sentences)
 
-    def _advice(self, report: LoadReport) -> Iterator[tuple[str, str]]:
+    def _advice(self, report: LoadReport, is_from_the_latest: bool) -> Iterator[tuple[str, str]]:
         """Yield the remedies that apply, the best first, each with a key to give it only once."""
         large = (report.import_seconds + report.startup_seconds) * _LARGE
         if report.obstacle is not None and report.import_seconds > large:
-            where = "the lifespan"
-            if not report.has_lifespan:
-                where = "a function that you register with shunter.reloader.to_prepare"
             advice = f"No checkpoint comes after the point where {report.obstacle}"
-            yield report.obstacle.action, f"{advice}: do that in {where}"
+            if not report.obstacle.is_external:
+                where = "the lifespan"
+                if not report.has_lifespan:
+                    where = "a function that you register with shunter.reloader.to_prepare"
+                yield report.obstacle.action, f"{advice}: do that in {where}"
+            elif is_from_the_latest:  # Otherwise the edit lies before that point.
+                yield "--fast", f"{advice}. {_fast_would_save(report.import_seconds)}"
         settings = self._settings
         if report.library_seconds > large and settings.preload and not settings.libraries_first:
-            saving = _duration(report.library_seconds)
-            yield "libraries", f"--libraries-first would save up to {saving} of this"
+            yield "--fast", _fast_would_save(report.library_seconds)
         if report.startup_seconds > large * 2 and not settings.keep_state:
             yield "startup", "With --keep-state, an edit to a function's body skips the startup"
+
+
+def _fast_would_save(seconds: float) -> str:
+    return f"--fast would save up to {_duration(seconds)} of this"
 
 
 def _costs(report: LoadReport) -> Iterator[str]:

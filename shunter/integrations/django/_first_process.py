@@ -63,6 +63,11 @@ def _wait_for(server: subprocess.Popen[bytes]) -> int:
 def add_shunter_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("Shunter")
     group.add_argument(
+        "--fast",
+        action="store_true",
+        help="Import libraries first, and do not repeat the import's connections and writes.",
+    )
+    group.add_argument(
         "--libraries-first",
         action="store_true",
         help="Import libraries ahead of the project's modules, so that no edit imports them again.",
@@ -71,13 +76,14 @@ def add_shunter_arguments(parser: argparse.ArgumentParser) -> None:
         "--libraries-first-except",
         action="append",
         metavar="MODULE",
-        help="With --libraries-first, import this library where the project does.",
+        help="With --fast or --libraries-first, import this library where the project does.",
     )
 
 
 def shunter_flags(options: dict[str, Any]) -> list[str]:
     flags = [f"--libraries-first-except={it}" for it in options.get("libraries_first_except") or ()]
-    return ["--libraries-first", *flags] if options.get("libraries_first") else flags
+    switches = {"--fast": "fast", "--libraries-first": "libraries_first"}
+    return [flag for flag, name in switches.items() if options.get(name)] + flags
 
 
 def server_flags(command: Any, port: int, options: dict[str, Any]) -> list[str]:

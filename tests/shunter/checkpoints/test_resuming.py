@@ -91,7 +91,9 @@ def test_what_cannot_be_copied_or_checked_is_done_by_every_worker(project, cause
     project.write(answering(1, above))
     assert server.get().text == "1"
     assert server.log.count("after it") == 2
-    assert f"{cause}: do that in the lifespan" in last_reload(server)
+    is_external = any(it in cause for it in ("connected", "wrote", "command"))
+    remedy = ". --fast would save" if is_external else ": do that in the lifespan"
+    assert cause + remedy in last_reload(server)
 
 
 def test_what_only_the_first_import_does_costs_one_reload_and_is_named(project):
@@ -123,6 +125,10 @@ def test_what_is_harmless_ends_no_checkpoints(project):
     above = """
 import logging.handlers, os, platform, sqlite3, subprocess, tempfile, warnings, numpy, busy_library
 logging.basicConfig(handlers=[logging.handlers.TimedRotatingFileHandler('app.log')])
+class EachRecord(logging.Handler):
+    def emit(self, record):
+        open('records.log', 'a').close()
+EachRecord().handle(logging.makeLogRecord({}))
 os.makedirs('.', exist_ok=True)
 MEMORY = sqlite3.connect(':memory:')
 tempfile.gettempdir(), platform.processor()

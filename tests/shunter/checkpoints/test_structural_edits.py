@@ -119,7 +119,7 @@ def test_following_the_advice_keeps_a_library_that_comes_after_the_edit(project)
     for number in (2, 3):
         assert save(project, server, {"settings.py": f"A = {number}"}) == (str(number), ["heavy"])
         assert "Slowest: the import of heavy, " in last_reload(server)
-    assert server.log.count("--libraries-first would save up to ") == 1
+    assert server.log.count("--fast would save up to ") == 1
     server.stop()
     server = serve_libraries_first(project, files, {})
     for number in (2, 3):
@@ -199,13 +199,13 @@ def test_an_app_without_a_lifespan_is_advised_to_use_to_prepare_and_that_helps(p
             start_response('200 OK', [])
             return [b'v0']
     """
-    store = "import shunter\ndef connect():\n    open('db', 'w').close()\n"
+    store = "import os, shunter\ndef connect():\n    os.getpid()\n"
     project.write({"main.py": main, "store.py": store + "connect()", "heavy.py": SLOW})
     server = project.serve("--reload", "--interface", "wsgi")
     server.get()
     assert save(project, server, {"main.py": main.replace("v0", "v1")}) == ("v1", ["heavy"])
     assert last_reload(server).endswith(
-        "where store.py:3 wrote to db: do that in a function that you register with"
+        "where store.py:3 asked for its process id: do that in a function that you register with"
         " shunter.reloader.to_prepare"
     )
     save(project, server, {"store.py": store + "shunter.reloader.to_prepare(connect)"})

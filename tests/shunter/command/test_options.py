@@ -35,6 +35,8 @@ def test_every_flag_and_keyword_of_uvicorn_is_accepted():
     ("arguments", "message"),
     [
         ("--refresh", "--refresh cannot apply without --reload"),
+        ("--fast", "--fast cannot apply without --reload"),
+        ("--reload --fast --no-preload", "--fast cannot apply together with --no-preload"),
         ("--reload-dir .", "--reload-dir cannot apply without --reload"),
         ("--reload --limit-max-memory 100", "--limit-max-memory cannot apply with --reload"),
         ("--reload --timeout-worker-healthcheck 9", "--timeout-worker-healthcheck cannot apply"),
