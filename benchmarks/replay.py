@@ -11,7 +11,9 @@ names. They run side by side and take turns at each commit, because a machine's 
 The commits are the last ones that change a module that the app imports. Each is written as one
 save, and is timed until the new code has answered a GET of the path. The commits in between are
 written too, but not timed. A commit that does not start under the peer is left out, and its changes
-become part of the next save. The exit status is 1 if an answer of Shunter's was wrong.
+become part of the next save. A save counts as "only bodies" if it changes nothing else in the app's
+modules. The exit status is 1 if an answer of Shunter's was wrong, in a part that is the same after
+two cold starts.
 """
 
 import argparse
@@ -28,10 +30,9 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from benchmarks.replay_comparing import differ_only_in_bodies, first_difference
 from benchmarks.replay_copy import ScratchCopy
 from benchmarks.replay_servers import App, NoAnswer, Reloading
-
-BODY_ONLY = "resumed at the end of the import"
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Save:
     commit: str
     seconds: float
     answers: dict[str, bytes]
+    is_body_only: bool
 
 
 @dataclass
@@ -64,20 +66,24 @@ class Replay:
     def __init__(self, app, variants, options):
         self.app, self.variants, self.options = app, variants, options
         self.path = options.path
-        self.files = self._find_the_apps_files()
-
-    def _find_the_apps_files(self):
-        peer = self.app.start_peer()
-        try:
-            for path in [self.path, *(self.options.compare or [])]:
-                peer.answer(path)
-        except NoAnswer as error:
-            sys.exit(f"{peer.server.log}\nThe last commit fails under {self.app.peer}: {error}")
-        peer.server.stop()
-        files = self.app.copy.imported_files()
-        if not files:
+        # A first run leaves caches and data behind, so every copy has the same one.
+        apps = [app, *(variant.app for variant in variants)]
+        for number, each in enumerate(apps, 1):
+            print(f"Warming copy {number} of {len(apps)} under {app.peer}")
+            self._start_cold(each, [self.path, *(options.compare or [])])
+        self.files = app.copy.imported_files()
+        if not self.files:
             sys.exit("The app imported nothing from the scratch copy. Is --folder right?")
-        return files
+
+    def _start_cold(self, app, paths):
+        """Start the peer only to return its answers, by path."""
+        peer = app.start_peer()
+        try:
+            return {path: peer.answer(path) for path in paths}
+        except NoAnswer as error:
+            sys.exit(f"{peer.server.log}\n{app.copy.commit[:8]} fails under {app.peer}: {error}")
+        finally:
+            peer.server.stop()
 
     def _pause(self):
         # Django polls once a second, so the saves must not keep step with it.
@@ -107,34 +113,34 @@ class Replay:
         """Save each commit under the peer, and yield those that start."""
         app, copy = self.app, self.app.copy
         peer, last_started, follows_failure = None, None, False
-        for parent, commit, subject in copy.last_commits(self.options.commits, self.files):
+        commits = copy.last_commits(self.options.commits, self.files)
+        for number, (parent, commit, subject) in enumerate(commits, 1):
             before = last_started if last_started and follows_failure else parent
+            versions = copy.versions(before, commit, self.files)
+            is_body_only = all(differ_only_in_bodies(old, new) for old, new in versions)
+            kind = " (only bodies)" if is_body_only else ""
+            print(f"\n[{number}/{len(commits)}] {commit[:8]} {subject}{kind}")
             if peer is None:
                 self._rewind(app, before)
                 peer = app.start_peer()
             try:
                 self._prepare(app, peer, before)
                 seconds, body = peer.time_save(copy, commit, self.path)
-                save = Save(before, commit, seconds, self._cold_answers(peer, body))
+                save = Save(before, commit, seconds, self._cold_answers(peer, body), is_body_only)
             except NoAnswer as error:
                 whose = "it" if copy.commit == commit else "its parent"
-                print(f"\n{commit[:8]} left out, as {whose} does not start ({error}): {subject}")
+                print(f"{commit[:8]} left out, as {whose} does not start ({error})")
                 peer.server.stop()
                 peer, follows_failure = None, True
                 continue
-            print(f"\n{commit[:8]} {subject}\n{seconds * 1000:8.0f} ms         {app.peer}")
+            print(f"{seconds * 1000:8.0f} ms         {app.peer}")
             last_started, follows_failure = commit, False
             yield save
 
     def _cold_answers(self, peer, body):
         if self.options.compare is None:
             return {}
-        answers = {self.path: body} | {path: peer.answer(path) for path in self.options.compare}
-        for path in list(answers):
-            if peer.answer(path) != answers[path]:
-                print(f"{path} is not compared, as {self.app.peer}'s own answers differ.")
-                del answers[path]
-        return answers
+        return {self.path: body} | {path: peer.answer(path) for path in self.options.compare}
 
     def _save_under_shunter(self, save, variant):
         """Time one save under a variant, and print and record the result."""
@@ -143,31 +149,42 @@ class Replay:
             variant.server = variant.app.start_shunter(variant.flags)
         try:
             self._prepare(variant.app, variant.server, save.before)
-            seconds, lines, wrong = self._time_and_compare(variant, save)
+            seconds, lines, answers = self._time_and_ask(variant, save)
         except NoAnswer as error:
             print(f"{save.commit[:8]} FAILED under {variant.name}: {error}")
             variant.app.copy.move_to(save.commit)
             variant.faults += 1
             return
         ratio = seconds / save.seconds
-        variant.results.append((ratio, bool(lines) and all(BODY_ONLY in line for line in lines)))
+        variant.results.append((ratio, save.is_body_only))
         said = " | ".join(lines) or "(no reload was logged before the answer)"
         print(f"{seconds * 1000:8.0f} ms  {ratio:.3f}  {variant.name}: {said}")
-        for path in wrong:
-            print(f"{save.commit[:8]} WRONG: {path} differs from a cold start's answer")
-        variant.faults += len(wrong)
+        variant.faults += self._count_wrong(save, answers)
 
-    def _time_and_compare(self, variant, save):
+    def _count_wrong(self, save, answers):
+        """Print how each wrong answer differs from a cold start's, and return their number."""
+        if answers == save.answers:
+            return 0
+        # Shunter's answers lie between the two cold starts, so a clock differs in these too.
+        again, wrong = self._start_cold(self.app, save.answers), 0
+        for path, cold in save.answers.items():
+            if difference := first_difference(cold, again[path], answers[path]):
+                print(f"{save.commit[:8]} WRONG: {path} differs from a cold start's answer")
+                print(difference)
+                wrong += 1
+            elif answers[path] != cold:
+                print(f"{path} differs only where two cold starts differ too.")
+        return wrong
+
+    def _time_and_ask(self, variant, save):
         shunter = variant.server
         logged = len(shunter.server.log)
         seconds, body = shunter.time_save(variant.app.copy, save.commit, self.path)
         lines = re.findall(r"Reloaded .*", shunter.server.log[logged:])
-        wrong = [
-            path
-            for path, cold in save.answers.items()
-            if cold != (body if path == self.path else shunter.answer(path))
-        ]
-        return seconds, lines, wrong
+        answers = {
+            path: body if path == self.path else shunter.answer(path) for path in save.answers
+        }
+        return seconds, lines, answers
 
 
 def summary(results):

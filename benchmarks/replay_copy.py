@@ -40,18 +40,27 @@ class ScratchCopy(Project):
         rows = [line.decode(errors="replace").split("\0") for line in reversed(log.splitlines())]
         return [(parents.split()[0], commit, subject) for parents, commit, subject in rows]
 
+    def _changed_blobs(self, before, commit):
+        """Yield each changed file's name, and its old and new blob, or None where it is absent."""
+        diff = self._git("diff-tree", "-r", "-z", before, commit, "--", *self._pathspecs)
+        fields = os.fsdecode(diff).split("\0")[:-1]
+        for header, name in zip(fields[::2], fields[1::2], strict=True):
+            old_mode, new_mode, old, new, _ = header.removeprefix(":").split()
+            # Symbolic links and submodules stay as they are.
+            if {old_mode[:3], new_mode[:3]} <= {_REGULAR_FILE, _ABSENT}:
+                yield name, old if int(old_mode) else None, new if int(new_mode) else None
+
+    def _read(self, blob):
+        return blob and self._git("cat-file", "blob", blob)
+
     def changes_to(self, commit):
         """What `save` must write to reach the commit: each file's bytes, or None to delete it."""
-        diff = self._git("diff-tree", "-r", "-z", self.commit, commit, "--", *self._pathspecs)
-        fields, changes = os.fsdecode(diff).split("\0")[:-1], {}
-        for header, name in zip(fields[::2], fields[1::2], strict=True):
-            old_mode, new_mode, _, blob, _ = header.removeprefix(":").split()
-            # Symbolic links and submodules stay as they are.
-            if not {old_mode[:3], new_mode[:3]} <= {_REGULAR_FILE, _ABSENT}:
-                continue
-            is_deleted = new_mode.startswith(_ABSENT)
-            changes[name] = None if is_deleted else self._git("cat-file", "blob", blob)
-        return changes
+        return {name: self._read(new) for name, _, new in self._changed_blobs(self.commit, commit)}
+
+    def versions(self, before, commit, files):
+        """The old and the new bytes of each of these files that differs between two commits."""
+        changed = self._changed_blobs(before, commit)
+        return [(self._read(old), self._read(new)) for name, old, new in changed if name in files]
 
     def save(self, commit, changes):
         """Write the result of `changes_to`. It is fetched beforehand, so that git is not timed."""
