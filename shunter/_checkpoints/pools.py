@@ -108,6 +108,8 @@ def _close_async(record: Any, loop: asyncio.AbstractEventLoop) -> None:
     """Close a connection on its own loop if that is still open, because asyncpg needs that one."""
     if not loop.is_closed() and (loop.is_running() or asyncio.all_tasks(loop)):
         return  # The app's tasks must not run yet.
+    if loop.is_closed() and type(record.driver_connection).__module__.startswith("asyncpg"):
+        return  # Nobody can use or close it any more, as in a cold start.
     thread = getattr(record.driver_connection, "_thread", None)  # aiosqlite's
     with contextlib.ExitStack() as stack:
         if loop.is_closed():
