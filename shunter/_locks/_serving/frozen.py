@@ -10,6 +10,7 @@ import faulthandler
 import os
 import re
 import signal
+import sys
 
 from .._frames.stacks import StackReader
 from .._report import Stack
@@ -20,12 +21,14 @@ _ESCAPE = re.compile(r"\\x[0-9a-f]{2}|\\u[0-9a-f]{4}|\\U[0-9a-f]{8}")
 
 
 def _signal_number() -> int:
-    # Applications use SIGUSR1 and SIGUSR2, and must not have their handlers run by a page view.
-    return signal.SIGRTMAX - 3
+    if sys.platform == "linux":
+        # Applications use SIGUSR1 and SIGUSR2, and must not have their handlers run by a page view.
+        return signal.SIGRTMAX - 3
+    raise OSError("only Linux can signal one thread of another process")
 
 
 def allow_inspection() -> None:
-    if hasattr(os, "memfd_create") and hasattr(signal, "SIGRTMAX"):
+    if sys.platform == "linux" and hasattr(os, "memfd_create"):
         with contextlib.suppress(OSError):
             # Only the thread that takes the signal: walking another's frames while it runs can
             # crash the process.
