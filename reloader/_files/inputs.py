@@ -36,6 +36,7 @@ from .states import (
     WrittenByApp,
     see_file,
     see_listing,
+    see_name,
     see_name_or_link,
 )
 
@@ -228,6 +229,7 @@ class Inputs(Observer):
         """Record that the loaded code now matches this version of its file."""
         self.states.forget([seen.path])
         self.note(seen)
+        self.note(see_name(seen.path))  # only this tells a change of case from an empty edit
         cached_functions.note_new_code()
 
     def note(self, observation: Observation) -> None:

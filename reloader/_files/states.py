@@ -1,6 +1,7 @@
 """What the file system looked like when code was loaded, and whether it still does."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import sys
@@ -48,6 +49,8 @@ class NameSeen(NamedTuple):
     exists: bool
     # Where it leads, if it is a symbolic link and that was asked.
     link: str | None = None
+    # The file system ignores case, and has the name in another one. An import does not find it.
+    has_other_case: bool = False
 
 
 class ListingSeen(NamedTuple):
@@ -164,14 +167,29 @@ def content_of(seen: FileSeen) -> bytes | None:
 
 
 def see_name(path: str) -> NameSeen:
-    return NameSeen(path, _access(path, os.F_OK))
+    exists = _access(path, os.F_OK)
+    return NameSeen(path, exists, has_other_case=exists and _has_other_case(path))
+
+
+def _has_other_case(path: str) -> bool:
+    folder, name = os.path.split(path)
+    if name == name.swapcase() or not _access(os.path.join(folder, name.swapcase()), os.F_OK):
+        return False
+    now = signature(folder)
+    return name not in (_listing(folder) if _is_racy(now) else _listing_at(folder, now))
+
+
+@functools.lru_cache(maxsize=64)
+def _listing_at(folder: str, version: Signature | None) -> frozenset[str]:
+    return _listing(folder)
 
 
 def see_name_or_link(path: str) -> NameSeen:
     try:
-        return NameSeen(path, _access(path, os.F_OK), _readlink(path))
+        link = _readlink(path)
     except (OSError, ValueError):  # Windows raises the latter for a file that OneDrive keeps.
         return see_name(path)
+    return see_name(path)._replace(link=link)
 
 
 def see_listing(folder: str) -> ListingSeen:
