@@ -155,7 +155,10 @@ class Keeper:
 
 def main(main_pid: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    os.closerange(INCOMING_FD + 1, min(max(soft, 1024), 1 << 20))
+    end = min(max(soft, 1024), 1 << 20)
+    if sys.platform == "darwin":  # There each number in the range costs a system call.
+        end = max(map(int, os.listdir("/dev/fd"))) + 1
+    os.closerange(INCOMING_FD + 1, end)
     for fd in (CONTROL_FD, LIFELINE_FD, INCOMING_FD):
         os.set_inheritable(fd, False)
     with contextlib.suppress(ValueError, OSError):

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import errno
 import itertools
 import os
 import select
@@ -146,10 +145,8 @@ class Link:
     def _put(self, request: tuple[Any, ...], fds: Sequence[int]) -> None:
         try:
             self._put_on(self._control or self.start_keeper(), request, fds)
-        except OSError as error:
-            if isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN:
-                raise self.lost() from None
-            raise
+        except ConnectionError:
+            raise self.lost() from None
 
     def _put_on(self, control: Channel, request: tuple[Any, ...], fds: Sequence[int]) -> None:
         if receipt := control.put(request, fds):

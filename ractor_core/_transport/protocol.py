@@ -47,7 +47,7 @@ else:  # Only so that they can be imported.
 CONTROL_TYPE = _socket.SOCK_DGRAM
 _LARGEST_INLINE = 32 * 1024 if sys.platform == "linux" else 1024
 _ANSWER_TYPE = _socket.SOCK_SEQPACKET if sys.platform == "linux" else _socket.SOCK_STREAM
-# macOS can lose a descriptor that its sender closes while it is in flight.
+# macOS shuts a socket down if its sender closes it while it is in flight.
 _NEEDS_RECEIPTS = sys.platform != "linux"
 _IN_A_FILE = b"\0"  # No marshalled value looks like this.
 _CLOSE_ON_EXEC = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)
@@ -123,6 +123,8 @@ class Channel(_socket.socket):
                 self.sendmsg([data], rights, _NO_SIGPIPE)
                 return
             except OSError as error:
+                if error.errno in (errno.ENOTCONN, errno.EDESTADDRREQ):  # The other end is closed.
+                    raise ConnectionResetError(error.errno, error.strerror) from None
                 # Both mean that the other end is behind, and neither can be waited for.
                 if error.errno not in (errno.ENOBUFS, errno.ETOOMANYREFS):
                     raise
@@ -131,7 +133,13 @@ class Channel(_socket.socket):
 
     def get(self, *, wait: bool) -> tuple[Any, list[Descriptor]]:
         flags = _CLOSE_ON_EXEC if wait else _CLOSE_ON_EXEC | _DONT_WAIT
-        data, ancillary, outcome, _ = self.recvmsg(_LARGEST_INLINE, _ANCILLARY_SIZE, flags)
+        try:
+            data, ancillary, outcome, _ = self.recvmsg(_LARGEST_INLINE, _ANCILLARY_SIZE, flags)
+        except OSError as error:
+            if sys.platform != "darwin" or error.errno not in (errno.EMSGSIZE, errno.EMFILE):
+                raise
+            # macOS has dropped the descriptors that did not fit, and left the rest of the packet.
+            data, ancillary, outcome = self.recv(_LARGEST_INLINE, _DONT_WAIT), [], _TRUNCATED
         descriptors = [Descriptor(fd) for _, _, fds in ancillary for fd in array("i", fds)]
         if not _CLOSE_ON_EXEC:
             for descriptor in descriptors:

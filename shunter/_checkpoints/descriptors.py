@@ -73,8 +73,10 @@ def name_of(descriptor: int) -> str:
         name = os.readlink(f"/proc/self/fd/{descriptor}")
         return name if name.startswith("/") else _KINDS.get(name.rstrip(":[]0123456789"), "a file")
     with contextlib.suppress(OSError):
-        if stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+        if stat.S_ISSOCK((status := os.fstat(descriptor)).st_mode):
             return "a socket"
+        if stat.S_ISFIFO(status.st_mode):  # On macOS a kqueue is one too, with no inode.
+            return "a pipe" if status.st_ino else "an event loop"
         if sys.platform == "darwin" and hasattr(fcntl, "F_GETPATH"):
             path = fcntl.fcntl(descriptor, fcntl.F_GETPATH, bytes(_DARWIN_LONGEST_PATH))
             return os.fsdecode(path.partition(b"\0")[0])

@@ -8,6 +8,9 @@ process of the run has it. The kernel is still Linux, so a pass shows only that 
 - urllib asks `_scproxy` for the proxies, which starts a thread.
 - uvloop refuses to watch a named FIFO.
 - A Unix socket has small buffers and no SOCK_SEQPACKET, and a datagram does not wait for room.
+- A datagram to a closed socket fails with EDESTADDRREQ.
+- If a packet's descriptors do not fit, `recvmsg` fails, and the packet stays without them.
+- `os.access` ignores case, as far as "word" and "Word" go.
 """
 
 import _signal
@@ -59,6 +62,14 @@ def read_link(path, *, dir_fd=None, usual=os.readlink):
     if caller_is_ours():
         refuse_proc(path)
     return usual(path, dir_fd=dir_fd)
+
+
+def access(path, mode, *, usual=os.access, **options):
+    if not caller_is_ours():
+        return usual(path, mode, **options)
+    folder, name = os.path.split(path)
+    spellings = (name, name.lower(), name.capitalize())
+    return any(usual(os.path.join(folder, it), mode, **options) for it in spellings)
 
 
 def is_threaded(stat=os.stat):
@@ -113,6 +124,27 @@ def has_room(sender):
     return bool(poller.poll(0))
 
 
+def send_and_receive_as_macos(channel_class, plain=_socket.socket):
+    def sendmsg(channel, *arguments):
+        try:
+            return plain.sendmsg(channel, *arguments)
+        except OSError as error:
+            if error.errno in (errno.ECONNREFUSED, errno.ENOTCONN):
+                raise OSError(errno.EDESTADDRREQ, os.strerror(errno.EDESTADDRREQ)) from None
+            raise
+
+    def recvmsg(channel, size, room, flags):
+        _, ancillary, outcome, _ = plain.recvmsg(channel, size, room, flags | _socket.MSG_PEEK)
+        for _, _, fds in ancillary:
+            for (fd,) in struct.iter_unpack("i", fds):
+                os.close(fd)
+        if outcome & _socket.MSG_CTRUNC:  # Linux keeps the descriptors too, for the next call.
+            raise OSError(errno.EMSGSIZE, os.strerror(errno.EMSGSIZE))
+        return plain.recvmsg(channel, size, room, flags)
+
+    channel_class.sendmsg, channel_class.recvmsg = sendmsg, recvmsg
+
+
 def impose_rules(event, arguments):
     global has_had_a_thread
     if event in ("open", "os.listdir", "os.scandir"):
@@ -129,6 +161,8 @@ def impose_rules(event, arguments):
     elif event == "socket.__new__":  # uvloop makes a socket as a loop starts.
         if loop_class := getattr(sys.modules.get("uvloop"), "Loop", None):
             watch_no_fifo(loop_class)
+        if (kind := type(arguments[0])).__name__ == "Channel" and "recvmsg" not in vars(kind):
+            send_and_receive_as_macos(kind)
     elif event == "socket.sendmsg":
         sender = arguments[0]
         is_local = (sender.family, sender.type) == (_socket.AF_UNIX, _socket.SOCK_DGRAM)
@@ -172,7 +206,7 @@ if vars(sys).get("platform") == "linux":
     sys.addaudithook(impose_rules)
     os.register_at_fork(after_in_child=forget_threads)
     fcntl.fcntl, os.readlink, _socket.socketpair = control_file, read_link, socket_pair
-    fcntl.F_GETPATH, resource.getrusage = F_GETPATH, usage_of
+    fcntl.F_GETPATH, resource.getrusage, os.access = F_GETPATH, usage_of, access
     if sys.version_info < (3, 12):  # It raises no audit event there.
         _thread.start_new_thread = start_thread
     if hasattr(os, "process_cpu_count"):  # On Linux it calls sched_getaffinity.

@@ -12,6 +12,8 @@ from tests.support import MACOS_RULES
 
 THE_END = "resumed at the end of the import"
 SLOW = "import time\ntime.sleep(0.3)  # so that the log gives advice"
+# The simulation's loops have no kqueue, and their first descriptor is a socket.
+LOOP = "a socket" if sys.platform == "linux" else "an event loop"
 ENDED_THREAD = "import threading\n(T := threading.Thread(target=int)).start(); T.join()"
 
 
@@ -55,7 +57,7 @@ CLIENT, AT_IMPORT = httpx.Client(), ask()
             "started a thread",
         ),
         ("import mmap\nSHARED = mmap.mmap(-1, 8)", "made shared memory"),
-        ("import asyncio\nLOOP = asyncio.new_event_loop()", "left a socket open"),
+        ("import asyncio\nLOOP = asyncio.new_event_loop()", f"left {LOOP} open"),
     ],
     ids=["ended thread", "running thread", "compiled thread", "shared memory", "event loop"],
 )
@@ -85,6 +87,57 @@ def test_a_project_that_is_reached_through_a_link_reloads(project):
     server = serve_logic(project, answering(0), "--app-dir", link, cwd=link.parent)
     project.write(answering(1))
     assert (server.get().text, last_reload(server)) == ("1", THE_END)
+
+
+def test_a_module_that_is_renamed_only_in_case_comes_and_goes(project):
+    above = "try:\n    from word import word\nexcept ImportError:\n    word = str"
+    body = "def word():\n    return {}\n".format
+    server = serve_logic(project, {"Word.py": body(1), **answering("word()", above)})
+    assert server.get().text == "''"
+    (project.root / "Word.py").rename(project.root / "word.py")
+    assert server.get().text == "1"
+    project.write({"word.py": body(2)})
+    assert server.get().text == "2"
+    (project.root / "word.py").rename(project.root / "Word.py")
+    assert server.get().text == "''"
+
+
+def output_of(program):
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_packet_whose_descriptors_do_not_fit_is_dropped_whole():
+    program = """
+import os, resource
+from ractor_core._transport.protocol import CONTROL_TYPE, Channel
+sender, other = Channel.pair(CONTROL_TYPE)
+receiver = Channel(other.detach(), CONTROL_TYPE)
+receipt = sender.put("first", [1] * 100)
+sender.put("second")
+resource.setrlimit(resource.RLIMIT_NOFILE, (50, 50))
+try:
+    receiver.get(wait=False)
+except OSError as error:
+    print(error.strerror, receiver.get(wait=False))
+"""
+    assert output_of(program) == "Too many open files ('second', [])\n"
+
+
+def test_each_request_to_a_keeper_that_has_ended_says_so():
+    program = """
+from ractor_core import RactorError
+from ractor_core._transport.keeper_link import link
+link.call("count")
+link.stop_keeper()
+for _ in range(2):
+    try:
+        link.call("count")
+    except RactorError as error:
+        print(error)
+"""
+    assert output_of(program).count("their keeper process has ended") == 2
 
 
 def test_runserver_starts_no_thread_before_its_last_checkpoint(project):
