@@ -106,7 +106,7 @@ def test_bytecode_is_dropped_after_a_save_although_ctime_is_the_time_of_creation
     for saved, is_kept in [(created[str(source)], True), (10**18 + 2 * 10**8, False)]:
         os.utime(source, ns=(0, saved))
         assert states.is_clearly_newer(str(cached), str(source)) == is_kept
-        compiling._keeps_bytecode(str(source), states.signature(str(source)))
+        compiling._keeps_bytecode(str(source))
         assert cached.exists() == is_kept
 
 
