@@ -43,8 +43,9 @@ class Chain:
         self._begin(template)
 
     def start_afresh(self) -> None:
+        template = worker_template()  # first, so that the chain is not left empty if this fails
         self.close()
-        self._begin(worker_template())
+        self._begin(template)
 
     def _begin(self, template: Template) -> None:
         self._checkpoints = [Checkpoint(template)]

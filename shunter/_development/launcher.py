@@ -150,10 +150,8 @@ class Launcher:
                 trial.start_at_once |= answer.start_at_once
                 return answer.reason
             case Loaded(Failure(is_about_the_loop=True)) if not trial.before_changing_loop:
-                trial.import_loop, trial.before_changing_loop = (
-                    trial.import_loop.other,
-                    answer.failure,
-                )
+                trial.before_changing_loop = answer.failure
+                trial.import_loop = trial.import_loop.other
                 is_running = trial.import_loop is ImportLoop.RUNNING
                 return _NEEDS_THE_LOOP if is_running else "the import failed in a running loop"
             case Ended(crash_signal=int()):
