@@ -26,8 +26,10 @@ if not IS_LINUX and os.name == "posix":
     # The temporary folder of macOS is too deep for the path of a Unix socket.
     os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", "/tmp")
 
-# A shell starts a background job with SIGINT ignored, and the tests' servers would inherit that.
+# A shell starts a background job with these ignored, and the tests' servers would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if hasattr(signal, "SIGQUIT"):
+    signal.signal(signal.SIGQUIT, signal.SIG_DFL)
 
 
 def pytest_configure(config):

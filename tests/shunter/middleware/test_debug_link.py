@@ -29,6 +29,7 @@ def link_of(server):
 
 def follow(server):
     """Open the link from outside, and return the headers of that client's later requests."""
+    server.get()  # so that there is a worker to report on
     reply = server.get(link_of(server)[1], OUTSIDE)
     assert "generation 1" in reply.text
     return OUTSIDE | {"Cookie": reply.headers["set-cookie"].partition(";")[0]}
