@@ -41,10 +41,14 @@ def fork() -> int:
     filters, ignoring = warning_filters(), ("ignore", _AboutThreads, DeprecationWarning, None, 0)
     filters.insert(0, ignoring)
     try:
-        return os.fork()
+        pid = os.fork()
     finally:
         if ignoring in filters:  # A handler of the fork may have reset them.
             filters.remove(ignoring)
+    if not pid and (threading := sys.modules.get("threading")):
+        # An older Python leaves the parent's id in the child's main thread.
+        threading.main_thread()._native_id = _thread.get_native_id()
+    return pid
 
 
 def has_other_threads() -> bool:

@@ -168,3 +168,11 @@ def test_a_template_runs_its_creators_copy_of_the_package(script, tmp_path):
     shutil.copytree(os.path.dirname(ractor_core.__file__), tmp_path / "ractor_core")
     done = script("print(Ractor(lambda: __import__('ractor_core').__file__).value())")
     assert done.stdout == f"{tmp_path / 'ractor_core' / '__init__.py'}\n"
+
+
+def test_a_ractors_main_thread_has_its_own_native_id():
+    def ids():
+        return threading.main_thread().native_id, threading.get_native_id()
+
+    noted, real = Ractor(ids).value()
+    assert noted == real
