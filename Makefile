@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 export PYTHONDONTWRITEBYTECODE :=
 LOWEST := $(VENV)/lowest
 
-.PHONY: demo test test-internals test-lowest test-not-linux lint
+.PHONY: demo test test-internals test-bytecode test-lowest test-not-linux lint
 
 demo: $(VENV)/.demo
 	$(BIN)/shunter demo_app.main:app --reload --refresh --workers 2 $(ARGS)
@@ -21,8 +21,16 @@ test-internals: $(VENV)/.test
 		tests/shunter/development/test_interpreters.py tests/shunter/reloading/test_keep_state.py \
 		--ignore tests/shunter/checkpoints/test_equals_cold_start.py \
 		--ignore tests/shunter/checkpoints/test_random_projects.py \
+		--ignore tests/shunter/checkpoints/test_fast.py \
+		--ignore tests/shunter/checkpoints/test_slow_imports.py \
 		--ignore tests/ractor_core/test_examples.py --ignore tests/ractor_core/test_stress.py \
 		--ignore-glob 'tests/shunter/locks/test_debug_locks*.py'
+
+# The part of those that depends on bytecode, frames and the private names in each _cpython.py.
+test-bytecode: $(VENV)/.test
+	$(BIN)/pytest -n 4 $(ARGS) tests/reloader tests/ractor_core/messages tests/ractor_core/processes \
+		$(addprefix tests/shunter/,locks/frames locks/waits development/test_interpreters.py \
+			checkpoints/test_forking.py checkpoints/test_threads_and_loops.py)
 
 # A smoke suite, on the oldest versions of the dependencies that pyproject.toml allows.
 test-lowest: $(LOWEST)/.installed

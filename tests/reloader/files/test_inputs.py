@@ -92,4 +92,5 @@ def test_a_pipe_is_not_read_for_a_digest(project):
 def test_a_copy_of_a_hooked_function_can_be_wrapped_later(changed, load, monkeypatch):
     module = load("from os import lstat")
     monkeypatch.setattr(os, "lstat", lambda path: module.lstat(path))
-    assert posix.lstat("link") == load("import os\nSEEN = os.lstat('link')", "later").SEEN
+    seen = load("import os\nSEEN = os.lstat('link')", "later").SEEN
+    assert os.path.samestat(posix.lstat("link"), seen)  # reading the link moves its access time

@@ -34,9 +34,10 @@ def test_a_library_that_is_reached_without_an_import_statement_causes_no_second_
     files = {"settings.py": f"{settings}A = 1"}
     files |= answering("settings.A", f"import settings, {imports}, heavy")
     server = serve_libraries_first(project, files, PACKAGE)
-    for number in (2, 3):
-        edit = {"settings.py": f"{settings}A = {number}"}
-        assert save(project, server, edit) == (str(number), runs_again)
+    assert save(project, server, {"settings.py": f"{settings}A = 2"}) == ("2", runs_again)
+    # That reload may have left a checkpoint just before the edited statement, if it was slow.
+    second = save(project, server, {"settings.py": f"{settings}A = 3"})
+    assert second in [("3", runs_again), ("3", [])]
         assert "no longer imports" not in last_reload(server)
 
 
