@@ -38,7 +38,7 @@ def test_a_library_that_is_reached_without_an_import_statement_causes_no_second_
     # That reload may have left a checkpoint just before the edited statement, if it was slow.
     second = save(project, server, {"settings.py": f"{settings}A = 3"})
     assert second in [("3", runs_again), ("3", [])]
-        assert "no longer imports" not in last_reload(server)
+    assert "no longer imports" not in server.log
 
 
 @pytest.mark.parametrize(
