@@ -133,9 +133,11 @@ def test_the_manual_lists_what_is_patched(project, mode):
             assert as_in_the_manual(found) ^ as_in_the_manual(registered) <= WHILE_HELD
         return [as_in_the_manual(found) for found, _ in moments]
 
-    # The collector gets its usual thresholds back a moment after the first requests.
-    eventually(lambda: "gc.get_threshold" not in look()[1])
+    # The collector gets its usual thresholds back a moment after the first requests. That may be
+    # between the two readings of a view that runs in a thread, so they are compared afterwards.
+    eventually(lambda: "gc.get_threshold" not in ast.literal_eval(server.get().text)[1][1])
     at_import, while_serving = look()
+    assert "gc.get_threshold" not in while_serving
     assert listed(PLACES[mode]) - WHILE_HELD <= at_import <= listed(PLACES[mode])
     if mode == "--preload-app":
         assert while_serving == {"sys.addaudithook"}
