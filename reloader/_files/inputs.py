@@ -28,12 +28,12 @@ from .observing import (
 )
 from .roots import Roots, is_installed
 from .states import (
-    DataSeen,
     FileSeen,
     FileStates,
     NameSeen,
     Observation,
     WrittenByApp,
+    see_data,
     see_file,
     see_listing,
     see_name,
@@ -170,7 +170,7 @@ class Inputs(Observer):
             return self._note_used(see_listing(path))
         if use is Use.READ and is_ours and path.endswith(".py"):  # as runpy and exec() read code
             is_known = self.states.had_content(path)
-            return None if is_known else self._note_used(DataSeen(*see_file(path)))
+            return None if is_known else self._note_used(see_data(path))
         if (template := self_reloading_template(caller)) is None:
             return self._note_if_kept(path, use, caller, is_ours)
         if not os.path.isfile(path):
@@ -194,7 +194,7 @@ class Inputs(Observer):
             self.templates.add(path)
         seen = _observation_of(path, use)
         if isinstance(seen, FileSeen) or seen == NameSeen(path, exists=False):
-            seen = DataSeen(*see_file(path))
+            seen = see_data(path)
         return self._note_used(seen)
 
     def _is_read_again(self, path: str) -> bool:

@@ -152,6 +152,10 @@ def see_file(path: str) -> FileSeen:
     return FileSeen(path, seen, digest_of(path) if _is_racy(seen) else None)
 
 
+def see_data(path: str) -> DataSeen:
+    return DataSeen(*see_file(path))
+
+
 def has_changed(seen: FileSeen) -> bool:
     return signature(seen.path) != seen.signature or (
         seen.digest is not None and digest_of(seen.path) != seen.digest

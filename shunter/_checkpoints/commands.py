@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, NamedTuple
 
+from ractor_core._internal_api import CAN_FORK
+
 from .._libraries import reloader_internals
 from .obstacle import Obstacle, is_exempt
 
@@ -63,7 +65,7 @@ def on_first_command(
     for event, place in places.items():
         reloader_internals.subscribe(event, functools.partial(hear, place))
     # uvloop starts a command without an audit event, so forks count too, except for our own.
-    if hasattr(os, "register_at_fork"):
+    if CAN_FORK:
         os.register_at_fork(
             after_in_parent=lambda: None if reloader_internals.is_unobserved() else note_command()
         )

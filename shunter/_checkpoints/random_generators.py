@@ -121,9 +121,8 @@ class _NumpyGenerators:
     def _draw_entropy(self, bits: int) -> int:
         entropy: int = self._patch.plain(bits)
         self._entropies.add(entropy)
-        self._has_news |= (
-            not reloader_internals.is_unobserved()
-        )  # as it is during our own in_fork()
+        # Our own in_fork() draws too, and it runs unobserved.
+        self._has_news |= not reloader_internals.is_unobserved()
         return entropy
 
     def close(self) -> None:

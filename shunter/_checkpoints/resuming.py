@@ -229,7 +229,8 @@ class Checkpoints(reloader_internals.Listener):
     def _fork(self, place: str) -> Forked:
         if effect := self._effects.first():
             self._end(effect)
-        if effect or self._forker.must_wait():
+            return None
+        if self._forker.must_wait():
             return None
         is_last = place in (THE_END, AFTER_THE_LIBRARIES)
         with self._threads.forking():

@@ -75,9 +75,8 @@ class Sharing(reloader_internals.Listener):
 
     def before_step(self, source: reloader_internals.Source) -> None:
         if source.is_stepped and not source.started:
-            reloader_internals.compile_whole(
-                source.loader, source.name
-            )  # as other processes will run it
+            # Other processes will run the module whole.
+            reloader_internals.compile_whole(source.loader, source.name)
         if not self._is_over and self._is_due:
             self._take()
 

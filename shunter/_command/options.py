@@ -24,12 +24,9 @@ _UVICORN_DEFAULTS = {
     if name not in _OURS
 } | {"timeout_worker_healthcheck": None}  # The watchdog is more patient unless this is given.
 
+_OUR_RELOAD_OPTIONS = ("refresh", "keep_state", "fast", "libraries_first", "libraries_first_except")
 _NEED_RELOAD = (
-    "refresh",
-    "keep_state",
-    "fast",
-    "libraries_first",
-    "libraries_first_except",
+    *_OUR_RELOAD_OPTIONS,
     "reload_dirs",
     "reload_includes",
     "reload_excludes",
@@ -40,15 +37,7 @@ _NEED_PRODUCTION = {
     "limit_max_memory": "workers are not recycled by memory",
     "timeout_worker_healthcheck": "a stuck worker is left for you to look at",
 }
-_NEED_OUR_WORKERS = (
-    "refresh",
-    "keep_state",
-    "fast",
-    "libraries_first",
-    "libraries_first_except",
-    "preload_app",
-    "limit_max_memory",
-)
+_NEED_OUR_WORKERS = (*_OUR_RELOAD_OPTIONS, "preload_app", "limit_max_memory")
 _MOVE_LIBRARIES = ("fast", "libraries_first")
 _YES = ("1", "true", "t", "yes", "y", "on")  # as click reads a flag's variable
 _FILES = ("ssl_keyfile", "ssl_certfile", "ssl_ca_certs")

@@ -208,8 +208,11 @@ class Launcher:
         if worker.checkpoint.info is None:
             return None
         worker.tell(CatchUp(self._files.ever_changed))
-        if isinstance(answer := await self.await_load(worker), CaughtUp | Refusal):
-            return answer if isinstance(answer, Refusal) else None
+        answer = await self.await_load(worker)
+        if isinstance(answer, CaughtUp):
+            return None
+        if isinstance(answer, Refusal):
+            return answer
         worker.kill()
         earlier = worker.checkpoint.position - 1
         if isinstance(answer, Ended):

@@ -246,7 +246,8 @@ class _ReloadingWorker:
         loaded, had_lifespan = self._loaded, self._loaded.has_lifespan
         failure = in_place.load() or await loaded.start(is_reload=True, is_quiet=self._is_quiet)
         # uvicorn takes an app that raises before its startup for one that has no lifespan.
-        if not failure.is_certain if failure else had_lifespan and not loaded.has_lifespan:
+        has_lost_lifespan = failure is None and had_lifespan and not loaded.has_lifespan
+        if has_lost_lifespan or (failure is not None and not failure.is_certain):
             return "the load failed, and only a new process can confirm the error"
         self._has_announced = False
         self._report_loaded(Loaded(failure))

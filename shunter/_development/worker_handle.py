@@ -27,7 +27,7 @@ from .messages import Answer, Ended, FromWorker, Loaded, News, Notice, Order
 logger = logging.getLogger("uvicorn.error")
 
 # A worker that has not acknowledged an order in this time has a blocked event loop.
-ACKNOWLEDGE_SECONDS = 0.3
+_ACKNOWLEDGE_SECONDS = 0.3
 _ABANDONED_SECONDS = 5.0
 _CRASH_TEXT = "The worker that had this request ended unexpectedly. See the server's log."
 # Compiled code ends its process with one of these when it finds itself in a bad state.
@@ -128,7 +128,7 @@ class WorkerHandle:
             self._acknowledged.clear()
             self._outbox.tell(order)
 
-    async def hears(self, order: Order, patience: float = ACKNOWLEDGE_SECONDS) -> bool:
+    async def hears(self, order: Order, patience: float = _ACKNOWLEDGE_SECONDS) -> bool:
         """Send an order, and return whether the worker has acknowledged it in time, or ended."""
         self.tell(order)
         return await is_set_within(self._acknowledged, patience)
@@ -198,9 +198,11 @@ class WorkerHandle:
                 except OSError:  # waiting takes a descriptor
                     await asyncio.sleep(_RETRY_SECONDS)
             return Ended(why_not_started)
-        except RactorError as error:
-            code = error.returncode or 0 if isinstance(error, RemoteError) else 0
+        except RemoteError as error:
+            code = error.returncode or 0
             return Ended(str(error), -code if code < 0 and not self._was_killed else None)
+        except RactorError as error:
+            return Ended(str(error))
         finally:
             if self._port is not None:
                 self._port.close()

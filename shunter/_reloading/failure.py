@@ -62,9 +62,8 @@ GIVEN_UP = Failure("The load was given up", "code was saved meanwhile")
 
 def describe(error: BaseException, roots: reloader_internals.Roots) -> Failure:
     """Turn an exception into a `Failure`, with the project's line and without our own frames."""
-    with (
-        reloader_internals.Unobserved()
-    ):  # the files that it quotes are no inputs of the application
+    # The files that it quotes are no inputs of the application.
+    with reloader_internals.Unobserved():
         return _describe(error, roots)
 
 

@@ -92,16 +92,14 @@ class FileReadsMiddleware(reloader_internals.Observer):
             return
         if reloader_internals.self_reloading_template(caller) is not None:
             self._templates.add(path)
-            self._report(
-                reloader_internals.DataSeen(*reloader_internals.see_file(path)), EVERY_PAGE
-            )
+            self._report(reloader_internals.see_data(path), EVERY_PAGE)
             return
         # Some threads, such as those of uvicorn's WSGI adapter, do not get the request's context.
         name = f"/{os.path.basename(path)}"
         for url in _url.get([])[:] or [it for it in self._open_urls[:] if it.endswith(name)]:
             # This includes a file that was sought in vain, as the page may be waiting for it.
             if not path.endswith(".py") and not os.path.isdir(path):
-                self._report(reloader_internals.DataSeen(*reloader_internals.see_file(path)), url)
+                self._report(reloader_internals.see_data(path), url)
 
 
 class PageFiles:
@@ -139,9 +137,7 @@ class PageFiles:
     def record_changes(self) -> None:
         changed = self._states.changed()
         self._states.forget(changed)
-        self._states.add(
-            reloader_internals.DataSeen(*reloader_internals.see_file(path)) for path in changed
-        )
+        self._states.add(map(reloader_internals.see_data, changed))
         for path in changed:
             if not self._is_echo(path):
                 self.latest_change += 1

@@ -59,9 +59,8 @@ def why_shunter_cannot_serve(command: Any, options: dict[str, Any]) -> str | Non
 
 def _fault_of(method: Any, name: str, uses_reloader: bool) -> str | None:
     try:
-        with (
-            reloader_internals.Unobserved()
-        ):  # the application does not depend on the text of this file
+        # The application does not depend on the text of this file.
+        with reloader_internals.Unobserved():
             tree = ast.parse(textwrap.dedent(inspect.getsource(method)))
     except (OSError, TypeError, SyntaxError):
         return "has no source that Shunter can read" if name == "inner_run" else None
